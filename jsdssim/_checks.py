@@ -1,0 +1,154 @@
+"""Checks at the entry points: shapes always, values only when they are not being traced."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsdssim.errors import InputError, PrecisionError
+
+
+def require_float64() -> None:
+    if not jax.config.read("jax_enable_x64"):
+        raise PrecisionError(
+            "jsdssim needs float64, but JAX is in float32 mode. Before building anything, run: "
+            'jax.config.update("jax_enable_x64", True)'
+        )
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether values can be read, which they cannot under `jit`, `vmap` or `grad`."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def constant(value: Any) -> Array:
+    """Copy a host array to the device. It stays readable even if a trace is under way."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(value))
+
+
+def as_host_floats(name: str, value: Any) -> np.ndarray:
+    """Return `value` as float64 on the host, with masked entries as NaN."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex")
+        return np.ma.filled(np.ma.asarray(value, dtype=np.float64), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be real numbers in a regular array ({error}).") from None
+
+
+def as_floats(name: str, value: Any, ndim: int | tuple[int, ...] | None = None) -> Array:
+    """Return `value` as a finite float64 array with one of the allowed numbers of axes."""
+    require_float64()
+    concrete = is_concrete(value)
+    array = as_host_floats(name, value) if concrete else jnp.asarray(value, dtype=jnp.float64)
+    allowed = (ndim,) if isinstance(ndim, int) else ndim
+    if allowed is not None and array.ndim not in allowed:
+        kinds = {0: "one number", 1: "a 1-D array", 2: "a 2-D array"}
+        wanted = " or ".join(kinds.get(n, f"a {n}-D array") for n in allowed)
+        raise InputError(f"{name} must be {wanted}, but has shape {array.shape}.")
+    require(name, array, np.isfinite, "finite", "Remove or replace NaN and infinite entries.")
+    return constant(array) if concrete else jnp.asarray(array)
+
+
+def require(
+    name: str, value: Any, test: Callable[[np.ndarray], Any], wanted: str, remedy: str = ""
+) -> None:
+    """Raise unless `test` holds for every entry of `value`, naming the first that fails."""
+    if not is_concrete(value):
+        return
+    array = np.asarray(value)
+    failed = ~np.asarray(test(array))
+    if not failed.any():
+        return
+    if array.ndim == 0:
+        found = f"is {array:g}"
+    else:
+        first = np.unravel_index(np.argmax(failed), failed.shape)
+        where = ", ".join(str(i) for i in first)
+        found = f"entry {where} is {array[first]:g} ({failed.sum()} of {failed.size} fail)"
+    raise InputError(f"{name} must be {wanted}, but {found}. {remedy}".strip())
+
+
+def as_positive(name: str, value: Any, ndim: int | tuple[int, ...] | None = 0) -> Array:
+    array = as_floats(name, value, ndim)
+    require(name, array, lambda x: x > 0, "positive")
+    return array
+
+
+def as_non_negative(name: str, value: Any, ndim: int | tuple[int, ...] | None = 0) -> Array:
+    array = as_floats(name, value, ndim)
+    require(name, array, lambda x: x >= 0, "zero or positive")
+    return array
+
+
+def as_count(name: str, value: Any, least: int = 1) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        count = None
+    if count is None or isinstance(value, bool) or count < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+    return count
+
+
+def as_positions(lat: Any, lon: Any) -> tuple[Array, Array]:
+    """Return latitudes and longitudes in degrees as two 1-D arrays of one length."""
+    lat, lon = (as_vector(name, value) for name, value in (("lat", lat), ("lon", lon)))
+    if lat.shape != lon.shape:
+        raise InputError(f"lat has {lat.size} entries but lon has {lon.size}. Give one of each.")
+    require(
+        "lat",
+        lat,
+        lambda x: np.abs(x) <= 90,
+        "between -90 and 90 degrees",
+        "Are latitude and longitude swapped, or is this colatitude (lat = 90 - colatitude)?",
+    )
+    require("lon", lon, lambda x: np.abs(x) <= 720, "in degrees, between -720 and 720")
+    return lat, lon
+
+
+def as_vector(name: str, value: Any) -> Array:
+    """Return a 1-D array; one number becomes an array of length 1."""
+    array = as_floats(name, value, (0, 1))
+    return constant(np.atleast_1d(array)) if is_concrete(array) else jnp.atleast_1d(array)
+
+
+def as_one_or_each(name: str, value: Any, count: int, of: str) -> Array:
+    """Return an array of length `count` from one number or from one number for each `of`."""
+    array = as_floats(name, value, (0, 1))
+    if array.ndim == 1 and array.size != count:
+        raise InputError(
+            f"{name} must be one number or one per {of} ({count}), but has {array.size} entries."
+        )
+    if is_concrete(array):
+        return constant(np.broadcast_to(array, (count,)))
+    return jnp.broadcast_to(array, (count,))
+
+
+def as_fields(name: str, value: Any, n_nodes: int) -> Array:
+    """Return fields of shape `(..., n_nodes)`."""
+    array = as_floats(name, value)
+    if array.shape[-1:] != (n_nodes,):
+        raise InputError(
+            f"{name} must have one value per node on the last axis, shape (..., {n_nodes}), "
+            f"but has shape {array.shape}."
+        )
+    return array
+
+
+def as_symmetric(name: str, value: Any) -> Array:
+    """Return a square, symmetric matrix with no negative entry on its diagonal."""
+    matrix = as_floats(name, value, 2)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"{name} must be a square matrix, but has shape {matrix.shape}.")
+    if is_concrete(matrix) and matrix.size:
+        host = np.asarray(matrix)
+        if np.abs(host - host.T).max() > 1e-8 * np.abs(host).max():
+            raise InputError(f"{name} must be symmetric, as every covariance matrix is.")
+        require(f"The diagonal of {name}", np.diag(host), lambda x: x >= 0, "zero or positive")
+    return matrix

@@ -1,0 +1,163 @@
+"""What every covariance model offers, and their sums and products."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jsdssim._checks import as_positive
+from jsdssim._parameters import parameter
+from jsdssim.errors import InputError, UnsupportedError
+from jsdssim.geometry import Grid, Sites, arc
+
+
+class Covariance(eqx.Module):
+    """A covariance between sites. A subclass defines `pair`."""
+
+    @abc.abstractmethod
+    def pair(self, a: Sites, b: Sites) -> Array:
+        """Covariance of each site of `a` with the matching one of `b`; shapes broadcast."""
+
+    def __call__(self, angle: ArrayLike) -> Array:
+        """Covariance at a great-circle angle in degrees, for an isotropic model."""
+        raise UnsupportedError(
+            f"{type(self).__name__} is not a function of the angle alone. Use .matrix(grid)."
+        )
+
+    @property
+    def isotropic(self) -> bool:
+        """Whether the covariance depends on the angle alone."""
+        return False
+
+    @property
+    def nodes_only(self) -> bool:
+        """Whether the covariance is known only at the nodes of its grid."""
+        return any(member.nodes_only for member in self._members())
+
+    def check_grid(self, grid: Grid) -> None:
+        """Raise if the model cannot serve this grid."""
+        for member in self._members():
+            member.check_grid(grid)
+
+    def prepared(self) -> "Covariance":
+        """An equal model with all work done that does not depend on the sites."""
+        return jax.tree.map(
+            lambda leaf: leaf.prepared() if self._is_member(leaf) else leaf,
+            self,
+            is_leaf=self._is_member,
+        )
+
+    def matrix(self, grid: Grid | Sites, other: Grid | Sites | None = None) -> Float[Array, "n m"]:
+        """Covariances among the nodes of `grid`, or from them to those of `other`."""
+        if isinstance(grid, Grid):
+            self.check_grid(grid)
+            if other is None and grid.rings is not None and self.isotropic:
+                return _ring_matrix(self, grid.sites, *grid.rings)
+        rows, columns = (
+            where if isinstance(where, Sites) else where.sites
+            for where in (grid, grid if other is None else other)
+        )
+        return _full_matrix(self, rows, columns)
+
+    def __add__(self, other: Any) -> "Covariance":
+        if not isinstance(other, Covariance):
+            raise InputError(
+                f"Only a covariance model can be added to another, not {other!r}. For noise "
+                "at zero lag, add covariance.Nugget(variance)."
+            )
+        return Sum(self, other)
+
+    def __mul__(self, other: Any) -> "Covariance":
+        return Product(self, other) if isinstance(other, Covariance) else Scaled(other, self)
+
+    __rmul__ = __mul__
+
+    def _is_member(self, leaf: Any) -> bool:
+        return leaf is not self and isinstance(leaf, Covariance)
+
+    def _members(self) -> list["Covariance"]:
+        return list(filter(self._is_member, jax.tree.leaves(self, is_leaf=self._is_member)))
+
+
+@eqx.filter_jit
+def _full_matrix(model: Covariance, rows: Sites, columns: Sites) -> Array:
+    return model.prepared().pair(rows[:, None], columns[None, :])
+
+
+@eqx.filter_jit
+def _ring_matrix(model: Covariance, sites: Sites, n_lat: int, n_lon: int) -> Array:
+    """Evaluate each distinct angle once: between two rings only the longitude step matters."""
+    rings = sites[jnp.arange(n_lat * n_lon).reshape(n_lat, n_lon)]
+    distinct = model.pair(rings[:, None, :1], rings[None, :, : n_lon // 2 + 1])
+    distinct = (distinct + distinct.swapaxes(0, 1)) / 2
+    steps = abs(jnp.arange(n_lon)[:, None] - jnp.arange(n_lon))
+    blocks = distinct[:, :, jnp.minimum(steps, n_lon - steps)]
+    return blocks.swapaxes(1, 2).reshape(sites.size, sites.size)
+
+
+class Isotropic(Covariance):
+    """A covariance that depends on the angle alone. A subclass defines `__call__`."""
+
+    @abc.abstractmethod
+    def __call__(self, angle: ArrayLike) -> Array:
+        """Covariance at a great-circle angle in degrees."""
+
+    def pair(self, a: Sites, b: Sites) -> Array:
+        return self(arc(a.xyz, b.xyz))
+
+    @property
+    def isotropic(self) -> bool:
+        return True
+
+
+class _Combination(Covariance):
+    @abc.abstractmethod
+    def _combine(self, evaluate: Callable[[Covariance], Array]) -> Array: ...
+
+    def pair(self, a: Sites, b: Sites) -> Array:
+        return self._combine(lambda member: member.pair(a, b))
+
+    def __call__(self, angle: ArrayLike) -> Array:
+        return self._combine(lambda member: member(angle))
+
+    @property
+    def isotropic(self) -> bool:
+        return all(member.isotropic for member in self._members())
+
+
+class Sum(_Combination):
+    """`first + second`: the covariance of the sum of two independent fields."""
+
+    first: Covariance
+    second: Covariance
+
+    def _combine(self, evaluate: Callable[[Covariance], Array]) -> Array:
+        return evaluate(self.first) + evaluate(self.second)
+
+
+class Product(_Combination):
+    """`first * second`, which is valid wherever both are."""
+
+    first: Covariance
+    second: Covariance
+
+    def _combine(self, evaluate: Callable[[Covariance], Array]) -> Array:
+        return evaluate(self.first) * evaluate(self.second)
+
+
+class Scaled(_Combination):
+    """`factor * model`, for a positive number."""
+
+    factor: Array = parameter(0)
+    model: Covariance
+
+    def __init__(self, factor: ArrayLike, model: Covariance) -> None:
+        self.factor = as_positive("The factor of a covariance", factor)
+        self.model = model
+
+    def _combine(self, evaluate: Callable[[Covariance], Array]) -> Array:
+        return self.factor * evaluate(self.model)

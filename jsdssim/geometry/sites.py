@@ -1,0 +1,101 @@
+"""Places on the unit sphere and the distances between them."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jsdssim._checks import constant, is_concrete
+
+SAME_PLACE = 1e-12
+"""Two unit vectors nearer than this are one place: (0, 180) and (0, -180) differ by 2e-16."""
+
+OFF_NODE = -1
+
+
+def unit_vectors(lat: ArrayLike, lon: ArrayLike) -> Float[Array, "... 3"]:
+    """Cartesian unit vectors of latitudes and longitudes in degrees."""
+    # NumPy keeps known positions readable during a trace, which the neighbour search needs.
+    xp: Any = np if is_concrete(lat, lon) else jnp
+    phi, lam = xp.broadcast_arrays(xp.radians(lat), xp.radians(lon))
+    xyz = xp.stack([xp.cos(phi) * xp.cos(lam), xp.cos(phi) * xp.sin(lam), xp.sin(phi)], axis=-1)
+    return constant(xyz) if xp is np else xyz
+
+
+def lat_lon(xyz: Float[Array, "... 3"]) -> tuple[Array, Array]:
+    """Latitudes and longitudes (0 to 360) in degrees of Cartesian vectors."""
+    x, y, z = xyz[..., 0], xyz[..., 1], xyz[..., 2]
+    return jnp.degrees(jnp.arctan2(z, jnp.hypot(x, y))), jnp.degrees(jnp.arctan2(y, x)) % 360
+
+
+def safe_sqrt(x: Array) -> Array:
+    """Square root that is 0, with slope 0, at and below zero."""
+    positive = x > 0
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1.0)), 0.0)
+
+
+def chord(a: Float[Array, "... 3"], b: Float[Array, "... 3"]) -> Float[Array, "..."]:
+    """Straight distance between unit vectors, 0 to 2."""
+    # Written out by component: XLA fuses this, but would store the operand of a sum over an axis.
+    x, y, z = (a[..., i] - b[..., i] for i in range(3))
+    return safe_sqrt(x * x + y * y + z * z)
+
+
+def arc(a: Float[Array, "... 3"], b: Float[Array, "... 3"]) -> Float[Array, "..."]:
+    """Great-circle angle in degrees between unit vectors, accurate also near 0 and 180."""
+    return jnp.degrees(2 * jnp.arctan2(chord(a, b), chord(a, -b)))
+
+
+class Sites(eqx.Module):
+    """An array of places at which a covariance is evaluated. Index it like an array.
+
+    Attributes
+    ----------
+    xyz
+        Unit vectors.
+    node
+        The number of the node of its layer's grid at each site, or -1 between nodes.
+    layer
+        The number of the layer of each site; 0 for a prior without layers.
+    """
+
+    xyz: Float[Array, "... 3"]
+    node: Int[Array, "..."]
+    layer: Int[Array, "..."]
+
+    @classmethod
+    def at(cls, lat: ArrayLike, lon: ArrayLike, layer: int = 0) -> "Sites":
+        """Sites at positions in degrees that belong to no grid."""
+        xyz = unit_vectors(lat, lon)
+        shape = xyz.shape[:-1]
+        return cls(xyz, constant(np.full(shape, OFF_NODE)), constant(np.full(shape, layer)))
+
+    @classmethod
+    def join(cls, *parts: "Sites") -> "Sites":
+        """Concatenate 1-D arrays of sites."""
+        if is_concrete(parts):
+            return jax.tree.map(lambda *leaves: constant(np.concatenate(leaves)), *parts)
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.node.shape
+
+    @property
+    def size(self) -> int:
+        return self.node.size
+
+    @property
+    def lat(self) -> Array:
+        return lat_lon(self.xyz)[0]
+
+    @property
+    def lon(self) -> Array:
+        return lat_lon(self.xyz)[1]
+
+    def __getitem__(self, index: Any) -> "Sites":
+        index = index if isinstance(index, tuple) else (index,)
+        return Sites(self.xyz[(*index, slice(None))], self.node[index], self.layer[index])

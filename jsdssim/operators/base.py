@@ -1,0 +1,103 @@
+"""What every operator offers."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jsdssim._checks import as_fields, as_floats, constant
+
+_BLOCK_ENTRIES = 2**23
+
+
+class Operator(eqx.Module):
+    """A linear map from fields to data. A subclass defines `shape` and `rows`.
+
+    Rows are computed when they are needed, so that the whole matrix never has to fit in memory.
+    """
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """`(n_data, n_nodes)`."""
+
+    @abc.abstractmethod
+    def rows(self, index: Int[Array, " k"]) -> Float[Array, "k n_nodes"]:
+        """The given rows of the matrix. `index` may be traced."""
+
+    @property
+    def positions(self) -> tuple[Array, Array] | None:
+        """A latitude and a longitude for each datum, if the data have places."""
+        return None
+
+    def matrix(self) -> Float[Array, "n_data n_nodes"]:
+        """The whole matrix."""
+        return _matrix(self)
+
+    def __call__(self, fields: ArrayLike) -> Float[Array, "... n_data"]:
+        """The data that `fields`, of shape `(..., n_nodes)`, predict."""
+        return _apply(self, as_fields("fields", fields, self.shape[1]))
+
+    def take(self, index: ArrayLike) -> "Operator":
+        """The operator of some of the data, given by their numbers or by a Boolean mask."""
+        return _Subset(self, constant(np.arange(self.shape[0])[np.asarray(index)]))
+
+
+@eqx.filter_jit
+def _matrix(operator: Operator) -> Array:
+    return operator.rows(jnp.arange(operator.shape[0]))
+
+
+@eqx.filter_jit
+def _apply(operator: Operator, fields: Array) -> Array:
+    n_data, n_nodes = operator.shape
+    n_blocks = -(-n_data * n_nodes // _BLOCK_ENTRIES)
+    if n_blocks <= 1:
+        return fields @ operator.matrix().T
+    size = -(-n_data // n_blocks)
+    blocks = jnp.minimum(jnp.arange(n_blocks * size), n_data - 1).reshape(n_blocks, size)
+    data = jax.lax.map(jax.checkpoint(lambda block: fields @ operator.rows(block).T), blocks)
+    return jnp.moveaxis(data, 0, -2).reshape(*fields.shape[:-1], -1)[..., :n_data]
+
+
+class Matrix(Operator):
+    """An operator given as an `(n_data, n_nodes)` array."""
+
+    values: Float[Array, "n_data n_nodes"]
+
+    def __init__(self, values: ArrayLike) -> None:
+        self.values = as_floats("operator", values, 2)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[0], self.values.shape[1]
+
+    def rows(self, index: Array) -> Array:
+        return self.values[index]
+
+    def matrix(self) -> Array:
+        return self.values
+
+
+class _Subset(Operator):
+    whole: Operator
+    kept: Int[Array, " n_data"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.kept.size, self.whole.shape[1]
+
+    def rows(self, index: Array) -> Array:
+        return self.whole.rows(self.kept[index])
+
+    @property
+    def positions(self) -> tuple[Array, Array] | None:
+        return jax.tree.map(lambda angle: angle[self.kept], self.whole.positions)
+
+
+def as_operator(operator: Operator | ArrayLike) -> Operator:
+    """Return an operator as it is, and a plain array as a `Matrix`."""
+    return operator if isinstance(operator, Operator) else Matrix(operator)
