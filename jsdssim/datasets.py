@@ -1,0 +1,165 @@
+"""Public data sets, fetched on first use. Credit their makers: see `credit`."""
+
+import hashlib
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from jsdssim.errors import DataUnavailableError, InputError
+
+__all__ = ["credit", "fetch", "names"]
+
+_HOST = "https://raw.githubusercontent.com"
+_SDSSIM = (
+    "mikkelotzen/spherical_direct_sequential_simulation/"
+    "cd050342e3b0e16e326f96f466edee7ff1184977/swarm_data"
+)
+_TOOLS = "mikkelotzen/mikkel_tools/55364c09767e77f04ce114219e06902bebf731f0/models_shc"
+_MODELS = (
+    "ESA-VirES/MagneticModel/2e72687d362d703d3c128a63e76bf930be4ea0b2/eoxmagmod/eoxmagmod/data"
+)
+_VIRES = "ESA-VirES/VirES-Python-Client/c00f81d93a94529d7b7337b43ef7a36659420232/tests/data"
+_MEMBRANE = "danielpeter/membraneSphere/8328e95e9a54cb04fd46d5ca6df25ee631bd529e/data/phasedata"
+_GHFDB = "ihfc-iugg/ghfdb-portal/bba75ee4831ef55953a0320b5c4daf10791583bb/assets/ghfdb"
+_LENAPY = "CNES/lenapy/840cd1f9517073f0078dec831dfb716ec663bf96/data"
+
+
+class _Entry(NamedTuple):
+    folder: str | None
+    sha256: str
+    credit: str
+
+
+_FILES = {
+    "SW_A_AprilMayJune18_dark_quiet_NEC.txt": _Entry(
+        _SDSSIM,
+        "92d483ba5985a0bb6b40b23d6da27b62a1c546c1aba5a0de6fa6993b1a30297c",
+        "ESA Swarm Alpha, April to June 2018, as selected by Otzen, Finlay and Hansen",
+    ),
+    "SW_C_AprilMayJune18_dark_quiet_NEC.txt": _Entry(
+        _SDSSIM,
+        "686266cf61ca6ed3986c74fce98bd8f70889f5eaa6d3ebc970ab006990507414",
+        "ESA Swarm Charlie, April to June 2018, as selected by Otzen, Finlay and Hansen",
+    ),
+    "Julien_Gauss_JFM_E-8_snap.dat": _Entry(
+        _TOOLS,
+        "fecb38fe74f957aa595ffaefce287232fc5cfe4bf57ab87d836e090ff6711258",
+        "Geodynamo snapshot of Aubert, Gastine and Fournier (2017)",
+    ),
+    "CHAOS-8.1_core.shc": _Entry(
+        _MODELS,
+        "c08962cbb2a6cd0d465687116f037ae9c03d4c6c43e38e78e36bf924b4971675",
+        "CHAOS-8.1 core field model, DTU Space",
+    ),
+    "IGRF14.shc": _Entry(
+        _MODELS,
+        "717f6dce821a8f2bfcc6a77f79cc227ba91f61aeb458d5433e8c72450d48f8e0",
+        "International Geomagnetic Reference Field, 14th generation, IAGA",
+    ),
+    "LCS-1.shc": _Entry(
+        _MODELS,
+        "340ee3ca61f8c812715c380e471e63ccd3ded9494aa1d24f8263a81357403eca",
+        "LCS-1 lithospheric field model of Olsen, Ravat, Finlay and Kother (2017)",
+    ),
+    "WMM2015v2.COF": _Entry(
+        _MODELS,
+        "8f801e9ee4fcf8903daff9ebfbe6de3c9b746d4f7aa1ae1d76be07e352845ece",
+        "World Magnetic Model 2015v2, NOAA and the British Geological Survey",
+    ),
+    "test_data_01.csv": _Entry(
+        _VIRES,
+        "a4f43a241a9cb0cf9b953eea81a09093136b2cb15d963e145c4e4c955810ae46",
+        "ESA Swarm records, exported by the VirES service",
+    ),
+    "test_data_01.cdf": _Entry(
+        _VIRES,
+        "a2ad1091b1299df45c725d685e3112e74d3eac953dd9644f314bf95e95b612a1",
+        "ESA Swarm records, exported by the VirES service",
+    ),
+    "wei_sum.02.L0150.1.txt": _Entry(
+        _MEMBRANE,
+        "82c743bba5f437a0de1ccd473fd11fe709381ebca4c8a12da515b6d7e7dc236c",
+        "Phase anomalies of 150 s Love waves, in the form of Ekström, Tromp and Larson (1997)",
+    ),
+    "IHFC_2024_GHFDB.zip": _Entry(
+        _GHFDB,
+        "aa4e844cb3b835cd016d2fd4c8fb014f46cf3e6d162c95c6181efc477976885a",
+        "Global Heat Flow Database, release 2024, International Heat Flow Commission",
+    ),
+    "GOCO06s_l20.gfc": _Entry(
+        _LENAPY,
+        "f0261413d2ba41b3e10ab387ae13548eeb992b9f4cbc68829513a89d26cf4abe",
+        "GOCO06s gravity field model of Kvas and others (2019), CC BY 4.0, cut at degree 20",
+    ),
+    "trace_small.npz": _Entry(
+        None,
+        "ed98e6dacc2eccca6624ba7ae43fbd0d3983dda8ee24d6bd68b91fc504583c85",
+        "One realization made with the SDSSIM program of Otzen, Finlay and Hansen",
+    ),
+}
+
+
+def names() -> tuple[str, ...]:
+    """The file names that `fetch` and `credit` know."""
+    return tuple(_FILES)
+
+
+def credit(name: str) -> str:
+    """One line that says what the file `name` is and who made it."""
+    return _entry(name).credit
+
+
+def fetch(name: str) -> Path:
+    """Return the path of a public data file, whose SHA-256 has been checked.
+
+    If the environment variable ``JSDSSIM_DATA`` names a folder, the file is taken from there and
+    nothing is downloaded. Otherwise it is downloaded once into the user's cache folder.
+
+    Raises
+    ------
+    DataUnavailableError
+        If the file cannot be had. The message says which file to put where.
+    """
+    entry = _entry(name)
+    url = entry.folder and f"{_HOST}/{entry.folder}/{name}"
+    origin = f"Get it from {url}" if url else "It has no download. Get a copy"
+    if folder := os.environ.get("JSDSSIM_DATA"):
+        path = Path(folder).expanduser() / name
+        if _is_intact(path, entry):
+            return path
+        fault = "differs from the published file (SHA-256)" if path.exists() else "is missing"
+        raise DataUnavailableError(
+            f"{name} {fault} in the folder that JSDSSIM_DATA names. {origin} and save it as {path}."
+        )
+
+    import pooch
+
+    path = Path(pooch.os_cache("jsdssim")) / name
+    if _is_intact(path, entry):
+        return path
+    remedy = f"{origin} and save it as {path}, or set JSDSSIM_DATA to a folder that holds it."
+    if url is None:
+        raise DataUnavailableError(f"{name} is not on this machine. {remedy}")
+    try:
+        pooch.retrieve(url, f"sha256:{entry.sha256}", fname=name, path=path.parent)
+    except OSError as error:
+        cause = f"could not be downloaded and saved ({type(error).__name__})"
+        raise DataUnavailableError(f"{name} {cause}. {remedy}") from error
+    except ValueError as error:
+        cause = "arrived with the wrong SHA-256 checksum and was discarded"
+        raise DataUnavailableError(f"{name} {cause}. {remedy}") from error
+    return path
+
+
+def _entry(name: str) -> _Entry:
+    if name not in _FILES:
+        raise InputError(f"There is no data set {name!r}. Choose from: {', '.join(_FILES)}.")
+    return _FILES[name]
+
+
+def _is_intact(path: Path, entry: _Entry) -> bool:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest() == entry.sha256
+    except OSError:
+        return False
