@@ -100,3 +100,13 @@ class Grid(eqx.Module):
         """The nodes in the form that a covariance takes."""
         numbers = np.arange(self.size)
         return Sites(unit_vectors(self.lat, self.lon), constant(numbers), constant(0 * numbers))
+
+    @property
+    def is_global(self) -> bool:
+        """Whether the nodes cover the whole sphere."""
+        return self.kind == "gauss_legendre"
+
+    @property
+    def max_degree(self) -> int:
+        """The highest spherical harmonic degree that the grid resolves."""
+        return round((self.size / 2) ** 0.5) - 1
