@@ -2,21 +2,34 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import as_positive
+from jsdssim._checks import as_count, as_floats, as_positive
 from jsdssim._parameters import parameter
+from jsdssim.covariance._legendre import legendre_transform
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Grid, Sites, arc
 
 
+def as_arc(angle: ArrayLike) -> Array:
+    """The great-circle angle, 0 to 180 degrees, between two places `angle` apart on a circle."""
+    return _fold(as_floats("angle", angle))
+
+
+@jax.jit
+def _fold(angle: Array) -> Array:
+    return jnp.abs(angle - 360 * jnp.round(angle / 360))
+
+
 class Covariance(eqx.Module):
     """A covariance between sites. A subclass defines `pair`."""
+
+    _layered: ClassVar[bool] = False
 
     @abc.abstractmethod
     def pair(self, a: Sites, b: Sites) -> Array:
@@ -24,9 +37,20 @@ class Covariance(eqx.Module):
 
     def __call__(self, angle: ArrayLike) -> Array:
         """Covariance at a great-circle angle in degrees, for an isotropic model."""
-        raise UnsupportedError(
-            f"{type(self).__name__} is not a function of the angle alone. Use .matrix(grid)."
-        )
+        raise self._not_isotropic()
+
+    def variogram(self, angle: ArrayLike) -> Array:
+        """The semivariance C(0) - C(angle) of an isotropic model, at angles in degrees."""
+        return self(0.0) - self(angle)
+
+    def spectrum(self, max_degree: int) -> Float[Array, " degrees"]:
+        """The variance v_n at degrees 0 to `max_degree` of an isotropic model.
+
+        C(γ) = Σ v_n P_n(cos γ) over all degrees. A nugget adds nothing at any finite degree.
+        """
+        if not self.isotropic:
+            raise self._not_isotropic()
+        return _compiled_spectrum(self, as_count("max_degree", max_degree, least=0))
 
     @property
     def isotropic(self) -> bool:
@@ -69,18 +93,39 @@ class Covariance(eqx.Module):
                 f"Only a covariance model can be added to another, not {other!r}. For noise "
                 "at zero lag, add covariance.Nugget(variance)."
             )
-        return Sum(self, other)
+        return NotImplemented if other._layered else Sum(self, other)
 
     def __mul__(self, other: Any) -> "Covariance":
-        return Product(self, other) if isinstance(other, Covariance) else Scaled(other, self)
+        if not isinstance(other, Covariance):
+            return Scaled(other, self)
+        return NotImplemented if other._layered else Product(self, other)
 
-    __rmul__ = __mul__
+    def __rmul__(self, other: Any) -> "Covariance":
+        return self * other
+
+    def _spectrum(self, max_degree: int) -> Array:
+        return legendre_transform(self, max_degree, self._reach)
+
+    @property
+    def _reach(self) -> ArrayLike:
+        """The angle past which the model is zero. Quadrature must not cross the kink there."""
+        return 180.0
+
+    def _not_isotropic(self) -> UnsupportedError:
+        remedy = "Take one layer with .marginal(layer)." if self._layered else "Use .matrix(grid)."
+        name = type(self).__name__
+        return UnsupportedError(f"{name} is not a function of the angle alone. {remedy}")
 
     def _is_member(self, leaf: Any) -> bool:
         return leaf is not self and isinstance(leaf, Covariance)
 
     def _members(self) -> list["Covariance"]:
         return list(filter(self._is_member, jax.tree.leaves(self, is_leaf=self._is_member)))
+
+
+@eqx.filter_jit
+def _compiled_spectrum(model: Covariance, max_degree: int) -> Array:
+    return model._spectrum(max_degree)
 
 
 @eqx.filter_jit
@@ -92,7 +137,7 @@ def _full_matrix(model: Covariance, rows: Sites, columns: Sites) -> Array:
 def _ring_matrix(model: Covariance, sites: Sites, n_lat: int, n_lon: int) -> Array:
     """Evaluate each distinct angle once: between two rings only the longitude step matters."""
     rings = sites[jnp.arange(n_lat * n_lon).reshape(n_lat, n_lon)]
-    distinct = model.pair(rings[:, None, :1], rings[None, :, : n_lon // 2 + 1])
+    distinct = model.prepared().pair(rings[:, None, :1], rings[None, :, : n_lon // 2 + 1])
     distinct = (distinct + distinct.swapaxes(0, 1)) / 2
     steps = abs(jnp.arange(n_lon)[:, None] - jnp.arange(n_lon))
     blocks = distinct[:, :, jnp.minimum(steps, n_lon - steps)]
@@ -115,6 +160,13 @@ class Isotropic(Covariance):
 
 
 class _Combination(Covariance):
+    def __check_init__(self) -> None:
+        if not self._layered and any(member._layered for member in self._members()):
+            raise UnsupportedError(
+                f"{type(self).__name__}(...) would lose the layers. Combine layered models with "
+                "the operators + and *."
+            )
+
     @abc.abstractmethod
     def _combine(self, evaluate: Callable[[Covariance], Array]) -> Array: ...
 
@@ -138,6 +190,9 @@ class Sum(_Combination):
     def _combine(self, evaluate: Callable[[Covariance], Array]) -> Array:
         return evaluate(self.first) + evaluate(self.second)
 
+    def _spectrum(self, max_degree: int) -> Array:
+        return self._combine(lambda member: member._spectrum(max_degree))
+
 
 class Product(_Combination):
     """`first * second`, which is valid wherever both are."""
@@ -148,12 +203,16 @@ class Product(_Combination):
     def _combine(self, evaluate: Callable[[Covariance], Array]) -> Array:
         return evaluate(self.first) * evaluate(self.second)
 
+    @property
+    def _reach(self) -> ArrayLike:
+        return jnp.minimum(self.first._reach, self.second._reach)
+
 
 class Scaled(_Combination):
     """`factor * model`, for a positive number."""
 
-    factor: Array = parameter(0)
     model: Covariance
+    factor: Array = parameter(0)
 
     def __init__(self, factor: ArrayLike, model: Covariance) -> None:
         self.factor = as_positive("The factor of a covariance", factor)
@@ -161,3 +220,6 @@ class Scaled(_Combination):
 
     def _combine(self, evaluate: Callable[[Covariance], Array]) -> Array:
         return self.factor * evaluate(self.model)
+
+    def _spectrum(self, max_degree: int) -> Array:
+        return self._combine(lambda member: member._spectrum(max_degree))
