@@ -3,23 +3,48 @@
 import importlib
 from types import ModuleType
 
-from jsdssim import covariance, errors, operators
+from jsdssim import covariance, errors, harmonics, operators
 from jsdssim._parameters import parameter
 from jsdssim.geometry import Grid
+from jsdssim.inference import (
+    Posterior,
+    condition,
+    log_evidence,
+    replay,
+    sample,
+    simulate,
+    simulate_batches,
+)
+from jsdssim.model import Histogram, LookupTable, Observations, Prior, RegionalTable, Trend
+from jsdssim.progress import ProgressBar
 
-__all__ = ["Grid", "covariance", "errors", "operators", "parameter"]
+__version__ = "0.1.0"
+
+__all__ = [
+    "Grid",
+    "Histogram",
+    "LookupTable",
+    "Observations",
+    "Posterior",
+    "Prior",
+    "ProgressBar",
+    "RegionalTable",
+    "Trend",
+    "condition",
+    "covariance",
+    "errors",
+    "harmonics",
+    "log_evidence",
+    "operators",
+    "parameter",
+    "replay",
+    "sample",
+    "simulate",
+    "simulate_batches",
+]
 
 # These pull in xarray, pandas or matplotlib, so they load on first use.
-_LAZY = (
-    "datasets",
-    "diagnostics",
-    "harmonics",
-    "io",
-    "objectives",
-    "plot",
-    "validation",
-    "variogram",
-)
+_LAZY = ("datasets", "diagnostics", "io", "objectives", "plot", "validation", "variogram")
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
+from scipy.spatial import KDTree
 
 from jsdssim._checks import constant, is_concrete
 
@@ -14,6 +15,7 @@ SAME_PLACE = 1e-12
 """Two unit vectors nearer than this are one place: (0, 180) and (0, -180) differ by 2e-16."""
 
 OFF_NODE = -1
+_ON_NODE = 1e-9  # Loose enough for node positions that were printed with eight decimals.
 
 
 def unit_vectors(lat: ArrayLike, lon: ArrayLike) -> Float[Array, "... 3"]:
@@ -99,3 +101,24 @@ class Sites(eqx.Module):
     def __getitem__(self, index: Any) -> "Sites":
         index = index if isinstance(index, tuple) else (index,)
         return Sites(self.xyz[(*index, slice(None))], self.node[index], self.layer[index])
+
+
+def first_at_place(xyz: np.ndarray) -> np.ndarray:
+    """For each unit vector, the number of the first one at the same place."""
+    cells = np.round(xyz / (10 * SAME_PLACE)).astype(np.int64)
+    _, first, group = np.unique(cells, axis=0, return_index=True, return_inverse=True)
+    return first[group.ravel()]
+
+
+def node_at(nodes: Float[Array, "n 3"], xyz: Float[Array, "m 3"]) -> Int[Array, " m"]:
+    """The number of the node at each of the places `xyz`, or -1 where there is none."""
+    if is_concrete(nodes, xyz):
+        tree = KDTree(nodes, balanced_tree=False, compact_nodes=False)
+        distance, node = tree.query(xyz, distance_upper_bound=_ON_NODE)
+        return constant(np.where(np.isfinite(distance), node, OFF_NODE))
+
+    def search(place: Array) -> Array:
+        distance = chord(nodes, place)
+        return jnp.where(distance.min() < _ON_NODE, distance.argmin(), OFF_NODE)
+
+    return jax.lax.map(search, xyz)

@@ -1,0 +1,111 @@
+"""Joining a prior with data: the choice of engine, and the evidence."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jsdssim._checks import is_concrete, require_float64
+from jsdssim.errors import InputError, NotPositiveDefiniteError
+from jsdssim.inference.data import Source, data_system
+from jsdssim.inference.exact import condition_exactly, floats_needed
+from jsdssim.inference.linalg import cholesky, gram_and_log_determinant
+from jsdssim.inference.memory import require_memory
+from jsdssim.model import Observations, Prior
+
+JITTER = 1e-12
+
+
+def condition(
+    prior: Prior,
+    *observations: Observations,
+    neighbours: int | None = None,
+    jitter: float | None = None,
+) -> Any:
+    """Join a prior with any number of data sets.
+
+    Parameters
+    ----------
+    prior
+        What is known before the data.
+    observations
+        Point data and integral data, in any mix. With none, the posterior is the prior.
+    neighbours
+        Picks the neighbourhood engine, which kriges each node from this many nearest earlier
+        nodes and point data, and serves grids of any size. 30 is a good start.
+    jitter
+        The share of the prior variance that is added to diagonals to absorb rounding.
+
+    Returns
+    -------
+    Posterior
+        With `.mean`, the least-squares solution, and `.variance`; on the exact engine also
+        `.covariance`. Pass it to `simulate`.
+    """
+    sources = tie(prior, observations)
+    _require_room(prior, sources, with_nodes=True)
+    return condition_exactly(prior, sources, _as_jitter(jitter, JITTER))
+
+
+def log_evidence(
+    prior: Prior,
+    *observations: Observations,
+    neighbours: int | None = None,
+    jitter: float | None = None,
+) -> Float[Array, ""]:
+    """The Gaussian log marginal likelihood of the data, with its constant.
+
+    The lookup table plays no part. Unknown trend and nuisance amplitudes are integrated out
+    under a flat prior of density 1, which gives the restricted likelihood. `neighbours` and
+    `jitter` are as in `condition`.
+    """
+    sources = tuple(source for source in tie(prior, observations) if source.data.size)
+    if not sources:
+        return jnp.zeros(())
+    _require_room(prior, sources, with_nodes=False)
+    value = _exact_log_evidence(prior, sources, _as_jitter(jitter, JITTER))
+    if is_concrete(value) and not np.isfinite(value):
+        raise NotPositiveDefiniteError(
+            "The data's covariance is not positive definite, or the data do not determine the "
+            "trend. Check the covariance model, give the data noise, or use fewer trend terms."
+        )
+    return value
+
+
+def tie(prior: Prior, observations: tuple, compress: bool = True) -> tuple[Source, ...]:
+    """Check a prior and its data, and tie them together."""
+    require_float64()
+    if not isinstance(prior, Prior):
+        raise InputError(f"The first argument must be a Prior, not {type(prior).__name__}.")
+    return tuple(Source.of(prior, data, compress) for data in observations)
+
+
+def _as_jitter(jitter: float | None, default: float) -> float:
+    if jitter is not None and not 0 < jitter < 1e-2:
+        raise InputError(f"jitter must lie between 0 and 0.01, but is {jitter}.")
+    return default if jitter is None else float(jitter)
+
+
+def _require_room(prior: Prior, sources: tuple[Source, ...], with_nodes: bool) -> None:
+    n_data = sum(source.data.size for source in sources)
+    require_memory(
+        floats_needed(prior, sources, with_nodes),
+        f"The exact engine, for {prior.grid.size:,} nodes and {n_data:,} data,",
+        "Use the neighbourhood engine: set neighbours=30.",
+    )
+
+
+@eqx.filter_jit
+def _exact_log_evidence(prior: Prior, sources: tuple[Source, ...], jitter: float) -> Array:
+    system = data_system(prior, sources, prior.covariance_matrix(), jitter)
+    columns = jnp.column_stack([system.design, system.residual])
+    gram, log_determinant = gram_and_log_determinant(system.covariance, columns)
+    misfit, (n_rows, n_unknown) = gram[-1, -1], system.design.shape
+    if n_unknown:
+        factor = cholesky(gram[:-1, :-1])
+        misfit -= jnp.sum(jnp.linalg.solve(factor, gram[:-1, -1]) ** 2)
+        log_determinant += 2 * jnp.log(jnp.diag(factor)).sum()
+    constant = (n_rows - n_unknown) * np.log(2 * np.pi)
+    return system.log_offset - (misfit + log_determinant + constant) / 2

@@ -1,0 +1,111 @@
+"""Sharing an ensemble out over rounds and devices.
+
+A lane is one path with some of its realizations. A round runs equally many lanes on each device.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jsdssim.errors import InputError
+
+_BATCH_FLOATS = 2**26
+# On a CPU, many lanes at once pay only while they stay in the cache.
+_CPU_ROUND_FLOATS = 2**21
+
+
+class Schedule(NamedTuple):
+    """Each lane's path and realizations, by round. Those not `wanted` only fill the shape."""
+
+    paths: np.ndarray
+    indices: np.ndarray
+    wanted: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        realizations: range,
+        per_path: int,
+        batch_size: int | None,
+        n_devices: int,
+        floats_per_plan: int,
+        floats_per_realization: int,
+    ) -> "Schedule":
+        most = batch_size or max(1, _BATCH_FLOATS // floats_per_realization)
+        shared = min(per_path, len(realizations))
+        width = _even_share(shared, min(most, -(-len(realizations) // n_devices)))
+
+        start, stop = realizations.start, realizations.stop
+        lanes = np.array(
+            [
+                (path, first, min(first + width, (path + 1) * per_path, stop))
+                for path in range(start // per_path, (stop - 1) // per_path + 1)
+                for first in range(
+                    max(path * per_path, start), min((path + 1) * per_path, stop), width
+                )
+            ]
+        )
+        room = _CPU_ROUND_FLOATS if jax.default_backend() == "cpu" else 4 * _BATCH_FLOATS
+        fitting = min(most // width, room // (floats_per_plan + width * floats_per_realization))
+        per_round = n_devices * _even_share(-(-len(lanes) // n_devices), max(1, fitting))
+
+        idle = np.tile([lanes[-1, 0], stop, stop], (-len(lanes) % per_round, 1))
+        paths, firsts, ends = np.vstack([lanes, idle]).T.reshape(3, -1, per_round)
+        indices = firsts[..., None] + np.arange(width)
+        return cls(paths, np.minimum(indices, stop - 1), indices < ends[..., None])
+
+
+def _even_share(total: int, most: int) -> int:
+    """The size of the fewest equal parts, of at most `most`, that hold `total`."""
+    return -(-total // -(-total // most))
+
+
+class Lanes(NamedTuple):
+    """The devices that run the lanes of a round."""
+
+    devices: tuple[Any, ...]
+
+    @classmethod
+    def on(cls, devices: Sequence[Any] | None) -> "Lanes":
+        local = jax.local_devices()
+        chosen = tuple(local if devices is None else devices)
+        if not chosen or len(set(chosen)) < len(chosen) or not set(chosen) <= set(local):
+            raise InputError(
+                "devices must be different devices of this process, from jax.local_devices(). To "
+                "use several processes, give each its own start and n."
+            )
+        return cls(chosen)
+
+    def replicate(self, tree: Any) -> Any:
+        """Put the arrays of `tree` on every device."""
+        if self.devices == (jax.local_devices()[0],):
+            return tree
+        arrays, rest = eqx.partition(tree, eqx.is_array)
+        everywhere = NamedSharding(Mesh(self.devices, "lane"), PartitionSpec())
+        return eqx.combine(jax.device_put(arrays, everywhere), rest)
+
+    def map(self, function: Callable, shared: tuple, own: tuple) -> Any:
+        """`function(*shared, *own)` for each lane, where `own` has a leading axis of lanes."""
+        return _map(function, shared, own, self.devices)
+
+
+@eqx.filter_jit
+def _map(function: Callable, shared: tuple, own: tuple, devices: tuple) -> Any:
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+
+    def on_device(arrays: Any, own: tuple) -> Any:
+        return jax.vmap(lambda lane: function(*eqx.combine(arrays, rest), *lane))(own)
+
+    if len(devices) == 1:
+        return on_device(arrays, own)
+    whole, split = PartitionSpec(), PartitionSpec("lane")
+    mesh = Mesh(devices, "lane")
+    # Lanes never communicate, so there is nothing for the check of varying axes to protect.
+    sharded = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+    )
+    return sharded(arrays, own)

@@ -1,0 +1,19 @@
+"""Priors and observations: the two things that `condition` joins."""
+
+from jsdssim.model.histogram import Histogram
+from jsdssim.model.layered_grid import LayeredGrid
+from jsdssim.model.observations import Observations, Points
+from jsdssim.model.prior import Prior
+from jsdssim.model.table import LookupTable, RegionalTable
+from jsdssim.model.trend import Trend
+
+__all__ = [
+    "Histogram",
+    "LayeredGrid",
+    "LookupTable",
+    "Observations",
+    "Points",
+    "Prior",
+    "RegionalTable",
+    "Trend",
+]

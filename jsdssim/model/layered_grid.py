@@ -1,0 +1,60 @@
+"""The nodes of several layers, one layer after another."""
+
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jsdssim._checks import constant
+from jsdssim.geometry import Grid, Sites
+
+
+class LayeredGrid(eqx.Module):
+    """The grid of a layered prior. `lat`, `lon`, `weights` and `radius` have one entry per node."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    grids: tuple[Grid, ...]
+
+    def __init__(self, layers: Mapping[str, Grid]) -> None:
+        self.names = tuple(layers)
+        self.grids = tuple(layers.values())
+
+    @property
+    def layers(self) -> dict[str, Grid]:
+        """Each layer's own grid."""
+        return dict(zip(self.names, self.grids, strict=True))
+
+    @property
+    def slices(self) -> dict[str, slice]:
+        """Where each layer's nodes lie among all nodes."""
+        ends = np.cumsum([grid.size for grid in self.grids]).tolist()
+        return dict(zip(self.names, map(slice, [0, *ends], ends), strict=True))
+
+    @property
+    def size(self) -> int:
+        return sum(grid.size for grid in self.grids)
+
+    @property
+    def lat(self) -> Array:
+        return jnp.concatenate([grid.lat for grid in self.grids])
+
+    @property
+    def lon(self) -> Array:
+        return jnp.concatenate([grid.lon for grid in self.grids])
+
+    @property
+    def weights(self) -> Array:
+        return jnp.concatenate([grid.weights for grid in self.grids])
+
+    @property
+    def radius(self) -> Array:
+        return jnp.concatenate([jnp.full(grid.size, grid.radius) for grid in self.grids])
+
+    @property
+    def sites(self) -> Sites:
+        own = (grid.sites for grid in self.grids)
+        return Sites.join(
+            *(Sites(s.xyz, s.node, constant(np.full(s.size, i))) for i, s in enumerate(own))
+        )

@@ -1,0 +1,202 @@
+"""Measurements of a field, with their noise."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jsdssim._checks import (
+    as_floats,
+    as_positions,
+    as_symmetric,
+    as_vector,
+    constant,
+    is_concrete,
+    require,
+)
+from jsdssim._parameters import parameter
+from jsdssim.errors import InputError, NotPositiveDefiniteError
+from jsdssim.geometry.sites import first_at_place, unit_vectors
+from jsdssim.operators import Operator, as_operator
+
+
+class Points(eqx.Module):
+    """The places of point data, and the layer that they measure. It stands in for an operator."""
+
+    lat: Float[Array, " n"]
+    lon: Float[Array, " n"]
+    layer: str | None = eqx.field(static=True, default=None)
+
+    @property
+    def positions(self) -> tuple[Array, Array]:
+        return self.lat, self.lon
+
+    def take(self, index: ArrayLike) -> "Points":
+        return Points(_take(self.lat, index), _take(self.lon, index), self.layer)
+
+
+class Observations(eqx.Module):
+    """Data that depend linearly on the field: `values = operator(field) + noise`.
+
+    Parameters
+    ----------
+    operator
+        An operator, or a plain `(n_data, n_nodes)` array.
+    values
+        One value per datum. Masked entries are left out.
+    noise
+        A standard deviation, one for all or one per datum, or a full covariance matrix.
+    nuisance
+        An `(n_data, p)` matrix. The data also hold an unknown multiple of each column, such as an
+        external field or one station's offset.
+    """
+
+    operator: Operator | Points
+    values: Float[Array, " n"]
+    noise: Array = parameter(0)
+    nuisance: Float[Array, "n p"] | None = None
+
+    def __init__(
+        self,
+        operator: Operator | Points | ArrayLike,
+        values: ArrayLike,
+        noise: ArrayLike,
+        *,
+        nuisance: ArrayLike | None = None,
+    ) -> None:
+        operator = operator if isinstance(operator, Points) else as_operator(operator)
+        count = operator.lat.size if isinstance(operator, Points) else operator.shape[0]
+        kept = _unmasked(count, values, noise)
+        values = as_vector("values", _filled(values))
+        if values.size != count:
+            raise InputError(f"There are {values.size} values for {count} data. Give one each.")
+        noise = _as_noise(_filled(noise), count)
+        if nuisance is not None:
+            nuisance = as_floats("nuisance", nuisance, 2)
+            if len(nuisance) != count:
+                raise InputError(f"nuisance has {len(nuisance)} rows for {count} data.")
+        if isinstance(operator, Points):
+            kept &= _without_exact_repeats(operator, values, noise, nuisance, kept)
+        parts = operator, values, noise, nuisance
+        self.operator, self.values, self.noise, self.nuisance = (
+            parts if kept.all() else _take_parts(*parts, np.flatnonzero(kept))
+        )
+
+    @classmethod
+    def points(
+        cls,
+        lat: ArrayLike,
+        lon: ArrayLike,
+        values: ArrayLike,
+        noise: ArrayLike = 0.0,
+        *,
+        layer: str | None = None,
+        nuisance: ArrayLike | None = None,
+    ) -> "Observations":
+        """Values of the field itself, on or off the nodes. They are never moved to a node.
+
+        Equal exact values at one place merge into one datum; unequal ones are an error. With a
+        layered prior, `layer` names the layer that was measured.
+        """
+        places = Points(*as_positions(_filled(lat), _filled(lon)), layer)
+        placed = _unmasked(places.lat.size, lat, lon)
+        if not placed.all() and np.shape(values) == placed.shape:
+            values = np.ma.masked_where(~placed, values)
+        return cls(places, values, noise, nuisance=nuisance)
+
+    @property
+    def size(self) -> int:
+        """The number of data."""
+        return self.values.size
+
+    @property
+    def noise_variance(self) -> Float[Array, " n"]:
+        """The noise variance of each datum."""
+        if self.noise.ndim == 2:
+            return jnp.diag(self.noise)
+        return jnp.broadcast_to(self.noise**2, self.values.shape)
+
+    @property
+    def noise_covariance(self) -> Float[Array, "n n"]:
+        """The noise as a covariance matrix."""
+        return self.noise if self.noise.ndim == 2 else jnp.diag(self.noise_variance)
+
+    def take(self, index: ArrayLike) -> "Observations":
+        """Some of the data, given by their numbers or by a Boolean mask."""
+        numbers = np.arange(self.size)[np.asarray(index)]
+        *parts, nuisance = _take_parts(
+            self.operator, self.values, self.noise, self.nuisance, numbers
+        )
+        return Observations(*parts, nuisance=nuisance)
+
+
+def _take(array: Array, index: Any) -> Array:
+    return constant(np.asarray(array)[index]) if is_concrete(array) else array[index]
+
+
+def _take_parts(operator: Any, values: Array, noise: Array, nuisance: Any, index: Any) -> tuple:
+    if noise.ndim:
+        noise = _take(noise, np.ix_(*[index] * noise.ndim))
+    nuisance = None if nuisance is None else _take(nuisance, index)
+    return operator.take(index), _take(values, index), noise, nuisance
+
+
+def _filled(array: Any) -> Any:
+    """Put a harmless number under the mask of a per-datum array, whose rows are dropped later."""
+    return array.filled(0) if np.ma.isMaskedArray(array) and array.ndim == 1 else array
+
+
+def _unmasked(count: int, *arrays: Any) -> np.ndarray:
+    kept = np.ones(count, dtype=bool)
+    for array in arrays:
+        if np.ma.isMaskedArray(array) and array.shape == (count,):
+            kept &= ~np.ma.getmaskarray(array)
+    return kept
+
+
+def _as_noise(value: Any, count: int) -> Array:
+    noise = as_floats("noise", value, (0, 1, 2))
+    if noise.shape != (count,) * noise.ndim:
+        raise InputError(
+            f"noise has shape {noise.shape}, but there are {count} data. Give one standard "
+            f"deviation, one per datum, or a {count} x {count} covariance matrix."
+        )
+    if noise.ndim < 2:
+        require("noise", noise, lambda s: s >= 0, "zero or positive", "It is a standard deviation.")
+        return noise
+    noise = as_symmetric("The noise covariance", noise)
+    if is_concrete(noise):
+        host = np.asarray(noise)
+        try:
+            np.linalg.cholesky(host + np.diag(1e-10 * np.diag(host) + np.finfo(float).tiny))
+        except np.linalg.LinAlgError:
+            raise NotPositiveDefiniteError(
+                "The noise covariance is not positive definite. Check its correlations, or give "
+                "one standard deviation per datum."
+            ) from None
+    return noise
+
+
+def _without_exact_repeats(
+    places: Points, values: Array, noise: Array, nuisance: Array | None, given: np.ndarray
+) -> np.ndarray:
+    """Mark all but the first of the exact data at each place; refuse them if they disagree."""
+    kept = np.ones(values.size, dtype=bool)
+    if nuisance is not None or not is_concrete(places, values, noise):
+        return kept
+    deviations = np.diag(noise) if noise.ndim == 2 else np.asarray(noise)
+    exact = np.flatnonzero((deviations == 0) & given)
+    first = exact[first_at_place(np.asarray(unit_vectors(places.lat, places.lon))[exact])]
+    host = np.asarray(values)
+    clashes = np.flatnonzero(~np.isclose(host[exact], host[first], rtol=1e-12, atol=0))
+    if clashes.size:
+        a, b = first[clashes[0]], exact[clashes[0]]
+        raise InputError(
+            f"Rows {a} and {b} (counted from 0) are exact data at one place, "
+            f"({places.lat[a]:g}, {places.lon[a]:g}), with different values, {host[a]:g} and "
+            f"{host[b]:g}. Give the data noise, or average them."
+        )
+    kept[exact[exact != first]] = False
+    return kept

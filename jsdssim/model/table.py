@@ -1,0 +1,278 @@
+"""The lookup table: the shape of the local distribution for each kriging mean and variance.
+
+A table's `draw` returns a standardised value, of mean exactly 0 and variance exactly 1 over the
+uniform number that it is given. The engines scale it to the kriging mean and deviation.
+"""
+
+import abc
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+from scipy import special
+
+from jsdssim._checks import as_count, as_host_floats, constant, require
+from jsdssim.errors import InputError, UnsupportedError
+from jsdssim.model.histogram import Histogram, midpoints
+
+_SCORE_MEANS = (-3.5, 3.5)
+_SCORE_VARIANCES = (0.0, 2.0)
+_FLAT = 1e-12  # An entry with less than this share of the training variance has no shape.
+_RASTER = (65, 25)
+_CORNERS = ((0, 0), (0, 1), (1, 0), (1, 1))
+
+
+class Table(eqx.Module):
+    """What the engines ask of a table."""
+
+    @abc.abstractmethod
+    def draw(self, mean: Array, deviation: Array, uniform: Array, node: ArrayLike = 0) -> Array:
+        """A standardised value at `node` for this kriging mean and deviation; shapes broadcast."""
+
+
+def draw(table: Table | None, mean: Array, deviation: Array, uniform: Array, node: Any) -> Array:
+    """A standardised value from `table`, or a Gaussian one where there is no table."""
+    if table is None:
+        return jax.scipy.special.ndtri(uniform)
+    return table.draw(mean, deviation, uniform, node)
+
+
+class LookupTable(Table):
+    """Local distributions that follow a training histogram. Build one with `from_training`.
+
+    Attributes
+    ----------
+    histogram
+        The training distribution.
+    quantiles
+        Each entry's quantile function, in the units of the training values.
+    means, variances
+        Each entry's mean and variance.
+    lookup
+        `"smooth"` or `"nearest"`.
+    """
+
+    histogram: Histogram
+    quantiles: Float[Array, "n_means n_variances n_quantiles"]
+    means: Float[Array, "n_means n_variances"]
+    variances: Float[Array, "n_means n_variances"]
+    lookup: str = eqx.field(static=True)
+    _finder: "_Search | _Raster"
+
+    @classmethod
+    def from_training(
+        cls,
+        values: Any,
+        weights: ArrayLike | None = None,
+        *,
+        n_quantiles: int = 1000,
+        n_means: int = 71,
+        n_variances: int = 21,
+        lookup: Literal["smooth", "nearest"] = "smooth",
+    ) -> "LookupTable":
+        """Tabulate the training histogram's local distributions (the paper's Algorithm 1).
+
+        Parameters
+        ----------
+        values
+            Samples of any shape, a `Histogram`, a SciPy distribution or point `Observations`.
+        weights
+            Weights of the samples, such as `grid.weights` for fields.
+        n_quantiles
+            The number of values in each local distribution.
+        n_means, n_variances
+            The number of normal-score means from -3.5 to 3.5, and of variances from 0 to 2.
+        lookup
+            `"nearest"` searches the whole table at each node, as the paper does. `"smooth"`
+            blends answers found in advance: it is several times faster, and has gradients.
+        """
+        if lookup not in ("smooth", "nearest"):
+            raise InputError(f"lookup must be 'smooth' or 'nearest', not {lookup!r}.")
+        histogram = Histogram.of(values, weights)
+        samples, shares = np.asarray(histogram.values), np.asarray(histogram.weights)
+        normal = special.ndtri(midpoints(as_count("n_quantiles", n_quantiles, least=2)))
+        centres = np.linspace(*_SCORE_MEANS, as_count("n_means", n_means, least=2))
+        widths = np.linspace(*_SCORE_VARIANCES, as_count("n_variances", n_variances, least=2))
+        scores = centres[:, None, None] + np.sqrt(widths)[:, None] * normal
+        quantiles = np.interp(special.ndtr(scores), np.cumsum(shares) - shares / 2, samples)
+
+        means, variances = quantiles.mean(axis=-1), quantiles.var(axis=-1)
+        training_variance = shares @ (samples - shares @ samples) ** 2
+        usable = variances > _FLAT * training_variance
+        if usable.any():
+            entries = quantiles[usable]
+        else:
+            entries = shares @ samples + np.sqrt(training_variance) * normal[None]
+        search = _Search.of(entries, np.ptp(samples), training_variance)
+        median = samples[np.searchsorted(np.cumsum(shares), 0.5)]
+        finder = search if lookup == "nearest" else _Raster.of(search, median)
+        return cls(histogram, *map(constant, (quantiles, means, variances)), lookup, finder)  # type: ignore[call-arg, arg-type]
+
+    def draw(self, mean: Array, deviation: Array, uniform: Array, node: ArrayLike = 0) -> Array:
+        count = self.quantiles.shape[-1]
+        rank = jnp.minimum((jnp.asarray(uniform) * count).astype(jnp.int32), count - 1)
+        return self._finder.shape_at(jnp.asarray(mean), jnp.asarray(deviation), rank)
+
+
+def nearest_entry(
+    means: Any, variances: Any, mean: Any, variance: Any, value_range: Any, training_variance: Any
+) -> Any:
+    """The entry nearest to a kriging mean and variance, by the paper's distance."""
+    distance = (
+        abs(means - mean[..., None]) / value_range
+        + abs(variances - variance[..., None]) / training_variance
+    )
+    return distance.argmin(axis=-1)
+
+
+class _Search(eqx.Module):
+    shapes: Float[Array, "entries n_quantiles"]
+    means: Float[Array, " entries"]
+    variances: Float[Array, " entries"]
+    value_range: Float[Array, ""]
+    training_variance: Float[Array, ""]
+
+    @classmethod
+    def of(cls, entries: np.ndarray, value_range: float, training_variance: float) -> "_Search":
+        means = entries.mean(axis=-1)
+        centred = entries - means[:, None]
+        variances = np.mean(centred**2, axis=-1)
+        shapes = centred / np.sqrt(variances)[:, None]
+        return cls(*map(constant, (shapes, means, variances, value_range, training_variance)))
+
+    def shape_at(self, mean: Array, deviation: Array, rank: Array) -> Array:
+        mean, variance = _without_gradient(mean), _without_gradient(deviation) ** 2
+        entry = nearest_entry(
+            self.means, self.variances, mean, variance, self.value_range, self.training_variance
+        )
+        return self.shapes[entry, rank]
+
+
+@jax.custom_jvp
+def _without_gradient(value: Array) -> Array:
+    return value
+
+
+@_without_gradient.defjvp
+def _refuse_gradient(primals: Any, tangents: Any) -> Any:
+    raise UnsupportedError(
+        "The nearest lookup jumps from entry to entry, so a gradient through it would mislead. "
+        'Build the table with lookup="smooth".'
+    )
+
+
+class _Raster(eqx.Module):
+    """The nearest entry's shape on a raster of kriging mean and deviation.
+
+    Both axes are squashed by x / (1 + |x|), so the raster covers every mean and deviation and is
+    finest where the training values lie.
+    """
+
+    shapes: Float[Array, "n_quantiles means deviations"]
+    overlaps: Float[Array, "cells 6"]
+    centre: Float[Array, ""]
+    scale: Float[Array, ""]
+
+    @classmethod
+    def of(cls, search: _Search, centre: float) -> "_Raster":
+        shapes, means, variances, value_range, training_variance = map(
+            np.asarray, jax.tree.leaves(search)
+        )
+        scale = np.sqrt(training_variance)
+        nearly_one = 1 - 1e-6
+        across = np.linspace(-nearly_one, nearly_one, _RASTER[0])
+        up = np.linspace(0, nearly_one, _RASTER[1])
+        mean = centre + scale * across / (1 - abs(across))
+        variance = (scale * up / (1 - up)) ** 2
+        entry = nearest_entry(
+            means, variances, mean[:, None], variance[None], value_range, training_variance
+        )
+        raster = shapes[entry]
+        corners = [raster[i : _RASTER[0] - 1 + i, j : _RASTER[1] - 1 + j] for i, j in _CORNERS]
+        overlaps = [np.einsum("ijq,ijq->ij", a, b).ravel() for a, b in combinations(corners, 2)]
+        arrays = np.moveaxis(raster, -1, 0), np.stack(overlaps, -1) / shapes.shape[1], centre, scale
+        return cls(*map(constant, arrays))
+
+    def shape_at(self, mean: Array, deviation: Array, rank: Array) -> Array:
+        offset = mean - self.centre
+        row, down = _cell((1 + offset / (self.scale + abs(offset))) / 2, _RASTER[0])
+        column, right = _cell(deviation / (self.scale + deviation), _RASTER[1])
+        shares = [(down if i else 1 - down) * (right if j else 1 - right) for i, j in _CORNERS]
+        first = (rank * _RASTER[0] + row) * _RASTER[1] + column
+        blend = sum(
+            share * _pick(self.shapes, first + i * _RASTER[1] + j)
+            for share, (i, j) in zip(shares, _CORNERS, strict=True)
+        )
+        # A blend of unit-variance shapes has a variance under 1, which their overlaps give exactly.
+        cell = (row * (_RASTER[1] - 1) + column) * 6
+        variance = sum(share**2 for share in shares) + 2 * sum(
+            a * b * _pick(self.overlaps, cell + k)
+            for k, (a, b) in enumerate(combinations(shares, 2))
+        )
+        return blend / jnp.sqrt(variance)
+
+
+def _cell(position: Array, n_points: int) -> tuple[Array, Array]:
+    """The cell of a position from 0 to 1, and how far into that cell it lies."""
+    scaled = position * (n_points - 1)
+    index = jnp.clip(scaled.astype(jnp.int32), 0, n_points - 2)
+    return index, scaled - index
+
+
+def _pick(array: Array, flat_index: Array) -> Array:
+    return array.ravel().at[flat_index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class RegionalTable(Table):
+    """A histogram for each region.
+
+    Parameters
+    ----------
+    tables
+        One table per region, or None for a Gaussian region.
+    region
+        For each node, the number of its region, from 0.
+    """
+
+    tables: tuple[Table | None, ...]
+    region: Int[Array, " n_nodes"]
+
+    def __init__(self, tables: Sequence[Table | None], region: ArrayLike) -> None:
+        self.tables = tuple(tables)
+        if not all(table is None or isinstance(table, LookupTable) for table in self.tables):
+            raise InputError("Each of tables must be a LookupTable, or None for a Gaussian region.")
+        numbers = as_host_floats("region", region)
+        if numbers.ndim != 1:
+            raise InputError(f"region must have one number per node, not shape {numbers.shape}.")
+        known = np.arange(len(self.tables))
+        require("region", numbers, lambda r: np.isin(r, known), f"0 to {len(self.tables) - 1}")
+        self.region = constant(numbers.astype(np.int32))
+
+    def draw(self, mean: Array, deviation: Array, uniform: Array, node: ArrayLike = 0) -> Array:
+        return _select(
+            self.region[node], self.tables, [node] * len(self.tables), mean, deviation, uniform
+        )
+
+
+class LayerTables(Table):
+    """The tables of a layered prior, whose layers start at the nodes `starts`."""
+
+    tables: tuple[Table | None, ...]
+    starts: tuple[int, ...] = eqx.field(static=True)
+
+    def draw(self, mean: Array, deviation: Array, uniform: Array, node: ArrayLike = 0) -> Array:
+        node = jnp.asarray(node)
+        layer = jnp.sum(node[..., None] >= np.array(self.starts[1:]), axis=-1)
+        own_nodes = [jnp.where(layer == i, node - start, 0) for i, start in enumerate(self.starts)]
+        return _select(layer, self.tables, own_nodes, mean, deviation, uniform)
+
+
+def _select(which: Any, tables: Sequence[Table | None], nodes: Sequence, *moments: Array) -> Array:
+    mean, deviation, uniform = moments
+    draws = [draw(t, mean, deviation, uniform, n) for t, n in zip(tables, nodes, strict=True)]
+    return jnp.select([which == i for i in range(len(tables))], draws)
