@@ -1,0 +1,79 @@
+"""Where each kind of grid puts its nodes. All run north to south, then east."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jsdssim.errors import InputError
+
+LEBEDEV_ORDERS = (*range(3, 32, 2), *range(35, 132, 6))
+
+
+class Nodes(NamedTuple):
+    lat: np.ndarray
+    lon: np.ndarray
+    weights: np.ndarray
+
+
+def _rings(lat: np.ndarray, counts: np.ndarray, shifts: np.ndarray, areas: np.ndarray) -> Nodes:
+    """Rings of `counts` nodes that share `areas`, each starting `shifts` steps east of 0°."""
+    ring = np.repeat(np.arange(counts.size), counts)
+    place = np.arange(ring.size) - (np.cumsum(counts) - counts)[ring]
+    return Nodes(lat[ring], (place + shifts[ring]) * 360 / counts[ring], (areas / counts)[ring])
+
+
+def gauss_legendre(n_lat: int) -> Nodes:
+    sines, weights = np.polynomial.legendre.leggauss(n_lat)
+    lat = np.degrees(np.arcsin(sines[::-1]))
+    return _rings(lat, np.full(n_lat, 2 * n_lat - 1), np.zeros(n_lat), 2 * np.pi * weights)
+
+
+def equal_area(n: int) -> Nodes:
+    """Leopardi's zonal partition: two polar caps, and collars of nearly square cells between."""
+    if n <= 2:
+        counts = np.ones(n, int)
+    else:
+        cap = np.arccos(1 - 2 / n)
+        n_collars = max(1, round((np.pi - 2 * cap) / np.sqrt(4 * np.pi / n)))
+        cells_above = np.rint(n * np.sin(np.linspace(cap, np.pi - cap, n_collars + 1) / 2) ** 2)
+        counts = np.diff(cells_above, prepend=0, append=n).astype(int)
+    # A ring that halves the area of its collar integrates better than one that halves its width.
+    lat = np.degrees(np.arcsin(1 - (2 * np.cumsum(counts) - counts) / n))
+    lat[-1], lat[0] = -90, 90
+    return _rings(
+        lat, counts, np.arange(counts.size) % 2 / 2 * (counts > 1), 4 * np.pi * counts / n
+    )
+
+
+def healpix(nside: int) -> Nodes:
+    """The pixel centres of Górski and others (2005), in ring order."""
+    ring = np.arange(1, 4 * nside)
+    from_pole = np.minimum(ring, 4 * nside - ring)
+    polar = from_pole < nside
+    sines = np.where(polar, 1 - (from_pole / nside) ** 2 / 3, (4 - 2 * from_pole / nside) / 3)
+    lat = np.sign(2 * nside - ring) * np.degrees(np.arcsin(sines))
+    counts = 4 * np.minimum(from_pole, nside)
+    shifts = np.where(polar | ((ring - nside) % 2 == 0), 0.5, 0.0)
+    return _rings(lat, counts, shifts, counts * np.pi / (3 * nside**2))
+
+
+def lebedev(order: int) -> Nodes:
+    from scipy.integrate import lebedev_rule
+
+    if order not in LEBEDEV_ORDERS:
+        raise InputError(
+            f"There is no Lebedev rule of order {order}. The orders are 3 to 31 in steps of 2, "
+            "and 35 to 131 in steps of 6."
+        )
+    (x, y, z), weights = lebedev_rule(order)
+    lat, lon = np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x)) % 360
+    ordered = np.lexsort((lon, -lat.round(9)))
+    return Nodes(lat[ordered], lon[ordered], weights[ordered])
+
+
+def regular(north: float, west: float, step: float, n_lat: int, n_lon: int) -> Nodes:
+    lat = north - step * (np.arange(n_lat) + 0.5)
+    lon = west + step * (np.arange(n_lon) + 0.5)
+    side = np.radians(step)
+    areas = 2 * side * np.sin(side / 2) * np.cos(np.radians(lat))
+    return Nodes(np.repeat(lat, n_lon), np.tile(lon, n_lat), np.repeat(areas, n_lon))
