@@ -7,17 +7,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
 from jsdssim._checks import as_count, as_floats, as_non_negative, as_positive
 from jsdssim._parameters import as_pytree, parameter, setting
 from jsdssim.covariance import _spline
 from jsdssim.covariance._legendre import taylor_table
-from jsdssim.covariance._piecewise import evaluate
+from jsdssim.covariance._piecewise import between, evaluate
 from jsdssim.covariance.base import Isotropic, as_arc
 from jsdssim.covariance.tapers import ExponentialTaper
 from jsdssim.errors import InputError
-from jsdssim.geometry import Sites, arc
+from jsdssim.geometry import Sites
 
 Taper = Callable[[Array], Array]
 
@@ -61,20 +61,10 @@ class Tabulated(BandLimited):
         return self.weights
 
     def pair(self, a: Sites, b: Sites) -> Array:
-        return look_up(self.table[None], a.xyz, b.xyz, 0)
+        return between(self.table[None], a.xyz, b.xyz, jnp.zeros((), int))
 
     def prepared(self) -> "Tabulated":
         return self
-
-
-@jax.jit
-@jax.checkpoint
-def look_up(
-    tables: Float[Array, "count pieces terms"], a: Array, b: Array, which: Int[ArrayLike, "..."]
-) -> Array:
-    """Table `which` at the angles between unit vectors. Reverse mode stores nothing per pair."""
-    pieces = tables.shape[1]
-    return evaluate(tables, arc(a, b) * ((pieces - 1) / 180), which * pieces)
 
 
 class Spectral(BandLimited):
