@@ -92,3 +92,17 @@ def known_together(**named: Any) -> tuple[np.ndarray, ...]:
     if len(set(lengths.values())) > 1:
         raise InputError(f"Give one number or equally many of each, but the lengths are {lengths}.")
     return tuple(np.broadcast_arrays(*arrays.values()))
+
+
+def around(centres: np.ndarray, angle: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
+    """The unit vectors at `angle` from `centres`, toward `azimuth` east of north."""
+    lon = np.arctan2(centres[..., 1], centres[..., 0])
+    east = np.stack([-np.sin(lon), np.cos(lon), np.zeros_like(lon)], axis=-1)
+    level = np.cos(azimuth)[..., None] * np.cross(centres, east) + np.sin(azimuth)[..., None] * east
+    return np.cos(angle)[..., None] * centres + np.sin(angle)[..., None] * level
+
+
+def ragged(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For runs of `counts` items laid end to end: each item's run, and its place in the run."""
+    run = np.repeat(np.arange(counts.size), counts)
+    return run, np.arange(run.size) - (np.cumsum(counts) - counts)[run]

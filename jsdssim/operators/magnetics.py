@@ -1,45 +1,89 @@
 """The magnetic field above a sphere on which its radial component is known."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import as_one_or_each, as_positions, is_concrete, require
+from jsdssim._checks import constant
 from jsdssim.errors import InputError
-from jsdssim.geometry import Grid, chord, unit_vectors
+from jsdssim.geometry import Grid
 from jsdssim.operators.base import Operator
+from jsdssim.operators.potential import PotentialField, places_above
+
+# Each component as a direction in (r, theta, phi).
+COMPONENTS = {
+    "r": (1.0, 0.0, 0.0),
+    "theta": (0.0, 1.0, 0.0),
+    "phi": (0.0, 0.0, 1.0),
+    "north": (0.0, -1.0, 0.0),
+    "east": (0.0, 0.0, 1.0),
+    "down": (-1.0, 0.0, 0.0),
+}
 
 
-class Magnetic(Operator):
-    grid: Grid
-    lat: Float[Array, " n_data"]
-    lon: Float[Array, " n_data"]
-    radius: Float[Array, " n_data"]
+class Magnetic(PotentialField):
+    """See `magnetic`. `direction` is None if all data are B_r, which is cheaper to compute."""
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.lat.size, self.grid.size
+    direction: Float[Array, "n_data 3"] | None = None
 
-    @property
-    def positions(self) -> tuple[Array, Array]:
-        return self.lat, self.lon
-
-    def rows(self, index: Array) -> Array:
-        h = (self.grid.radius / self.radius[index])[:, None]
-        above = unit_vectors(self.lat[index], self.lon[index])[:, None]
-        f = chord(above, h[..., None] * self.grid.sites.xyz)
-        return self.grid.weights / (4 * jnp.pi) * h**2 * (1 - h**2) / f**3
+    def _green(self, index: Array, h: Array, f: Array, nodes: Array) -> Array:
+        scale = h**2 / (4 * np.pi)
+        radial = scale * (1 - h**2) / f**3
+        if self.direction is None:
+            return radial
+        up, south, east = self.direction[index].T
+        lat, lon = jnp.radians(self.lat[index]), jnp.radians(self.lon[index])
+        away_from_axis = south * jnp.sin(lat)
+        level = (
+            away_from_axis * jnp.cos(lon) - east * jnp.sin(lon),
+            away_from_axis * jnp.sin(lon) + east * jnp.cos(lon),
+            -south * jnp.cos(lat),
+        )
+        toward_node = sum(part[:, None] * nodes[:, i] for i, part in enumerate(level))
+        # The slope in cos γ of Neumann's function, 2h / f - ln((1 + f + h) / (1 + f - h)). In this
+        # form it is regular straight above a node.
+        slope = 2 / f * (1 / f**2 - 1 / ((1 + f) ** 2 - h**2))
+        return up[:, None] * radial - scale * h * slope * toward_node
 
 
 def magnetic(
-    grid: Grid, lat: ArrayLike, lon: ArrayLike, radius: ArrayLike, component: str = "r"
+    grid: Grid,
+    lat: ArrayLike,
+    lon: ArrayLike,
+    radius: ArrayLike,
+    component: str | Sequence[str] = "r",
 ) -> Operator:
-    """The magnetic field at `(lat, lon, radius)` from the radial field on `grid`."""
-    if component != "r":
-        raise InputError(f"component must be 'r', not {component!r}.")
-    lat, lon = as_positions(lat, lon)
-    radius = as_one_or_each("radius", radius, lat.size, "datum")
-    if is_concrete(grid.radius):
-        source = np.asarray(grid.radius)
-        require("radius", radius, lambda r: r > source, f"above the grid's {source:g} km")
-    return Magnetic(grid, lat, lon, radius)
+    """The magnetic field of internal origin at some places, from the radial field on `grid`.
+
+    Parameters
+    ----------
+    grid
+        The nodes of B_r, at the source radius.
+    lat, lon
+        Geocentric positions in degrees. At a pole, north and east are those of the meridian `lon`.
+    radius
+        In km from the centre, above the grid's: one number, or one per datum.
+    component
+        `"r"`, `"theta"`, `"phi"`, `"north"`, `"east"` or `"down"`: one name, or one per datum.
+
+    Warns
+    -----
+    JsdssimWarning
+        If the grid is too coarse for data so low.
+    """
+    lat, lon, radius = places_above(grid, lat, lon, radius)
+    names = np.asarray(component, dtype=str)
+    if names.shape not in ((), (lat.size,)):
+        raise InputError(
+            f"component must be one name or one per datum ({lat.size}), but has shape "
+            f"{names.shape}. For vector data, repeat each position once per component."
+        )
+    distinct, which = np.unique(names, return_inverse=True)
+    if unknown := [name for name in distinct.tolist() if name not in COMPONENTS]:
+        raise InputError(f"component must be one of {list(COMPONENTS)}, not {unknown[0]!r}.")
+    if (distinct == "r").all():
+        return Magnetic(grid, lat, lon, radius)
+    direction = np.array([COMPONENTS[name] for name in distinct])[which]
+    return Magnetic(grid, lat, lon, radius, constant(np.broadcast_to(direction, (lat.size, 3))))

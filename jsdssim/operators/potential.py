@@ -1,0 +1,111 @@
+"""What the magnetic and gravity operators share: an integral over the grid, seen from above."""
+
+import abc
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jsdssim._checks import as_one_or_each, as_positions, is_concrete, require
+from jsdssim.errors import InputError, JsdssimWarning
+from jsdssim.geometry import Grid, unit_vectors
+from jsdssim.geometry.coverage import host_vectors
+from jsdssim.operators.base import Operator
+
+ALIASING_TOLERANCE = 0.02
+_PROBED_ENTRIES = 2**17
+
+
+class PotentialField(Operator):
+    """Data above a sphere of sources. A subclass gives the Green's function."""
+
+    grid: Grid
+    lat: Float[Array, " n_data"]
+    lon: Float[Array, " n_data"]
+    radius: Float[Array, " n_data"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.lat.size, self.grid.size
+
+    @property
+    def positions(self) -> tuple[Array, Array]:
+        return self.lat, self.lon
+
+    @abc.abstractmethod
+    def _green(self, index: Array, h: Array, f: Array, nodes: Array) -> Array:
+        """The data per unit of field and of solid angle at the unit vectors `nodes`.
+
+        `h` is the grid's radius and `f` the distance from datum to node, over the datum's radius.
+        """
+
+    def rows(self, index: Array) -> Array:
+        h = (self.grid.radius / self.radius[index])[:, None]
+        above = unit_vectors(self.lat[index], self.lon[index])
+        nodes = unit_vectors(self.grid.lat, self.grid.lon)
+        x, y, z = (above[:, i, None] - h * nodes[:, i] for i in range(3))
+        return self.grid.weights * self._green(index, h, jnp.sqrt(x * x + y * y + z * z), nodes)
+
+
+def as_grid(grid: Any) -> Grid:
+    if not isinstance(grid, Grid):
+        raise InputError(f"The first argument must be a Grid, not {type(grid).__name__}.")
+    return grid
+
+
+def places_above(
+    grid: Grid, lat: ArrayLike, lon: ArrayLike, radius: ArrayLike
+) -> tuple[Array, Array, Array]:
+    """Return the data's positions and radii, and warn if the grid cannot serve them."""
+    source = as_grid(grid).radius
+    lat, lon = as_positions(lat, lon)
+    radius = as_one_or_each("radius", radius, lat.size, "datum")
+    if is_concrete(source):
+        require(
+            "radius",
+            radius,
+            lambda r: r > float(source),
+            f"above the source radius, the grid's {float(source):g} km",
+            "Radii are in km from the centre. If this is an altitude, add the planet's radius.",
+        )
+    if lat.size and is_concrete(grid, lat, lon, radius):
+        _warn_if_coarse(grid, *jax.device_get((lat, lon, radius)))
+    return lat, lon, radius
+
+
+def _warn_if_coarse(grid: Grid, lat: np.ndarray, lon: np.ndarray, radius: np.ndarray) -> None:
+    ratio = float(grid.radius) / radius
+    # Degrees past the grid's reach the data weakened by this much, and are aliased.
+    aliasing = ratio.max() ** (grid.max_degree + 1)
+    if aliasing > ALIASING_TOLERANCE:
+        n_lat = int(np.ceil(np.log(ALIASING_TOLERANCE) / np.log(ratio.max())))
+        message = (
+            f"The grid is too coarse for data {radius.min() - float(grid.radius):.4g} km above it: "
+            f"it resolves degree {grid.max_degree}, and {aliasing:.0%} of the next still reaches "
+            f"the data and is aliased. Use a grid as fine as Grid.gauss_legendre({n_lat}), or "
+            "higher data, or deeper sources."
+        )
+    elif grid.kind == "from_points" and (error := _weight_error(grid, lat, lon, ratio)):
+        message = (
+            f"The grid's weights are {error:.0%} wrong for a uniform field at some of the data. "
+            "Give Grid.from_points the solid angle of each node as weights, or cut a region out "
+            "of a global grid with its region method."
+        )
+    else:
+        return
+    warnings.warn(message, JsdssimWarning, stacklevel=4)
+
+
+def _weight_error(grid: Grid, lat: np.ndarray, lon: np.ndarray, ratio: np.ndarray) -> float:
+    """How far the weights miss the integral of Poisson's kernel, 1; or 0 if that is tolerable."""
+    some = slice(None, None, -(-lat.size // max(_PROBED_ENTRIES // grid.size, 4)))
+    h = ratio[some, None]
+    cosine = host_vectors(lat[some], lon[some]) @ host_vectors(grid.lat, grid.lon).T
+    kernel = (1 - h**2) / (1 - 2 * h * cosine + h**2) ** 1.5 / (4 * np.pi)
+    excess = kernel @ np.asarray(grid.weights) - 1
+    # A region rightly holds only a part of the integral, but never more than all of it.
+    error = float((np.abs(excess) if grid.is_global else excess).max())
+    return error if error > ALIASING_TOLERANCE else 0.0
