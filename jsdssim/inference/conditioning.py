@@ -7,15 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jsdssim._checks import is_concrete, require_float64
+from jsdssim._checks import as_count, is_concrete, require_float64
 from jsdssim.errors import InputError, NotPositiveDefiniteError
 from jsdssim.inference.data import Source, data_system
 from jsdssim.inference.exact import condition_exactly, floats_needed
 from jsdssim.inference.linalg import cholesky, gram_and_log_determinant
 from jsdssim.inference.memory import require_memory
+from jsdssim.inference.neighbourhood.engine import condition_locally, local_log_evidence
 from jsdssim.model import Observations, Prior
 
 JITTER = 1e-12
+_LOCAL_JITTER = 1e-10
 
 
 def condition(
@@ -45,6 +47,8 @@ def condition(
         `.covariance`. Pass it to `simulate`.
     """
     sources = tie(prior, observations)
+    if neighbours is not None:
+        return condition_locally(prior, sources, *_local_options(neighbours, jitter))
     _require_room(prior, sources, with_nodes=True)
     return condition_exactly(prior, sources, _as_jitter(jitter, JITTER))
 
@@ -64,8 +68,11 @@ def log_evidence(
     sources = tuple(source for source in tie(prior, observations) if source.data.size)
     if not sources:
         return jnp.zeros(())
-    _require_room(prior, sources, with_nodes=False)
-    value = _exact_log_evidence(prior, sources, _as_jitter(jitter, JITTER))
+    if neighbours is not None:
+        value = local_log_evidence(prior, sources, *_local_options(neighbours, jitter))
+    else:
+        _require_room(prior, sources, with_nodes=False)
+        value = _exact_log_evidence(prior, sources, _as_jitter(jitter, JITTER))
     if is_concrete(value) and not np.isfinite(value):
         raise NotPositiveDefiniteError(
             "The data's covariance is not positive definite, or the data do not determine the "
@@ -86,6 +93,10 @@ def _as_jitter(jitter: float | None, default: float) -> float:
     if jitter is not None and not 0 < jitter < 1e-2:
         raise InputError(f"jitter must lie between 0 and 0.01, but is {jitter}.")
     return default if jitter is None else float(jitter)
+
+
+def _local_options(neighbours: int, jitter: float | None) -> tuple[int, float]:
+    return as_count("neighbours", neighbours), _as_jitter(jitter, _LOCAL_JITTER)
 
 
 def _require_room(prior: Prior, sources: tuple[Source, ...], with_nodes: bool) -> None:

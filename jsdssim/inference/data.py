@@ -47,6 +47,14 @@ class Source(eqx.Module):
         return self.link.shape[1] + nuisance(self.data).shape[1] + 1
 
 
+def name_row(row: int, sources: tuple[Source, ...]) -> str:
+    """Say where a row of the joined sets comes from."""
+    ends = np.cumsum([source.n_rows for source in sources])
+    which = int(np.searchsorted(ends, row, side="right"))
+    name = f"row {row - ends[which] + sources[which].n_rows}"
+    return name if len(sources) == 1 else f"{name} of data set {which}"
+
+
 def is_noisy(data: Observations) -> bool:
     """Whether no datum is exact, so that the data can be divided by their noise."""
     if not is_concrete(data.noise):
@@ -65,7 +73,8 @@ def log_noise_determinant(data: Observations) -> Array:
     return jnp.log(data.noise_variance).sum()
 
 
-def whitened_rows(data: Observations, operator: Operator, index: Array) -> Array:
+@eqx.filter_jit
+def whitened_rows(data: Observations, operator: Operator, index: Any) -> Array:
     """Rows of `[operator, nuisance, values]` with unit noise. Numbers past the end give zeros.
 
     With a noise matrix, `index` must be all rows in order.

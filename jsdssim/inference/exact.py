@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float, Int, Key
 from jsdssim._checks import is_concrete
 from jsdssim.errors import InputError, NotPositiveDefiniteError
 from jsdssim.geometry import Sites
-from jsdssim.inference.data import DataSystem, Source, data_system
+from jsdssim.inference.data import DataSystem, Source, data_system, name_row
 from jsdssim.inference.linalg import cholesky
 from jsdssim.inference.posterior import Posterior, step_uniforms
 from jsdssim.inference.walk import factor_path, steps_of, walk
-from jsdssim.model import Observations, Prior
+from jsdssim.model import Prior
 
 NO_NODE = -1
 
@@ -32,14 +32,11 @@ class ExactPosterior(Posterior):
         Their covariance.
     """
 
-    prior: Prior
-    observations: tuple[Observations, ...]
     mean: Float[Array, " n"]
     variance: Float[Array, " n"]
     covariance: Float[Array, "n n"]
     coefficients: Float[Array, " p"]
     coefficient_covariance: Float[Array, "p p"]
-    jitter: float = eqx.field(static=True)
     _padding: Float[Array, " n"]
     # The node whose departure from the mean each node takes: itself if it is drawn, an earlier
     # one if it repeats that one, and none if the data fix it.
@@ -86,10 +83,10 @@ def condition_exactly(prior: Prior, sources: tuple[Source, ...], jitter: float) 
     sources = tuple(source for source in sources if source.data.size)
     # The table plays no part here, and without it a new table does not mean a new compilation.
     bare = eqx.tree_at(lambda p: p.table, prior, None, is_leaf=lambda leaf: leaf is None)
-    moments, padding, leader, health = _solve(bare, sources, jitter)
+    *solution, health = _solve(bare, sources, jitter)
     if is_concrete(health):
         _raise_if_unsound(jax.device_get(health), sources, jitter)
-    return ExactPosterior(prior, observations, *moments, jitter, padding, leader)  # type: ignore[call-arg]
+    return ExactPosterior(prior, observations, jitter, *solution)
 
 
 @eqx.filter_jit
@@ -130,7 +127,7 @@ def _solve(prior: Prior, sources: tuple[Source, ...], jitter: float) -> tuple:
     variance = jnp.where(leader == NO_NODE, 0.0, variance)
     moments = mean, variance, covariance, coefficients, coefficient_covariance
     return (
-        moments,
+        *moments,
         padding,
         leader,
         _Health(solved, positive, independence, contradiction, overshoot),
@@ -193,16 +190,9 @@ def _raise_if_unsound(health: _Health, sources: tuple[Source, ...], jitter: floa
         worst = np.sort(np.argsort(-health.contradiction)[:2])
         raise InputError(
             f"The exact data contradict each other, or vary too fast for so smooth a covariance; "
-            f"worst are {' and '.join(_name_row(row, sources) for row in worst)}. Give the data "
+            f"worst are {' and '.join(name_row(row, sources) for row in worst)}. Give the data "
             "noise, add a nugget, or choose a rougher model."
         )
-
-
-def _name_row(row: int, sources: tuple[Source, ...]) -> str:
-    ends = np.cumsum([source.n_rows for source in sources])
-    which = int(np.searchsorted(ends, row, side="right"))
-    name = f"row {row - ends[which] + sources[which].n_rows}"
-    return name if len(sources) == 1 else f"{name} of data set {which}"
 
 
 def floats_needed(prior: Prior, sources: tuple[Source, ...], with_nodes: bool = True) -> int:

@@ -1,13 +1,16 @@
 """What every engine's posterior offers."""
 
 import abc
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
+from jsdssim._checks import is_concrete
 from jsdssim.errors import InputError, NotPositiveDefiniteError
 from jsdssim.model import Observations
 
@@ -30,11 +33,17 @@ class Posterior(eqx.Module):
     kriging systems, and `realize` draws any number of fields along it.
     """
 
-    prior: eqx.AbstractVar[Any]
-    observations: eqx.AbstractVar[tuple[Observations, ...]]
-    mean: eqx.AbstractVar[Array]
-    variance: eqx.AbstractVar[Array]
-    jitter: eqx.AbstractVar[float]
+    prior: Any
+    observations: tuple[Observations, ...]
+    jitter: float = eqx.field(static=True)
+
+    if TYPE_CHECKING:  # An engine has these as fields, or computes them on first use.
+
+        @property
+        def mean(self) -> Array: ...
+
+        @property
+        def variance(self) -> Array: ...
 
     @property
     def deviation(self) -> Float[Array, " n"]:
@@ -83,6 +92,18 @@ class Posterior(eqx.Module):
             "definite, or too smooth for nodes this close. Check the model, add a nugget, or raise "
             f"jitter= (now {self.jitter:g}) in condition."
         )
+
+    def _remembered(self, name: str, compute: Callable[[], Array]) -> Array:
+        """Compute a dear attribute once. What is remembered is no part of the pytree."""
+        memory = self.__dict__.setdefault("_memory", {})
+        if name in memory:
+            return memory[name]
+        value = compute()
+        if is_concrete(value):
+            if not np.isfinite(value).all():
+                raise self.failure()
+            memory[name] = value
+        return value
 
 
 def step_uniforms(keys: Key[Array, " r"], n_steps: int) -> Float[Array, "n_steps r"]:

@@ -199,6 +199,16 @@ class Prior(eqx.Module):
             for i, (name, grid) in enumerate(self.grid.layers.items())
         }
 
+    @property
+    def histogram(self) -> Histogram | None:
+        """The training histogram, if one table serves all nodes."""
+        return self.table.histogram if isinstance(self.table, LookupTable) else None
+
+    @property
+    def has_trend(self) -> bool:
+        """Whether part of the mean is unknown."""
+        return any(trend is not None for trend in self._each(self.trend))
+
     def split(self, fields: ArrayLike) -> dict[str, Array]:
         """Cut fields of shape `(..., n_nodes)` into one array per layer."""
         if isinstance(self.grid, Grid):

@@ -1,0 +1,1 @@
+"""The neighbourhood engine, whose cost is linear in the number of nodes."""

@@ -1,0 +1,79 @@
+"""The neighbourhood engine's walk along one path."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jsdssim.inference.neighbourhood.integral import Gains
+
+Choice = Callable[[Array, Array, Array, Array], Array]
+"""From a step's kriging mean (less the prior mean), deviation, entry and input to a unit draw."""
+
+
+class Plan(NamedTuple):
+    """A path's solved kriging systems.
+
+    Entries number the point data, then the nodes, then one spare that the steps past the end of
+    the path write to.
+    """
+
+    targets: Int[Array, " steps"]
+    neighbours: Int[Array, "steps k"]
+    weights: Float[Array, "steps k"]
+    deviations: Float[Array, " steps"]
+    gains: Gains | None
+
+
+class Swept(NamedTuple):
+    """Each node's departure from the prior mean, and each step's kriging moments."""
+
+    departures: Float[Array, "n r"]
+    means: Float[Array, "n r"]
+    deviations: Float[Array, " n"]
+
+
+def sweep(
+    plan: Plan, known: Float[Array, " points"], inputs: Float[Array, "n r"], choose: Choice
+) -> Swept:
+    """Walk the path for `r` realizations at once, with one row of `inputs` per step."""
+    n, width = inputs.shape
+    inputs = jnp.pad(inputs, ((0, plan.targets.size - n), (0, 0)), constant_values=0.5)
+    entries = jnp.broadcast_to(jnp.pad(known, (0, n + 1))[:, None], (known.size + n + 1, width))
+    steps = plan.targets, plan.neighbours, plan.weights, plan.deviations, inputs
+
+    def visit(entries: Array, step: Any, shift: Any = 0.0, scale: Any = 1.0) -> Any:
+        target, neighbours, weights, deviation, given = step
+        near = entries.at[neighbours].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        mean = weights @ near + deviation * shift
+        deviation *= scale
+        unit = choose(mean, deviation, target, given)
+        return entries.at[target].set(mean + deviation * unit), (mean, deviation, unit)
+
+    def visit_block(carry: tuple[Array, Array], block: Any) -> Any:
+        entries, residual = carry
+        steps, response, gain, spread = block
+        pull = gain @ residual
+
+        def visit_with_data(carry: tuple[Array, Array], inputs: Any) -> Any:
+            (entries, units), (k, step, pull, row) = carry, inputs
+            entries, (mean, deviation, unit) = visit(entries, step, pull + row @ units, row[k])
+            return (entries, units.at[k].set(unit)), (mean, deviation)
+
+        inputs = jnp.arange(len(spread)), steps, pull, spread
+        start = entries, jnp.zeros_like(pull)
+        (entries, units), moments = jax.lax.scan(visit_with_data, start, inputs)
+        return (entries, residual - response.T @ (pull + spread @ units)), moments
+
+    if plan.gains is None:
+        entries, (means, deviations, _) = jax.lax.scan(visit, entries, steps)
+    else:
+        response, gain, spread, residual, _ = plan.gains
+        blocks = jax.tree.map(lambda a: a.reshape(*spread.shape[:2], *a.shape[1:]), steps)
+        start = entries, jnp.broadcast_to(residual[:, None], (residual.size, width))
+        (entries, _), (means, deviations) = jax.lax.scan(
+            visit_block, start, (blocks, response, gain, spread)
+        )
+    return Swept(entries[known.size : -1], means.reshape(-1, width)[:n], deviations.ravel()[:n])

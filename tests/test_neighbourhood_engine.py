@@ -1,0 +1,116 @@
+import dense
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jsdssim as js
+from jsdssim import errors
+from jsdssim.geometry import unit_vectors
+from jsdssim.inference.neighbourhood.search import earlier_neighbours
+
+KEY = jax.random.key(0)
+RNG = np.random.default_rng(0)
+GRID = js.Grid.gauss_legendre(5)
+TABLE = js.LookupTable.from_training(RNG.lognormal(0.1, 0.7, 4000))
+PRIOR = js.Prior(GRID, js.covariance.Exponential(2.0, 40.0), 1.5, TABLE)
+LAT, LON = dense.random_places(RNG, 9)
+LAT[0], LON[0] = GRID.lat[7], GRID.lon[7]
+POINTS = js.Observations.points(LAT, LON, RNG.lognormal(size=9), np.arange(9) / 10)
+OPERATOR = RNG.uniform(size=(6, GRID.size)) ** 8
+INTEGRAL = js.Observations(OPERATOR, OPERATOR @ RNG.lognormal(size=GRID.size), 0.2)
+
+
+def test_the_search_finds_the_nearest_earlier_sites():
+    rng = np.random.default_rng(1)
+    lat, lon = dense.random_places(rng, 700)
+    apart = dense.angles(lat, lon, lat, lon)
+    for n_known in (0, 3, 200):
+        order = n_known + rng.permutation(700 - n_known)
+        found = np.asarray(earlier_neighbours(unit_vectors(lat, lon), n_known, order, 8))
+        for step, entry in enumerate(order):
+            earlier = np.r_[:n_known, order[:step]]
+            nearest = earlier[np.argsort(apart[entry, earlier])][:8]
+            np.testing.assert_array_equal(found[step], np.r_[nearest, [-1] * (8 - nearest.size)])
+
+
+@pytest.mark.parametrize("data", [(POINTS,), (INTEGRAL, POINTS)], ids=["points", "both"])
+def test_with_all_neighbours_it_is_the_exact_engine(data):
+    exact, local = js.condition(PRIOR, *data), js.condition(PRIOR, *data, neighbours=100)
+    np.testing.assert_allclose(local.mean, exact.mean, atol=1e-8)
+    np.testing.assert_allclose(local.variance, exact.variance, atol=1e-8)
+    fields = js.simulate(KEY, local, 4, per_path=2)
+    np.testing.assert_allclose(fields, js.simulate(KEY, exact, 4, per_path=2), atol=1e-6)
+    np.testing.assert_allclose(fields[:, 7], POINTS.values[0], rtol=1e-14)
+    path = np.random.default_rng(2).permutation(GRID.size)
+    replayed = js.replay(local, path, fields[0]), js.replay(exact, path, fields[0])
+    np.testing.assert_allclose(*replayed, atol=1e-7)
+    evidence = js.log_evidence(PRIOR, *data, neighbours=100), js.log_evidence(PRIOR, *data)
+    np.testing.assert_allclose(*evidence, rtol=1e-8)
+
+
+def test_many_integral_data_are_cut_to_their_rank():
+    rng = np.random.default_rng(3)
+    operator = rng.normal(size=(2500, 10)) @ rng.normal(size=(10, GRID.size))
+    data = js.Observations(operator, operator @ np.full(GRID.size, 2) + rng.normal(size=2500), 1.0)
+    local = js.condition(PRIOR, data, neighbours=100)
+    assert local._integral.matrix.shape == (10, GRID.size)
+    np.testing.assert_allclose(local.mean, js.condition(PRIOR, data).mean, atol=1e-7)
+    evidence = js.log_evidence(PRIOR, data, neighbours=100), js.log_evidence(PRIOR, data)
+    np.testing.assert_allclose(*evidence, rtol=1e-9)
+
+
+def test_probed_variances_have_the_stated_error(monkeypatch):
+    prior = js.Prior(js.Grid.gauss_legendre(25), PRIOR.covariance)
+    whole = js.condition(prior, POINTS, neighbours=10).deviation
+    monkeypatch.setattr("jsdssim.inference.neighbourhood.engine._EXACT_VARIANCE_UP_TO", 0)
+    probed = js.condition(prior, POINTS, neighbours=10).deviation
+    assert 0 < np.sqrt(np.mean((probed / whole - 1) ** 2)) < 0.044
+
+
+def test_realizations_and_evidence_are_differentiable_in_the_covariance():
+    def outputs(scale, key):
+        prior = js.Prior(GRID, js.covariance.Exponential(2.0, scale), 1.5, TABLE)
+        field = js.sample(key, js.condition(prior, INTEGRAL, POINTS, neighbours=6))
+        return jnp.mean(field**3) + js.log_evidence(prior, POINTS, neighbours=6)
+
+    both = jax.jit(jax.value_and_grad(outputs))
+    difference = (both(40.0 + 1e-4, KEY)[0] - both(40.0 - 1e-4, KEY)[0]) / 2e-4
+    np.testing.assert_allclose(both(40.0, KEY)[1], difference, rtol=1e-4)
+
+
+@pytest.mark.parametrize("neighbours", [None, 6])
+def test_the_compiled_cores_lower_for_accelerators(neighbours):
+    posterior = js.condition(PRIOR, INTEGRAL, POINTS, neighbours=neighbours)
+    arrays, rest = eqx.partition(posterior, eqx.is_array)
+
+    def core(arrays, route, keys):
+        posterior = eqx.combine(arrays, rest)
+        return posterior.realize(posterior.plan(route), keys)
+
+    arguments = arrays, posterior.route(jnp.arange(GRID.size)), jax.random.split(KEY, 3)
+    for platform in ("cuda", "tpu"):
+        exported = jax.export.export(jax.jit(core), platforms=[platform])(*arguments)
+        assert exported.platforms == (platform,)
+        assert exported.out_avals[0].shape == (3, GRID.size)
+        assert "lapack" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize(
+    ("prior", "data", "message"),
+    [
+        (js.Prior(GRID, PRIOR.covariance, trend=js.Trend.constant()), POINTS, "unknown trend"),
+        (PRIOR, js.Observations(OPERATOR, np.ones(6), 0.0), "without noise"),
+        (PRIOR, js.Observations(OPERATOR, np.ones(6), 1.0, nuisance=np.ones((6, 1))), "nuisance"),
+        (PRIOR, js.Observations.points(LAT, LON, LAT, np.eye(9)), "noise matrix"),
+    ],
+)
+def test_it_says_what_it_cannot_serve(prior, data, message):
+    with pytest.raises(errors.UnsupportedError, match=f"{message}.*exact engine"):
+        js.condition(prior, data, neighbours=6)
+
+
+def test_it_has_no_covariance_matrix():
+    with pytest.raises(errors.UnsupportedError, match="no covariance matrix"):
+        _ = js.condition(PRIOR, neighbours=6).covariance
