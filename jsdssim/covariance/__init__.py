@@ -1,23 +1,32 @@
 """Covariance models that are valid on the sphere."""
 
 from jsdssim.covariance.base import Covariance, Isotropic, Product, Scaled, Sum
+from jsdssim.covariance.correlated import Coregional, Stratified
 from jsdssim.covariance.dense import Dense
+from jsdssim.covariance.empirical import Empirical
 from jsdssim.covariance.families import Exponential, Gaussian, Matern, Nugget, Spherical, Wendland
 from jsdssim.covariance.layers import Independent, Layered
+from jsdssim.covariance.maps import HarmonicMap, NodeMap
+from jsdssim.covariance.nonstationary import NonStationary
 from jsdssim.covariance.spectral import BandLimited, PowerLaw, SmoothSpectrum, Spectral
 from jsdssim.covariance.tapers import ExponentialTaper, PowerLawTaper, SmoothTaper
 
 __all__ = [
     "BandLimited",
+    "Coregional",
     "Covariance",
     "Dense",
+    "Empirical",
     "Exponential",
     "ExponentialTaper",
     "Gaussian",
+    "HarmonicMap",
     "Independent",
     "Isotropic",
     "Layered",
     "Matern",
+    "NodeMap",
+    "NonStationary",
     "Nugget",
     "PowerLaw",
     "PowerLawTaper",
@@ -27,6 +36,7 @@ __all__ = [
     "SmoothTaper",
     "Spectral",
     "Spherical",
+    "Stratified",
     "Sum",
     "Wendland",
 ]

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import as_count, as_floats, as_positive
+from jsdssim._checks import as_count, as_floats, as_positive, require
 from jsdssim._parameters import parameter
 from jsdssim.covariance._legendre import legendre_transform
 from jsdssim.errors import InputError, UnsupportedError
@@ -30,6 +30,7 @@ class Covariance(eqx.Module):
     """A covariance between sites. A subclass defines `pair`."""
 
     _layered: ClassVar[bool] = False
+    __array_ufunc__ = None  # So that a NumPy number times a model comes to `__rmul__`.
 
     @abc.abstractmethod
     def pair(self, a: Sites, b: Sites) -> Array:
@@ -79,12 +80,18 @@ class Covariance(eqx.Module):
         """Covariances among the nodes of `grid`, or from them to those of `other`."""
         if isinstance(grid, Grid):
             self.check_grid(grid)
+            if isinstance(other, Grid):
+                self.check_grid(other)
             if other is None and grid.rings is not None and self.isotropic:
                 return _ring_matrix(self, grid.sites, *grid.rings)
         rows, columns = (
             where if isinstance(where, Sites) else where.sites
             for where in (grid, grid if other is None else other)
         )
+        if self.nodes_only:
+            remedy = "This covariance is known only at the nodes of its grid."
+            for sites in (rows, columns):
+                require("The node of each site", sites.node, lambda n: n >= 0, "known", remedy)
         return _full_matrix(self, rows, columns)
 
     def __add__(self, other: Any) -> "Covariance":
@@ -138,7 +145,7 @@ def _ring_matrix(model: Covariance, sites: Sites, n_lat: int, n_lon: int) -> Arr
     """Evaluate each distinct angle once: between two rings only the longitude step matters."""
     rings = sites[jnp.arange(n_lat * n_lon).reshape(n_lat, n_lon)]
     distinct = model.prepared().pair(rings[:, None, :1], rings[None, :, : n_lon // 2 + 1])
-    distinct = (distinct + distinct.swapaxes(0, 1)) / 2
+    distinct = jax.lax.optimization_barrier((distinct + distinct.swapaxes(0, 1)) / 2)
     steps = abs(jnp.arange(n_lon)[:, None] - jnp.arange(n_lon))
     blocks = distinct[:, :, jnp.minimum(steps, n_lon - steps)]
     return blocks.swapaxes(1, 2).reshape(sites.size, sites.size)

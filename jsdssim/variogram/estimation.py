@@ -1,0 +1,241 @@
+"""Empirical variograms of data and of ensembles."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jaxtyping import Array, ArrayLike, Float, Int
+from scipy import sparse
+
+from jsdssim._checks import as_fields, as_host_floats, as_positions, constant, is_concrete, require
+from jsdssim.errors import InputError, TooLargeError
+from jsdssim.geometry import unit_vectors
+from jsdssim.variogram._pairs import Tile, bin_edges, bin_of, tiles
+
+Bins = int | Sequence[float] | ArrayLike
+Spacing = Literal["width", "count"]
+
+_FIELDS_AT_ONCE = 256
+_MOST_STORED_PAIRS = 30_000_000
+
+
+def empirical(
+    lat: ArrayLike,
+    lon: ArrayLike,
+    values: Any,
+    bins: Bins = 20,
+    *,
+    cutoff: float | None = None,
+    spacing: Spacing = "width",
+    estimator: Literal["matheron", "cressie"] = "matheron",
+) -> xr.Dataset:
+    """The semivariance of values in bins of great-circle distance.
+
+    Parameters
+    ----------
+    lat, lon
+        Positions of n points in degrees.
+    values
+        Shape `(..., n)`: one data set or an ensemble. Points that are masked are left out. A
+        DataArray keeps its leading dimensions and their coordinates.
+    bins
+        The number of bins, or their edges in degrees. A bin includes its lower edge, and the last
+        its upper one too.
+    cutoff
+        The largest lag in degrees; by default that of the two farthest points. The time taken
+        grows with the number of pairs within it, and the memory does not.
+    spacing
+        Bins of equal "width" or of equal pair "count". Pairs at one lag are never split, so on a
+        grid the counts can be uneven and the bins fewer than asked.
+    estimator
+        "matheron" is half the mean squared difference. "cressie" is the estimator of Cressie and
+        Hawkins, which outliers disturb less, and which takes differences to be Gaussian.
+
+    Returns
+    -------
+    xarray.Dataset
+        `semivariance` on `(..., lag)` and the pair `count`. The coordinate `lag` is the mean lag
+        of a bin's pairs, between its edges `lower` and `upper`. An empty bin has count 0,
+        semivariance NaN and its centre as `lag`.
+    """
+    if estimator not in ("matheron", "cressie"):
+        raise InputError(f'estimator must be "matheron" or "cressie", not {estimator!r}.')
+    xyz, fields = _usable(_points(lat, lon), values)
+    edges = bin_edges(xyz, bins, cutoff, spacing)
+    size = edges.size - 1
+    flat = fields.reshape(-1, len(xyz))
+    groups = [
+        np.ascontiguousarray(flat[first : first + _FIELDS_AT_ONCE].T)
+        for first in range(0, len(flat), _FIELDS_AT_ONCE)
+    ]
+    count, lags, sums = np.zeros(size, dtype=int), np.zeros(size), np.zeros((size, len(flat)))
+    add_up = _square_sums if estimator == "matheron" and len(flat) > 4 else _direct_sums
+    for tile in tiles(xyz, edges[0], edges[-1]):
+        which = bin_of(tile.angle, edges)
+        count += np.bincount(which, minlength=size)
+        lags += np.bincount(which, tile.angle, size)
+        sums += add_up(tile, which, size, groups, 2 if estimator == "matheron" else 0.5)
+    pairs = np.where(count > 0, count, np.nan)
+    mean = sums.T / pairs
+    if estimator == "cressie":
+        mean = mean**4 / (0.457 + 0.494 / pairs + 0.045 / pairs**2)
+    dims, coords = _leading_axes(values, fields.ndim - 1)
+    degrees = {"units": "degree"}
+    return xr.Dataset(
+        {
+            "semivariance": ((*dims, "lag"), mean.reshape(*fields.shape[:-1], size) / 2),
+            "count": ("lag", count, {"long_name": "number of pairs"}),
+        },
+        {
+            **coords,
+            "lag": ("lag", _mean_lags(lags, count, edges), degrees),
+            "lower": ("lag", edges[:-1], degrees),
+            "upper": ("lag", edges[1:], degrees),
+        },
+        {"estimator": estimator, "points": len(xyz)},
+    )
+
+
+def _points(lat: ArrayLike, lon: ArrayLike) -> np.ndarray:
+    if not is_concrete(lat, lon):
+        raise InputError("Pairs are found on the host, so lat and lon cannot be traced.")
+    return np.asarray(unit_vectors(*as_positions(lat, lon)))
+
+
+def _usable(xyz: np.ndarray, values: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The points that no field masks, and their values."""
+    if not is_concrete(values):
+        raise InputError("Under jit, vmap or grad, use variogram.Estimator(lat, lon)(values).")
+    fields = as_host_floats("values", values)
+    if fields.shape[-1:] != (len(xyz),) or fields.size == 0:
+        raise InputError(
+            f"values must have one entry per point on the last axis, shape (..., {len(xyz)}), and "
+            f"not be empty, but has shape {fields.shape}."
+        )
+    masked = np.ma.getmaskarray(values) if np.ma.isMaskedArray(values) else np.zeros(len(xyz), bool)
+    remedy = "To leave such points out, pass numpy.ma.masked_invalid(values)."
+    require("values", fields, lambda v: np.isfinite(v) | masked, "finite", remedy)
+    kept = ~masked.reshape(-1, len(xyz)).any(axis=0)
+    return (xyz, fields) if kept.all() else (xyz[kept], fields[..., kept])
+
+
+def _leading_axes(values: Any, count: int) -> tuple[tuple[Any, ...], dict[Any, Any]]:
+    if isinstance(values, xr.DataArray):
+        coords = {name: c for name, c in values.coords.items() if values.dims[-1] not in c.dims}
+        return values.dims[:-1], coords
+    return (*(f"dim_{i}" for i in range(count - 1)), "realization")[:count], {}
+
+
+def _mean_lags(total: np.ndarray, count: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    return np.where(count > 0, total / np.maximum(count, 1), (edges[:-1] + edges[1:]) / 2)
+
+
+def _direct_sums(
+    tile: Tile, which: np.ndarray, size: int, groups: list[np.ndarray], power: float
+) -> np.ndarray:
+    """Σ |difference|^power for each bin and field."""
+    i, j = tile.rows[tile.i], tile.columns[tile.j]
+    if groups[0].shape[1] <= 4:
+        sums = [np.bincount(which, np.abs(z[i] - z[j]) ** power, size) for z in groups[0].T]
+        return np.stack(sums, axis=1)
+    order = np.argsort(which, kind="stable")
+    members = np.split(order, np.searchsorted(which[order], np.arange(1, size)))
+    totals = [np.zeros((size, group.shape[1])) for group in groups]
+    for group, total in zip(groups, totals, strict=True):
+        step = 2**15 // group.shape[1]  # The differences stay in the cache.
+        for number, pairs in enumerate(members):
+            for first in range(0, pairs.size, step):
+                some = pairs[first : first + step]
+                terms = group[i[some]]
+                terms -= group[j[some]]
+                np.abs(terms, out=terms)
+                terms **= power
+                total[number] += terms.sum(axis=0)
+    return np.hstack(totals)
+
+
+def _square_sums(
+    tile: Tile, which: np.ndarray, size: int, groups: list[np.ndarray], power: float
+) -> np.ndarray:
+    """Σ (x - y)² as Σ x² + Σ y² - 2 Σ xy, which for many fields are matrix products."""
+    rows, columns = tile.rows.size, tile.columns.size
+    used, slot = np.unique(which * rows + tile.i, return_inverse=True)
+    links = sparse.csr_array((np.ones(which.size), (slot, tile.j)), (used.size, columns))
+    into_bins = sparse.csr_array((np.ones(used.size), (used // rows, np.arange(used.size))))
+    into_bins.resize(size, used.size)
+    per_row, per_column = links.sum(axis=1)[:, None], into_bins @ links
+    totals = []
+    for group in groups:
+        # Values are taken from one nearby, so that a large mean or trend costs no digits.
+        origin = np.median(group[tile.rows[:: max(rows // 5, 1)]], axis=0)
+        x, y = group[tile.rows[used % rows]] - origin, group[tile.columns] - origin
+        totals.append(into_bins @ (x * (per_row * x - 2 * (links @ y))) + per_column @ (y * y))
+    return np.maximum(np.hstack(totals), 0)
+
+
+class Estimator(eqx.Module):
+    """Matheron's variogram at fixed points, as a JAX function of the values.
+
+    It takes the positions and bins of `empirical`, and stores every pair, so for more than a few
+    thousand points it needs a cutoff. Empty bins are left out.
+
+    Attributes
+    ----------
+    lag, count
+        The mean lag in degrees and the number of pairs of each bin.
+    """
+
+    lag: Float[Array, " bins"]
+    count: Int[Array, " bins"]
+    _pairs: Int[Array, "3 pairs"]
+    _size: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        lat: ArrayLike,
+        lon: ArrayLike,
+        bins: Bins = 20,
+        *,
+        cutoff: float | None = None,
+        spacing: Spacing = "width",
+    ) -> None:
+        xyz = _points(lat, lon)
+        edges = bin_edges(xyz, bins, cutoff, spacing)
+        parts, lags, stored = [], np.zeros(edges.size - 1), 0
+        for tile in tiles(xyz, edges[0], edges[-1]):
+            which = bin_of(tile.angle, edges)
+            lags += np.bincount(which, tile.angle, lags.size)
+            parts.append(np.array([tile.rows[tile.i], tile.columns[tile.j], which], np.int32))
+            stored += which.size
+            if stored > _MOST_STORED_PAIRS:
+                raise TooLargeError(
+                    f"An Estimator stores at most {_MOST_STORED_PAIRS:,} pairs. Give a smaller "
+                    "cutoff or fewer points, or use variogram.empirical, which has no limit."
+                )
+        if not parts:
+            raise InputError("No pair of points falls into the bins. Give a larger cutoff.")
+        pairs = np.hstack(parts)
+        count = np.bincount(pairs[2], minlength=lags.size)
+        pairs[2] = (np.cumsum(count > 0) - 1)[pairs[2]]
+        self.lag = constant(_mean_lags(lags, count, edges)[count > 0])
+        self.count = constant(count[count > 0])
+        self._pairs, self._size = constant(pairs), len(xyz)
+
+    def __call__(self, values: ArrayLike) -> Float[Array, "... bins"]:
+        """The semivariance in each bin, for values of shape `(..., n)`."""
+        return _semivariance(as_fields("values", values, self._size), self._pairs, self.count)
+
+
+@jax.jit
+def _semivariance(fields: Array, pairs: Array, count: Array) -> Array:
+    @jax.checkpoint
+    def of_one(field: Array) -> Array:
+        squares = (field[pairs[0]] - field[pairs[1]]) ** 2
+        return jax.ops.segment_sum(squares, pairs[2], count.size) / (2 * count)
+
+    each = jax.lax.map(of_one, jnp.reshape(fields, (-1, fields.shape[-1])))
+    return each.reshape(*fields.shape[:-1], count.size)
