@@ -12,10 +12,10 @@ class Limit(NamedTuple):
 
 
 LIMITS = {
-    "file_size": Limit(2 * 10**9, "bytes in a file", "Split the file, or thin its rows."),
-    "unpacked_size": Limit(2 * 10**9, "bytes when unpacked", "Split the file, or thin its rows."),
+    "file_size": Limit(10**9, "bytes in a file", "Split the file, or thin its rows."),
+    "unpacked_size": Limit(10**9, "bytes when unpacked", "Split the file, or thin its rows."),
     "columns": Limit(20_000, "columns", "Keep only the columns that are needed."),
-    "cells": Limit(250_000_000, "cells (rows times columns)", "Split the table, or thin it."),
+    "cells": Limit(100_000_000, "cells (rows times columns)", "Split the table, or thin it."),
     "degree": Limit(3_000, "as harmonic degree", "Cut the model at a lower degree."),
     "nodes": Limit(20_000_000, "nodes", "Use a coarser grid, or a region."),
     "realizations": Limit(1_000_000, "realizations", "Make several runs with different seeds."),

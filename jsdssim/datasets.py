@@ -3,11 +3,31 @@
 import hashlib
 import os
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
+from jsdssim import io
+from jsdssim._checks import require_float64
 from jsdssim.errors import DataUnavailableError, InputError
+from jsdssim.geometry.sites import arc, unit_vectors
 
-__all__ = ["credit", "fetch", "names"]
+if TYPE_CHECKING:
+    import pyshtools
+    import xarray as xr
+
+__all__ = [
+    "chaos",
+    "credit",
+    "dynamo_snapshot",
+    "fetch",
+    "heat_flow",
+    "love_waves",
+    "names",
+    "swarm",
+]
+
+_LOVE_WAVE_RADIUS = 6371.0
 
 _HOST = "https://raw.githubusercontent.com"
 _SDSSIM = (
@@ -149,6 +169,75 @@ def fetch(name: str) -> Path:
         cause = "arrived with the wrong SHA-256 checksum and was discarded"
         raise DataUnavailableError(f"{name} {cause}. {remedy}") from error
     return path
+
+
+def swarm(satellite: str = "A") -> "xr.Dataset":
+    """Dark, quiet-time vector data of Swarm Alpha (``"A"``) or Charlie (``"C"``), mid-2018.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``lat``, ``lon``, ``radius``, ``time``, and ``b_r``, ``b_theta`` and ``b_phi`` in nT, less
+        models of the crustal and external fields. ``value`` is ``b_r``.
+    """
+    if satellite not in ("A", "C"):
+        raise InputError(f'satellite must be "A" (Alpha) or "C" (Charlie), but is {satellite!r}.')
+    name = f"SW_{satellite}_AprilMayJune18_dark_quiet_NEC.txt"
+    components = {"dB_r": "b_r", "dB_theta": "b_theta", "dB_phi": "b_phi"}
+    data = io.read_observations(fetch(name), "dB_r", keep=list(components)).rename(components)
+    for variable in ("value", *components.values()):
+        data[variable].attrs["units"] = "nT"
+    return data.assign_attrs(credit=credit(name))
+
+
+def dynamo_snapshot(max_degree: int = 60) -> "pyshtools.SHMagCoeffs":
+    """The Gauss coefficients of one snapshot of a geodynamo simulation, to degree 60 at most."""
+    return io.read_coefficients(fetch("Julien_Gauss_JFM_E-8_snap.dat"), max_degree=max_degree)
+
+
+def chaos(epoch: float, max_degree: int = 20) -> "pyshtools.SHMagCoeffs":
+    """The CHAOS-8.1 core field at a decimal year from 1997.2 to 2025, to degree 20 at most."""
+    return io.read_coefficients(fetch("CHAOS-8.1_core.shc"), epoch, max_degree=max_degree)
+
+
+def love_waves() -> "xr.Dataset":
+    """Phase anomalies of 150 s Love waves along the minor arcs from earthquakes to stations.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``start_lat``, ``start_lon``, ``end_lat``, ``end_lon`` and the ``arc`` in degrees; the
+        ``delay`` in s; as ``value`` the path mean of dc/c0, which is minus the delay over the
+        travel time at the reference speed; and as ``noise`` its stated error, which is too small
+        for ray theory. ``attrs`` has the ``period`` (s) and the ``reference_speed`` (km/s).
+    """
+    name = "wei_sum.02.L0150.1.txt"
+    path = fetch(name)
+    _, period, speed = io.read_text(path).split(maxsplit=3)[:3]
+    labels = ("start_lat", "start_lon", "end_lat", "end_lon", "delay", "noise")
+    table = io.read_table(path, {label: number for number, label in enumerate(labels, 1)})
+    require_float64()
+    start = unit_vectors(table["start_lat"].to_numpy(), table["start_lon"].to_numpy())
+    end = unit_vectors(table["end_lat"].to_numpy(), table["end_lon"].to_numpy())
+    table["arc"] = np.asarray(arc(start, end))
+    travel_time = np.radians(table["arc"]) * _LOVE_WAVE_RADIUS / float(speed)
+    table["value"] = -table["delay"] / travel_time
+    table["noise"] /= travel_time
+    data = table.to_xarray().swap_dims(line="observation")
+    return data.assign_attrs(
+        period=float(period), reference_speed=float(speed), credit=credit(name)
+    )
+
+
+def heat_flow() -> "xr.Dataset":
+    """All 91,182 rows of the Global Heat Flow Database: ``lat``, ``lon`` and ``value`` in mW/m².
+
+    Sites repeat, and the values include negative ones and far outliers.
+    """
+    name = "IHFC_2024_GHFDB.zip"
+    data = io.read_observations(fetch(name), "q", {"noise": None})
+    data["value"].attrs["units"] = "mW/m²"
+    return data.assign_attrs(credit=credit(name))
 
 
 def _entry(name: str) -> _Entry:

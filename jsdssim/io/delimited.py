@@ -1,0 +1,199 @@
+"""Tables in text: delimited, in columns of white space, or GSLIB."""
+
+import csv
+import re
+from collections.abc import Iterator
+
+from jsdssim._limits import LIMITS, check_limit
+from jsdssim.errors import FileFormatError
+from jsdssim.io import layout, numbers
+from jsdssim.io.layout import Layout, Row
+from jsdssim.io.source import Source, decode
+from jsdssim.io.table import Table, TableOptions
+
+_SEPARATORS = {
+    "\t": "tab",
+    ";": "semicolon",
+    "|": "bar",
+    ",": "comma",
+    " ": "white space",
+    "stamps": "white space",
+    "aligned": "two or more spaces",
+}
+_WORD = r'"[^"]*"|\{[^{}]*\}|\S+'
+_FIELDS = {
+    " ": re.compile(_WORD),
+    "stamps": re.compile(rf"\d+[-/.]\d+[-/.]\d+ \d+:\S+|{_WORD}"),
+    "aligned": re.compile(r"\S+(?: \S+)*"),
+}
+_NAME_AND_UNIT = re.compile(r'"[^"]*"|\S+(?: ?(?:\[[^\[\]]*\]|\([^()]*\))(?!\S))?')
+_RUN_TOGETHER = re.compile(r"[-+\d.,eE]*\d(?:[;|\s]+[-+.]?\d[-+\d.,eE]*)+|[-+\d.,eE]*\d[,;]")
+_LONGEST_CELL_LINES = 200
+
+
+def open_text(source: Source, options: TableOptions) -> Table:
+    text, encoding = decode(source, options.get("encoding"))
+    check_limit("cells", text.count("\n"), source.name)
+    lines = text.split("\n")
+    del text
+    skip = options.get("skip") or 0
+    separator = options.get("separator")
+    if skip < len(lines) and (hint := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[skip], re.I)):
+        separator, skip = separator or hint[1], skip + 1
+
+    found = _gslib(lines, skip, source.name) if separator in (None, " ") else None
+    if found:
+        notes, separator = {"format": "GSLIB"}, " "
+    else:
+        separator, found = _choose(lines, skip, separator, source.name)
+        notes = {"format": "text table"}
+    notes |= {"encoding": encoding, "separator": _SEPARATORS.get(separator, separator)}
+
+    def rows_after(start: int) -> Iterator[Row]:
+        return _rows(lines, start, separator, source.name)
+
+    return layout.build_table(source.name, found, rows_after, notes, options)
+
+
+def _rows(lines: list[str], start: int, separator: str, source: str) -> Iterator[Row]:
+    """The rows after line `start` that are not blank."""
+    spaced = separator in _FIELDS
+    blank = " \t\xa0" + ("" if spaced else separator + '"')
+    most = LIMITS["columns"].most
+    number = start
+    while number < len(lines):
+        line = lines[number]
+        first = number = number + 1
+        if not line.strip(blank):
+            continue
+        if len(line) > most:  # Counted first: splitting takes many times the memory.
+            count = len(line.split(None, most)) if spaced else line.count(separator) + 1
+            check_limit("columns", count, source)
+        if spaced:
+            cells = _words(line, separator)
+        elif '"' not in line or layout.COMMENT.match(line):
+            cells = line.split(separator)
+        else:
+            cells, extra = _quoted(lines, number - 1, separator, source)
+            number += extra
+        if cells:
+            yield first, cells
+
+
+def _words(line: str, separator: str) -> list[str]:
+    if separator == " " and '"' not in line and "#" not in line and "\xa0" not in line:
+        return line.split()
+    if not layout.COMMENT.match(line):
+        line = re.sub(r'\s#(?:\s[^"]*)?$', "", line)
+    line = re.sub(r"(?<=\d)\xa0(?=\d{3})", "'", line)
+    return [word.strip('"') for word in _FIELDS[separator].findall(line)]
+
+
+def _quoted(lines: list[str], index: int, separator: str, source: str) -> tuple[list[str], int]:
+    """The cells of a row with quotes, and the count of further lines that its text runs over."""
+    line = lines[index]
+    try:
+        if line.count('"') % 2:
+            window = (text + "\n" for text in lines[index : index + _LONGEST_CELL_LINES])
+            reader = csv.reader(window, delimiter=separator, skipinitialspace=True, strict=True)
+            try:
+                cells = next(reader)
+            except csv.Error:
+                cells = []
+            # Two stray quotes would swallow the rows between them, each as wide as the whole.
+            inside = sum(cell.count(separator) for cell in cells if "\n" in cell)
+            if cells and inside < max(len(cells) - 1, 1) * (reader.line_num - 1):
+                return cells, reader.line_num - 1
+            if reader.line_num > 1:
+                return line.split(separator), 0
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True)), 0
+    except csv.Error as error:
+        raise FileFormatError(f"{source}: line {index + 1} cannot be split ({error}).") from None
+
+
+def _choose(
+    lines: list[str], skip: int, given: str | None, source: str
+) -> tuple[str, Layout | None]:
+    """The separator under which the first lines look most like a table, and that layout."""
+    start = "\n".join(line[:2000] for line in lines[skip : skip + 2000])
+    present = [s for s in _SEPARATORS if s in _FIELDS or s in start]
+    trials = {}
+    for separator in [given] if given else present:
+        rows = layout.head(_rows(lines, skip, separator, source), source)
+
+        def as_header(row: Row, separator: str = separator) -> list[list[str]]:
+            return _header_readings(lines[row[0] - 1], row[1], separator)
+
+        found = layout.find_layout(rows, as_header)
+        if found and (given or separator in _FIELDS or len(found.data[0]) > 1):
+            trials[separator] = found
+            if separator != "\t" and _is_clean(found) and _is_whole(found, rows):
+                return separator, found
+    if not trials:
+        return given or " ", None
+
+    def count(separator: str) -> int:
+        return sum(numbers.is_number(x) for cells in trials[separator].data for x in cells)
+
+    counts = {separator: count(separator) for separator in trials}
+
+    def merit(separator: str) -> tuple[int, ...]:
+        found = trials[separator]
+        return (
+            2 * counts[separator] >= max(counts.values()),
+            _is_clean(found),
+            found.header is not None and found.width == len(found.data[0]),
+            found.header is not None,
+            separator not in _FIELDS
+            and len(found.data) >= max(len(t.data) for t in trials.values()),
+            counts[separator],
+        )
+
+    best = max(trials, key=merit)
+    return best, trials[best]
+
+
+def _is_clean(found: Layout) -> bool:
+    """Whether no cell is several numbers with another separator between them."""
+    cells = (cell.strip() for cells in found.data[:10] for cell in cells if len(cell) < 200)
+    return not any(_RUN_TOGETHER.fullmatch(x) and not numbers.is_number(x) for x in cells)
+
+
+def _is_whole(found: Layout, rows: list[Row]) -> bool:
+    """Whether a header fits and nearly every row below is data: no other layout need be tried."""
+    below = sum(line > found.start and not layout.is_comment(cells) for line, cells in rows)
+    fits = found.header is not None and found.width == len(found.data[0]) > 2
+    return fits and len(found.data) > 0.9 * below
+
+
+def _header_readings(line: str, cells: list[str], separator: str) -> list[list[str]]:
+    text = line
+    if layout.is_comment(cells):
+        text = re.sub(r"^\s*[#%!/>]+ ?\s*(?:(?:columns?|fields?)\s*[:=])?", "", line, flags=re.I)
+        cells = [cell.strip(' "') for cell in text.split(separator[0])]
+    if separator not in _FIELDS:
+        return [[cell.strip() for cell in cells]]
+    patterns = (_FIELDS["aligned"], _FIELDS[" "], _NAME_AND_UNIT)
+    readings = [[word.strip('"') for word in pattern.findall(text)] for pattern in patterns]
+    if text.startswith('"'):  # R gives its column of row names no name.
+        readings.insert(0, ["", *readings[-1]])
+    return readings
+
+
+def _gslib(lines: list[str], skip: int, source: str) -> Layout | None:
+    """A title, the count of variables, one name a line, and then the rows."""
+    second = lines[skip + 1][:200].split() if skip + 1 < len(lines) else []
+    if not second or not second[0].isdecimal() or len(second[0]) > 5:
+        return None
+    width = int(second[0])
+    start = skip + 2 + width
+    header = [line.strip() for line in lines[skip + 2 : start]]
+    if not 0 < width == len(header) or not all(
+        name and not numbers.is_number(name.split()[0]) for name in header
+    ):
+        return None
+    rows = layout.head(_rows(lines, start, " ", source), source)
+    data = [cells for _, cells in rows if len(cells) == width]
+    if not data or not all(map(numbers.is_number, data[0])):
+        return None
+    return Layout(header, None, start, width, data, [(skip + 1, [lines[skip], ""])])

@@ -1,0 +1,111 @@
+"""How a file was understood, in words."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import numpy as np
+
+from jsdssim.errors import FileFormatError, InputError, JsdssimWarning
+from jsdssim.io import coefficients, observations, roles, tables
+from jsdssim.io.models import Model
+from jsdssim.io.source import PathLike, listing, load, reading
+from jsdssim.io.table import Table, TableOptions, checked
+
+
+def describe(
+    path: PathLike,
+    value: str | int | None = None,
+    columns: roles.Columns | None = None,
+    *,
+    units: Mapping[str, str] | None = None,
+    sparse: bool = False,
+    **options: Unpack[TableOptions],
+) -> dict[str, str]:
+    """Say how a table or a coefficient file is understood.
+
+    The arguments are those of `read_observations` and `read_coefficients`.
+
+    Returns
+    -------
+    dict
+        Labels and plain text, in the order in which to show them. ``"kind"`` is ``"table"`` or
+        ``"coefficients"``. If a table needs an option before it can serve as observations,
+        ``"observations"`` says which; warnings are listed and not issued.
+    """
+    given = checked(options)
+    source = load(path, given.get("member"))
+    as_table = value is not None or columns or units or set(given) - {"member"}
+    model = None if as_table else coefficients.find_model(source, sparse)
+    if model is not None:
+        return {"file": source.name, "kind": "coefficients"} | _of_model(model, source.name)
+    with warnings.catch_warnings(record=True) as caught, reading(source.name, "a table"):
+        warnings.simplefilter("always", JsdssimWarning)
+        table = tables.open_table(source, options)
+        found = _of_table(table, value, columns, units)
+    ours = [str(w.message) for w in caught if w.category is JsdssimWarning]
+    found |= {f"warning {i}": message for i, message in enumerate(ours, 1)}
+    return {"file": source.name, "kind": "table"} | found
+
+
+def _of_model(model: Model, source: str) -> dict[str, str]:
+    found = {"format": model.format, **_spaced(model.notes), "degree": str(model.degree)}
+    found["field"] = "magnetic, nT" if model.gm is None else f"gravity, GM = {model.gm:.10g} m³/s²"
+    found["normalization"] = model.normalization
+    found["reference radius"] = f"{model.radius:.10g} km"
+    if model.span:
+        found["span"] = f"{model.span[0]:.8g} to {model.span[1]:.8g}"
+    if len(model.epochs) == 1:
+        found["epoch"] = f"{model.epochs[0]:.8g}"
+    elif model.epochs:
+        found["epochs"] = str(len(model.epochs))
+    epoch = model.span[0] if model.span else None
+    array = coefficients.evaluate(model, source, epoch, None)
+    name, degree = ("g", 1) if model.gm is None else ("C", 2)
+    if degree <= model.degree:
+        when = "" if epoch is None else f" at {epoch:.8g}"
+        found[f"{name}({degree}, 0)"] = f"{array[0, degree, 0]:.10g}{when}"
+    return found
+
+
+def _of_table(
+    table: Table,
+    value: str | int | None,
+    columns: roles.Columns | None,
+    units: Mapping[str, str] | None,
+) -> dict[str, str]:
+    found = _spaced(table.notes) | {"columns": listing(table.names, most=100)}
+    try:
+        data = observations.observations(table, value, columns, units=units)
+    except FileFormatError as error:
+        if value is not None or columns:
+            raise
+        try:
+            cells = table.load([0])
+        except InputError:
+            raise error from None
+        if table.dimensions is None:
+            found["rows"] = f"{len(cells.lines) + sum(map(len, cells.dropped.values())):,}"
+        return found | {"observations": str(error)}
+    found["rows"] = f"{data.attrs['rows_read']:,}, of which {data.attrs['rows_dropped']:,} dropped"
+    origins = {"lat": ("lat", "colatitude"), "radius": ("radius", "altitude")}
+    for name in ("lat", "lon", "radius", "time", "value", "noise"):
+        if name in data:
+            role = next(r for r in origins.get(name, (name,)) if f"{r}_column" in data.attrs)
+            origin = repr(data.attrs[f"{role}_column"]) + ("" if role == name else f" as {role}")
+            extent = f"{_extent(data[name].values)} {data[name].attrs.get('units', '')}"
+            found[name] = f"from {origin}: {extent}".strip()
+    return found
+
+
+def _spaced(notes: dict[str, str]) -> dict[str, str]:
+    return {label.replace("_", " "): text for label, text in notes.items()}
+
+
+def _extent(values: Any) -> str:
+    known = values[~np.isnan(values)]
+    if not known.size:
+        return "all missing"
+    if known.dtype.kind == "M":
+        return f"{known.min().astype('M8[s]')} to {known.max().astype('M8[s]')}"
+    return f"{known.min():.7g} to {known.max():.7g}"

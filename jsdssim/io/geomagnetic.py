@@ -1,0 +1,170 @@
+"""The file formats of geomagnetic models: SHC, IGRF tables and WMM COF."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from jsdssim._limits import check_limit
+from jsdssim.io.models import Line, Model, ModelText, both_parts, scatter, to_float
+
+_FORECAST_YEARS = 5.0
+_HIGHEST_SPLINE_ORDER = 20
+
+
+def is_shc_header(words: list[str]) -> bool:
+    """Lowest and highest degree, count of epochs, spline order and step; then perhaps a span."""
+    if len(words) not in (5, 7) or not all(re.fullmatch(r"\d{1,9}", word) for word in words[:5]):
+        return False
+    return int(words[0]) <= int(words[1]) > 0 < int(words[2])
+
+
+def read_shc(text: ModelText, start: int) -> Model:
+    """Read an SHC file. One with several blocks, such as core and crust, gives their sum."""
+    blocks, degrees = [], set[int]()
+    while start < len(text.lines):
+        line, words = text.lines[start]
+        if not is_shc_header(words):
+            raise text.error("there are more rows than the header declares.", line)
+        block, start = _shc_block(text, start)
+        own = set(range(int(words[0]), block.degree + 1))
+        if own & degrees:
+            raise text.error("a second block repeats degrees of the first. Split the file.", line)
+        blocks.append(block)
+        degrees |= own
+    if len(blocks) == 1:
+        return blocks[0]
+    degree = max(degrees)
+    varying = [block for block in blocks if block.span] or blocks[:1]
+
+    def at(epoch: float | None) -> np.ndarray:
+        total = np.zeros((2, degree + 1, degree + 1))
+        for block in blocks:
+            total[:, : block.degree + 1, : block.degree + 1] += block.at(epoch)
+        return total
+
+    spans = np.array([block.span for block in varying if block.span])
+    span = (spans[:, 0].max(), spans[:, 1].min()) if spans.size else None
+    return Model("SHC", degree, at, varying[0].epochs, span, span is not None)
+
+
+def _shc_block(text: ModelText, start: int) -> tuple[Model, int]:
+    header_line, header = text.lines[start]
+    low, high, count, order, step = (int(word) for word in header[:5])
+    check_limit("degree", high, text.source)
+    position = start + 1
+
+    def take(size: int) -> Line:
+        """The next `size` words, which may be wrapped over several lines."""
+        nonlocal position
+        words: list[str] = []
+        while len(words) < size and position < len(text.lines):
+            words += text.lines[position][1]
+            position += 1
+        return text.lines[position - 1][0], words
+
+    epochs = np.array(text.floats(*take(count), count))
+    if (np.diff(epochs) <= 0).any():
+        raise text.error("the epochs must increase.", header_line + 1)
+    rows: list[Line] = []
+    while position < len(text.lines) and len(rows) < (high + 1) ** 2 - low**2:
+        rows.append(take(count + 2))
+    table = text.matrix(rows, count + 2)
+    text.check_last_number(rows)
+    n, m = text.indices(table[:, 0], np.abs(table[:, 1]), [line for line, _ in rows])
+    # A sine term has a negative order, or in older files repeats the row above.
+    repeats = np.append(False, (table[1:, :2] == table[:-1, :2]).all(axis=1) & (m[1:] > 0))
+    part = ((table[:, 1] < 0) | repeats).astype(int)
+    text.check_complete(part, n, m, low, high)
+    if count > 1 and not 1 <= order <= min(count, _HIGHEST_SPLINE_ORDER):
+        raise text.error(f"{count} epochs cannot define a spline of order {order}.", header_line)
+    curve, end = _spline(epochs, table[:, 2:].T, order, max(step, 1))
+
+    def at(epoch: float | None) -> np.ndarray:
+        return scatter(part, n, m, curve(epochs[0] if epoch is None else epoch), high)
+
+    span = (epochs[0], end) if count > 1 else None
+    notes = {"spline_order": str(order)} if span else {}
+    return Model(
+        "SHC", high, at, tuple(epochs[epochs <= end]), span, count > 1, notes=notes
+    ), position
+
+
+def _spline(
+    epochs: np.ndarray, values: np.ndarray, order: int, step: int
+) -> tuple[Callable[[float], np.ndarray], float]:
+    """The spline that the snapshots sample, with a break at every `step`-th, and its last epoch."""
+    if order == 1 or len(epochs) == 1:
+        return lambda t: values[np.count_nonzero(epochs[1:] <= t)], epochs[-1]
+    from scipy import interpolate
+
+    breaks = epochs[::step]
+    used = epochs <= breaks[-1]
+    if len(breaks) < 2 or len(breaks) + order - 2 > used.sum() or order == 2:
+        return interpolate.make_interp_spline(epochs, values, order - 1), epochs[-1]
+    knots = np.pad(breaks, order - 1, mode="edge")
+    return interpolate.make_lsq_spline(epochs[used], values[used], knots, order - 1), breaks[-1]
+
+
+def is_igrf_header(words: list[str]) -> bool:
+    return [word.lower() for word in words[:3]] == ["g/h", "n", "m"] and len(words) > 3
+
+
+def read_igrf(text: ModelText, start: int) -> Model:
+    """Read rows of ``g n m``, a value per epoch, and perhaps the secular variation after them."""
+    (header_line, header), *rows = text.lines[start:]
+    has_rate = not np.isfinite(to_float(header[-1]))
+    epochs = np.array(text.floats(header_line, header[3 : len(header) - has_rate]))
+    if not epochs.size or (np.diff(epochs) <= 0).any():
+        raise text.error("the epochs must increase.", header_line)
+    for line, words in rows:
+        if words[0].lower() not in ("g", "h"):
+            raise text.error(f"a row must start with g or h, not {words[0][:20]!r}.", line)
+    table = text.matrix([(line, words[1:]) for line, words in rows], len(header) - 1)
+    text.check_last_number(rows)
+    part = np.array([words[0].lower() == "h" for _, words in rows], dtype=int)
+    n, m = text.indices(table[:, 0], table[:, 1], [line for line, _ in rows])
+    degree = int(n.max())
+    text.check_complete(part, n, m, 1, degree)
+    values, listed = table[:, 2:].T.copy(), tuple(epochs)
+    if has_rate:
+        values[-1] = values[-2] + _FORECAST_YEARS * values[-1]
+        epochs = np.append(epochs, epochs[-1] + _FORECAST_YEARS)
+    curve, end = _spline(epochs, values, 2, 1)
+
+    def at(epoch: float | None) -> np.ndarray:
+        return scatter(part, n, m, curve(epochs[0] if epoch is None else epoch), degree)
+
+    span = (epochs[0], end) if len(epochs) > 1 else None
+    return Model("IGRF table", degree, at, listed, span, len(listed) > 1)
+
+
+def is_cof_header(words: list[str]) -> bool:
+    """An epoch, the model's name, and its date of release."""
+    return (
+        2 <= len(words) <= 4
+        and re.fullmatch(r"[12]\d{3}[.,]\d+", words[0]) is not None
+        and re.match(r"[A-Za-z]{2}", words[1]) is not None
+    )
+
+
+def read_cof(text: ModelText, start: int) -> Model:
+    """Read rows of ``n m g h`` and their rates, closed by a row of nines."""
+    (_, header), *rows = text.lines[start:]
+    end = next((i for i, (_, words) in enumerate(rows) if words[0].startswith("99999")), None)
+    if end is None and not text.sparse:
+        raise text.error(
+            "the closing line of nines is absent. Is the file cut short? If not, give sparse=True."
+        )
+    rows = rows[:end]
+    table = text.matrix(rows, 6)
+    n, m = text.indices(table[:, 0], table[:, 1], [line for line, _ in rows])
+    degree, base, index = int(n.max()), to_float(header[0]), both_parts(n, m)
+    text.check_complete(*index, 1, degree)
+
+    def at(epoch: float | None) -> np.ndarray:
+        years = 0.0 if epoch is None else epoch - base
+        return scatter(*index, (table[:, 2:4] + years * table[:, 4:]).ravel(), degree)
+
+    span = (base, base + _FORECAST_YEARS)
+    return Model("WMM COF", degree, at, (base,), span, notes={"model": header[1]})

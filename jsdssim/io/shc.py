@@ -1,0 +1,89 @@
+"""Write spherical harmonic coefficients in the SHC format."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jsdssim._checks import as_host_floats
+from jsdssim.errors import InputError, OutputError
+from jsdssim.geometry.grid import EARTH_RADIUS
+from jsdssim.harmonics.coefficients import as_gauss
+from jsdssim.io.source import PathLike
+
+
+def write_shc(
+    path: PathLike,
+    coefficients: Any,
+    epochs: Any = None,
+    *,
+    comment: str = "",
+    overwrite: bool = False,
+) -> Path:
+    """Write one set of coefficients, or many, with all their digits.
+
+    Parameters
+    ----------
+    path
+        The file, which appears whole or not at all.
+    coefficients
+        Schmidt semi-normalised coefficients of shape ``(2, degree + 1, degree + 1)``, or
+        ``(n_sets, 2, ...)``; or one `pyshtools.SHMagCoeffs`, or a list of them. The format cannot
+        state a radius, so these objects are converted to nT at 6371.2 km.
+    epochs
+        An increasing decimal year for each set. By default the objects' years, if they increase,
+        and otherwise the numbers of the sets: 1, 2, ... Readers do not interpolate between sets.
+    comment
+        Text for the top of the file.
+    overwrite
+        Whether a different file at `path` may be replaced.
+    """
+    sets, years = _as_sets(coefficients)
+    degree = sets.shape[-1] - 1
+    if epochs is None:
+        has_years = None not in years and (np.diff(years) > 0).all()
+        epochs = years if has_years else np.arange(1, len(sets) + 1)
+    epochs = np.atleast_1d(as_host_floats("epochs", epochs))
+    if epochs.shape != (len(sets),) or not np.isfinite(epochs).all() or any(np.diff(epochs) <= 0):
+        raise InputError(f"epochs must be {len(sets)} increasing numbers, one for each set.")
+
+    low = 0 if sets[:, 0, 0, 0].any() else 1
+    # Other readers open the file in the locale's encoding, which only ASCII is sure to suit.
+    lines = [f"# {x}".encode("ascii", "backslashreplace").decode() for x in comment.splitlines()]
+    lines += [f"{low} {degree} {len(sets)} 1 1", " ".join(map(repr, epochs.tolist()))]
+    for n in range(low, degree + 1):
+        for m in [0, *(sign * order for order in range(1, n + 1) for sign in (1, -1))]:
+            values = sets[:, int(m < 0), n, abs(m)].tolist()
+            lines.append(f"{n:4d} {m:5d} " + " ".join(f"{value: .16e}" for value in values))
+    return _write(Path(path).expanduser(), "\n".join([*lines, ""]).encode(), overwrite)
+
+
+def _as_sets(coefficients: Any) -> tuple[np.ndarray, list[Any]]:
+    """The sets at the Earth's reference radius, and the year that each states, if any."""
+    gauss, radius = (np.asarray(part) for part in as_gauss(coefficients, None))
+    sets = gauss[None] if gauss.ndim == 3 else gauss
+    if sets.ndim != 4 or not len(sets) or sets.shape[-1] < 2:
+        raise InputError(
+            "coefficients must be one set, or a list of sets, of degree 1 or more, but has shape "
+            f"{gauss.shape}."
+        )
+    items = coefficients if isinstance(coefficients, list | tuple) else [coefficients]
+    degrees = np.arange(sets.shape[-1])[:, None]
+    years = [getattr(item, "year", None) for item in items]
+    return sets * (radius / EARTH_RADIUS) ** (degrees + 2), years
+
+
+def _write(path: Path, content: bytes, overwrite: bool) -> Path:
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        if not overwrite and path.exists() and path.read_bytes() != content:
+            raise OutputError(f"{path} exists and differs. Give another path, or overwrite=True.")
+        try:
+            partial.write_bytes(content)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise OutputError(f"{path} cannot be written: {error.strerror}.") from None
+    return path

@@ -1,0 +1,192 @@
+"""From a path to bytes or text: archives, size limits and encodings."""
+
+import bz2
+import codecs
+import contextlib
+import gzip
+import io
+import lzma
+import os
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+from typing import IO, NamedTuple
+
+from jsdssim._limits import check_limit
+from jsdssim.errors import FileFormatError, InputError, JsdssimWarning, TooLargeError
+
+PathLike = str | os.PathLike[str]
+
+GUESSED_ENCODING = "cp1252 (assumed)"
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_STRAY_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
+}
+_SIGNATURES = {
+    rb"CDF[\x01\x02\x05]|\x89HDF": "netCDF",
+    rb"\xcd\xf3\x00\x01|\xcd\xf2\x60\x02|\x00\x00\xff\xff\x00\x00\xff\xff": "CDF",
+    rb"\xd0\xcf\x11\xe0": "xls",
+    rb"PK\x03\x04": "xlsx",
+}
+_PACKAGING = re.compile(r"(^|/)(__MACOSX/|\.|readme|licen[cs]e|citation)|\.(pdf|md|docx?)$", re.I)
+
+
+class Source(NamedTuple):
+    """The unpacked content of a file, and the name under which messages speak of it."""
+
+    name: str
+    content: bytes
+
+    @property
+    def kind(self) -> str:
+        matches = (kind for start, kind in _SIGNATURES.items() if re.match(start, self.content))
+        return next(matches, "text")
+
+
+def read_text(path: PathLike, encoding: str | None = None) -> str:
+    """Read a text file however it was saved.
+
+    Byte-order marks, UTF-16 and UTF-32 are recognised, and line ends become ``"\\n"``. Bytes that
+    are not UTF-8 are read as Windows-1252, with a warning, unless `encoding` is given.
+    """
+    source = load(path)
+    text, found = decode(source, encoding)
+    if found == GUESSED_ENCODING:
+        warn(f"{source.name} is not UTF-8 and was read as cp1252. Save it as UTF-8 to be sure.")
+    return text
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, JsdssimWarning, stacklevel=3)
+
+
+@contextlib.contextmanager
+def reading(name: str, kind: str) -> Iterator[None]:
+    """Turn whatever another library raises on a damaged file into an error of ours."""
+    try:
+        yield
+    except InputError:
+        raise
+    except MemoryError:
+        raise TooLargeError(f"{name} does not fit in memory. Split it, or thin it.") from None
+    except Exception as error:
+        raise FileFormatError(
+            f"{name} cannot be read as {kind} ({type(error).__name__}: {str(error)[:200]}). "
+            "It may be damaged or cut short: save or download it again."
+        ) from error
+
+
+def load(path: PathLike, member: str | None = None) -> Source:
+    """Read a file, and unpack it if it is a zip, gzip, bzip2 or xz archive."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Give the path of a file, not a {type(path).__name__}.")
+    file = Path(path).expanduser()
+    try:
+        check_limit("file_size", file.stat().st_size, file.name)
+        with file.open("rb") as stream:
+            source = Source(file.name, _drain(stream, "file_size", file.name))
+    except OSError as error:
+        raise FileFormatError(f"{file} cannot be opened: {error.strerror}.") from None
+
+    if source.content.startswith(b"PK\x03\x04"):
+        with reading(source.name, "a zip archive"):
+            return _unzip(source, member)
+    if member is not None:
+        raise InputError(f"member={member!r} was given, but {source.name} is not a zip archive.")
+    for start, module in ((rb"\x1f\x8b", gzip), (rb"BZh\d1AY", bz2), (rb"\xfd7zXZ", lzma)):
+        if re.match(start, source.content):
+            with reading(source.name, "an archive"), module.open(io.BytesIO(source.content)) as raw:
+                # These formats do not state their size, so it is counted before any is kept.
+                size = 0
+                while block := raw.read(2**24):
+                    size += len(block)
+                    check_limit("unpacked_size", size, source.name)
+                raw.seek(0)
+                return Source(source.name, raw.read())
+    return source
+
+
+def _drain(stream: IO[bytes], limit: str, name: str) -> bytes:
+    """Read to the end, but not for ever: a pipe states no size."""
+    buffer = io.BytesIO()
+    with reading(name, "a file"):
+        while block := stream.read(2**24):
+            buffer.write(block)
+            check_limit(limit, buffer.tell(), name)
+    return buffer.getvalue()
+
+
+def _unzip(source: Source, member: str | None) -> Source:
+    with zipfile.ZipFile(io.BytesIO(source.content)) as archive:
+        sizes = {info.filename: info.file_size for info in archive.infolist() if not info.is_dir()}
+        if "xl/workbook.xml" in sizes and member is None:
+            check_limit("unpacked_size", sum(sizes.values()), source.name)
+            return source
+        if "mimetype" in sizes and "content.xml" in sizes:
+            raise FileFormatError(f"{source.name} is OpenDocument. Save it as .xlsx or as CSV.")
+        if member is None:
+            chosen = [name for name in sizes if not _PACKAGING.search(name)]
+        else:
+            chosen = [name for name in sizes if member in (name, PurePosixPath(name).name)]
+        if len(chosen) != 1:
+            raise FileFormatError(
+                f"{source.name} holds {listing(list(sizes))}. Choose one of them with member=."
+            )
+        check_limit("unpacked_size", sizes[chosen[0]], source.name)
+        with archive.open(chosen[0]) as stream:
+            content = _drain(stream, "unpacked_size", source.name)
+    inner = Source(f"{chosen[0]} in {source.name}", content)
+    if inner.kind == "xlsx":
+        with zipfile.ZipFile(io.BytesIO(content)) as book:
+            check_limit("unpacked_size", sum(i.file_size for i in book.infolist()), inner.name)
+    return inner
+
+
+def decode(source: Source, encoding: str | None = None) -> tuple[str, str]:
+    """Return the text, with plain line ends and no padding characters, and its encoding."""
+    content = source.content
+    found = encoding or _marked_encoding(content)
+    try:
+        text = content.decode(found or "utf-8")
+    except (LookupError, TypeError):
+        raise InputError(f"encoding={encoding!r} is unknown. Try 'utf-8' or 'cp1252'.") from None
+    except UnicodeError as error:
+        if found:
+            raise FileFormatError(
+                f"{source.name} is not valid {found} ({error}). It may be cut short; "
+                "otherwise give the right encoding=."
+            ) from None
+        # Byte by byte, so that a UTF-8 file with one stray letter keeps its other letters.
+        text = content.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
+        found = GUESSED_ENCODING
+    head = text[:4096]
+    if len(re.findall(r"[\x01-\x08\x0e-\x19]", head)) > 2 + len(head) / 100:
+        raise FileFormatError(f"{source.name} is neither text nor a format that jsdssim reads.")
+    for old, new in (("\r\r\n", "\n"), ("\r\n", "\n"), ("\r", "\n"), ("\ufeff", ""), ("\0", "")):
+        text = text.replace(old, new)
+    return text.rstrip("\x1a"), found or "utf-8"
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    head = content[:400]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def listing(items: list[str], most: int = 20) -> str:
+    """Names for a message."""
+    shown = ", ".join(repr(item[:60]) for item in items[:most]) or "nothing"
+    return shown + (f" and {len(items) - most} more" if len(items) > most else "")

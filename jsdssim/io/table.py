@@ -1,0 +1,169 @@
+"""One view of a table in any format: named columns whose cells are loaded on demand."""
+
+import dataclasses
+import numbers as abstract
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypedDict
+
+import numpy as np
+
+from jsdssim.errors import FileFormatError, InputError
+from jsdssim.io import names, numbers
+from jsdssim.io.source import GUESSED_ENCODING, listing, warn
+
+
+class TableOptions(TypedDict, total=False):
+    """Settings for what a file leaves open. `read_table` describes them."""
+
+    encoding: str | None
+    separator: str | None
+    decimal: str | None
+    skip: int | None
+    missing: float | Sequence[float] | None
+    day_first: bool | None
+    sheet: str | int | None
+    member: str | None
+
+
+class Cells(NamedTuple):
+    """Some columns of a table, with the line or record number of each row."""
+
+    columns: dict[int, np.ndarray]
+    lines: np.ndarray
+    dropped: dict[str, list[int]]
+
+
+@dataclasses.dataclass
+class Table:
+    """A table whose layout is known. `sample` holds the first cells of each column."""
+
+    source: str
+    names: list[str]
+    units: list[str]
+    sample: list[np.ndarray]
+    load: Callable[[Sequence[int]], Cells]
+    notes: dict[str, str]
+    options: TableOptions
+    missing: list[float] = dataclasses.field(default_factory=list)
+    marks: set[str] = dataclasses.field(default_factory=set)
+    dimensions: list[dict[str, int]] | None = None
+    row: str = "line"
+
+    @property
+    def stems(self) -> list[str]:
+        return [names.stem(name) for name in self.names]
+
+    def where(self, column: int) -> str:
+        return f"{self.source}, column {self.names[column]!r}"
+
+    def matches(self, name: str) -> list[int]:
+        """The columns called `name`: exactly, or else apart from case, or else without a unit."""
+        for ours, theirs in ((str, str), (names.key, names.key), (names.stem, names.key)):
+            wanted = theirs(name)
+            if found := [i for i, known in enumerate(self.names) if ours(known) == wanted]:
+                return found
+        return []
+
+    def find(self, column: str | int) -> int:
+        """The index of a column given by name or by number from 1."""
+        if isinstance(column, str):
+            found = self.matches(column)
+            if len(found) == 1:
+                return found[0]
+            if found:
+                raise FileFormatError(
+                    f"{self.source} has several columns called {column!r}. Give the number of "
+                    f"one: {', '.join(str(i + 1) for i in found)}."
+                )
+            if not (column.isdecimal() and len(column) < 9):
+                guessed = self.notes.get("encoding") == GUESSED_ENCODING
+                raise FileFormatError(
+                    f"{self.source} has no column {column!r}. It has {listing(self.names)}."
+                    + (" It is not UTF-8: if these are garbled, give encoding=." if guessed else "")
+                )
+            column = int(column)
+        if not _is_whole(column) or not 1 <= column <= len(self.names):
+            raise FileFormatError(
+                f"{self.source} has no column {column!r}. Give a name, or a number from 1 to "
+                f"{len(self.names)}."
+            )
+        return int(column) - 1
+
+    def is_numeric(self, column: int) -> bool:
+        cells = self.sample[column]
+        if cells.dtype != numbers.TEXT:
+            return cells.dtype.kind == "f"
+        filled = [cell for cell in cells.tolist() if not numbers.is_missing(cell)]
+        return 2 * sum(map(numbers.is_number, filled)) > len(filled)
+
+    def is_vector(self, column: int) -> bool:
+        cells = self.sample[column]
+        if cells.dtype == numbers.TEXT:
+            return numbers.to_vectors(cells) is not None
+        return cells.ndim == 2
+
+    def floats(
+        self, column: int, cells: np.ndarray, is_angle: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The cells as numbers or vectors, NaN where missing, and a mask of other text."""
+        unreadable = np.zeros(len(cells), bool)
+        if cells.dtype.kind == "M":
+            raise FileFormatError(f"{self.where(column)} holds times, not numbers.")
+        if cells.dtype != numbers.TEXT:
+            values = cells
+        elif (vectors := numbers.to_vectors(cells)) is not None:
+            values = vectors
+        else:
+            decimal = self.options.get("decimal")
+            values, unreadable = numbers.to_floats(
+                cells, self.where(column), decimal, self.marks, is_angle
+            )
+        given: Any = self.options.get("missing", [])
+        codes = np.append(self.missing, given)
+        with np.errstate(over="ignore"):
+            # A code such as 1e20 changes when it is stored in single precision.
+            is_code = np.isin(values, [*codes, *codes.astype(np.float32)])
+        return np.where(np.isfinite(values) & ~is_code, values, np.nan), unreadable
+
+    def text(self, column: int, cells: np.ndarray) -> np.ndarray:
+        texts = cells.tolist()
+        if self.notes.get("encoding") == GUESSED_ENCODING and not all(map(str.isascii, texts)):
+            warn(f"{self.where(column)} is not UTF-8 and was read as cp1252. Give encoding=.")
+        return np.array(texts, dtype=object)
+
+    def summary(self, reasons: dict[str, Any]) -> str:
+        """Say, for each reason, how many rows it concerns and where the first few are."""
+        return "; ".join(
+            f"{len(lines):,} {reason} ({self.row} {', '.join(map(str, lines[:3]))}"
+            f"{', ...' if len(lines) > 3 else ''})"
+            for reason, lines in reasons.items()
+            if len(lines)
+        )
+
+
+def checked(options: TableOptions) -> TableOptions:
+    """The options that are set, after a check of their names and values."""
+    wanted: dict[str, tuple[Callable[[Any], bool], str]] = {
+        "encoding": (lambda x: isinstance(x, str), "a name such as 'cp1252'"),
+        "separator": (
+            lambda x: isinstance(x, str) and len(x) == 1 and x not in '"\n\r',
+            "one character, or ' ' for any white space",
+        ),
+        "decimal": (lambda x: x in (".", ","), "'.' or ','"),
+        "skip": (lambda x: _is_whole(x) and x >= 0, "a count of lines"),
+        "missing": (lambda x: np.asarray(x).dtype.kind in "iuf", "a number or a list of numbers"),
+        "day_first": (lambda x: isinstance(x, bool), "True or False"),
+        "sheet": (lambda x: isinstance(x, str) or _is_whole(x), "a name, or a number from 1"),
+        "member": (lambda x: isinstance(x, str), "the name of a file in the archive"),
+    }
+    given: Any = {name: value for name, value in options.items() if value is not None}
+    for name, value in given.items():
+        if name not in wanted:
+            raise InputError(f"{name}= is not an option. The options are {', '.join(wanted)}.")
+        if not wanted[name][0](value):
+            raise InputError(f"{name} must be {wanted[name][1]}, but is {value!r}.")
+    return given
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, abstract.Integral) and not isinstance(value, bool)

@@ -1,0 +1,143 @@
+"""Training values for a histogram: a column of a table, or gridded fields."""
+
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from jsdssim.errors import FileFormatError
+from jsdssim.io import names, observations, roles, tables
+from jsdssim.io.source import PathLike, load, reading, warn
+from jsdssim.io.table import Table, TableOptions, checked
+
+
+def read_training(
+    path: PathLike, value: str | int | None = None, **options: Unpack[TableOptions]
+) -> xr.Dataset:
+    """Read training values from a column of a table, or fields from a netCDF file.
+
+    For coefficient files, see `read_coefficient_sets`.
+
+    Parameters
+    ----------
+    path
+        Any file that `read_table` reads.
+    value
+        The name, or number from 1, of the column or variable, if there is more than one.
+    **options
+        As for `read_table`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``value`` on the dimensions ``field`` and ``node``, and a ``weight`` for each node. A column
+        is one field with equal weights. A netCDF variable on latitudes and longitudes has ``lat``
+        and ``lon`` too, one field for each index of its other dimensions, and on a rectangular grid
+        the cells' areas in steradians as weights. A node with a gap in any field is dropped and
+        reported.
+    """
+    table = tables.open_table(load(path, checked(options).get("member")), options)
+    with reading(table.source, "a table"):
+        stems = table.stems
+        found = {r: names.candidates(r, stems) for r in ("lat", "lon", "colatitude", "time")}
+        weight = table.matches("weights") or table.matches("weight")
+        named = names.candidates("value", stems)
+        if value is not None:
+            column = table.find(value)
+        elif len(named) == 1:
+            column = named[0]
+        else:
+            column = roles.only_value(table, {i for part in found.values() for i in part})
+        if table.is_vector(column):
+            raise FileFormatError(f"{table.where(column)} holds vectors. Choose a scalar value=.")
+        spans = [set(axes) for axes in table.dimensions or []]
+        if spans and len(found["lat"]) == len(found["lon"]) == 1:
+            lat, lon = found["lat"][0], found["lon"][0]
+            if spans[lat] and spans[lon] and spans[lat] | spans[lon] <= spans[column]:
+                weight = [i for i in weight if spans[i] == spans[lat] | spans[lon]]
+                return _fields(table, [column, lat, lon, *weight[:1]])
+        return _column(table, column)
+
+
+def _column(table: Table, column: int) -> xr.Dataset:
+    cells = table.load([column])
+    values, unreadable = table.floats(column, cells.columns[column])
+    dropped: dict[str, Any] = dict(cells.dropped)
+    everything = np.ones(len(values), bool)
+    valid = observations.drop_gaps(table, column, cells, values, unreadable, everything, dropped)
+    attrs = tables.report(table, int(valid.sum()), dropped)
+    return _dataset(table, column, values[None, valid], {"weight": np.ones(valid.sum())}, attrs)
+
+
+def _fields(table: Table, columns: list[int]) -> xr.Dataset:
+    assert table.dimensions is not None
+    lat_axes, lon_axes = (set(table.dimensions[i]) for i in columns[1:3])
+    shape = table.dimensions[columns[0]]
+    inner = [axis for axis in shape if axis in lat_axes]
+    inner += [axis for axis in shape if axis in lon_axes - lat_axes]
+    order = [axis for axis in shape if axis not in inner] + inner
+    nodes = int(np.prod([shape[axis] for axis in inner]))
+    cells = table.load(columns)
+    if not cells.lines.size:
+        raise FileFormatError(f"{table.source} holds no data.")
+
+    def arranged(column: int) -> np.ndarray:
+        array = table.floats(column, cells.columns[column])[0].reshape(*shape.values())
+        return array.transpose([list(shape).index(axis) for axis in order]).reshape(-1, nodes)
+
+    values = arranged(columns[0])
+    lat, lon, *stored = (arranged(column)[0] for column in columns[1:])
+    if (np.abs(lat) > 90).any() or (np.abs(lon) > 720).any():
+        raise FileFormatError(f"{table.source}: its positions are not latitudes and longitudes.")
+    if stored:
+        weight = stored[0]
+    elif len(lat_axes) == len(lon_axes) == 1 and lat_axes != lon_axes:
+        columns_per_row = shape[inner[1]]
+        weight = _cell_areas(lat[::columns_per_row], lon[:columns_per_row]).ravel()
+    else:
+        weight = np.ones(nodes)
+        if len(inner) > 1:
+            warn(f"{table.source} has a curved grid and no weights. Its nodes count equally.")
+
+    empty = np.isnan(values).all(axis=1)
+    if empty.any() and not empty.all():
+        warn(f"{table.where(columns[0])}: dropped {empty.sum()} fields that hold no values.")
+        values = values[~empty]
+    gaps = np.isnan(values).any(axis=0) | np.isnan(lat + lon + weight)
+    valid = ~gaps & (weight > 0)
+    attrs = tables.report(table, int(valid.sum()), {"nodes with a gap": np.flatnonzero(gaps) + 1})
+    coordinates = {"lat": lat[valid], "lon": lon[valid], "weight": weight[valid]}
+    return _dataset(table, columns[0], values[:, valid], coordinates, attrs)
+
+
+def _cell_areas(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """Areas of cells that reach halfway to their neighbours. A repeated meridian counts once."""
+
+    def edges(centres: np.ndarray) -> np.ndarray:
+        if len(centres) == 1:
+            return centres + np.array([-0.5, 0.5])
+        padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
+        return (padded[1:] + padded[:-1]) / 2
+
+    heights = np.abs(np.diff(np.sin(np.radians(np.clip(edges(lat), -90, 90)))))
+    unwrapped = np.unwrap(lon, period=360)
+    widths = np.abs(np.diff(np.radians(edges(unwrapped))))
+    if np.isclose(abs(unwrapped[-1] - unwrapped[0]), 360):
+        widths[-1] = 0
+    return np.outer(heights, widths)
+
+
+def _dataset(
+    table: Table,
+    column: int,
+    values: np.ndarray,
+    nodes: dict[str, np.ndarray],
+    attrs: dict[str, Any],
+) -> xr.Dataset:
+    observations.warn_of_codes(table, column, values)
+    unit = {"units": table.units[column]} if table.units[column] else {}
+    return xr.Dataset(
+        {"value": (("field", "node"), values, unit)},
+        {name: ("node", array) for name, array in nodes.items()},
+        attrs | {"value_column": table.names[column]},
+    )
