@@ -15,12 +15,23 @@ from jsdssim.inference import (
     simulate,
     simulate_batches,
 )
-from jsdssim.model import Histogram, LookupTable, Observations, Prior, RegionalTable, Trend
+from jsdssim.inference.fitting import Fit, fit
+from jsdssim.model import (
+    CopulaPrior,
+    Histogram,
+    LookupTable,
+    Observations,
+    Prior,
+    RegionalTable,
+    Trend,
+)
 from jsdssim.progress import ProgressBar
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Fit",
+    "CopulaPrior",
     "Grid",
     "Histogram",
     "LookupTable",
@@ -33,6 +44,7 @@ __all__ = [
     "condition",
     "covariance",
     "errors",
+    "fit",
     "harmonics",
     "log_evidence",
     "operators",

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsdssim.errors import InputError, PrecisionError
+from jsdssim.errors import InputError, PrecisionError, UnsupportedError
 
 
 def require_float64() -> None:
@@ -29,6 +29,17 @@ def constant(value: Any) -> Array:
     """Copy a host array to the device. It stays readable even if a trace is under way."""
     with jax.ensure_compile_time_eval():
         return jax.device_put(np.array(value))
+
+
+def without_gradient(tree: Any, reason: str) -> Any:
+    """Return `tree`; differentiating through it raises an error that gives `reason`."""
+
+    def refuse(*_: Any) -> Any:
+        raise UnsupportedError(reason)
+
+    identity = jax.custom_jvp(lambda tree: tree)
+    identity.defjvp(refuse)
+    return identity(tree)
 
 
 def as_host_floats(name: str, value: Any) -> np.ndarray:

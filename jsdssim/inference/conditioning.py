@@ -8,13 +8,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jsdssim._checks import as_count, is_concrete, require_float64
-from jsdssim.errors import InputError, NotPositiveDefiniteError
+from jsdssim.errors import InputError, NotPositiveDefiniteError, UnsupportedError
+from jsdssim.geometry import Sites
+from jsdssim.inference.copula import CopulaPosterior, copula_posterior, require_served
 from jsdssim.inference.data import Source, data_system
 from jsdssim.inference.exact import condition_exactly, floats_needed
 from jsdssim.inference.linalg import cholesky, gram_and_log_determinant
 from jsdssim.inference.memory import require_memory
 from jsdssim.inference.neighbourhood.engine import condition_locally, local_log_evidence
-from jsdssim.model import Observations, Prior
+from jsdssim.model import CopulaPrior, Observations, Prior
 
 JITTER = 1e-12
 _LOCAL_JITTER = 1e-10
@@ -46,6 +48,8 @@ def condition(
         With `.mean`, the least-squares solution, and `.variance`; on the exact engine also
         `.covariance`. Pass it to `simulate`.
     """
+    if isinstance(prior, CopulaPrior):
+        return _condition_copula(prior, observations, neighbours, jitter)
     sources = tie(prior, observations)
     if neighbours is not None:
         return condition_locally(prior, sources, *_local_options(neighbours, jitter))
@@ -86,7 +90,27 @@ def tie(prior: Prior, observations: tuple, compress: bool = True) -> tuple[Sourc
     require_float64()
     if not isinstance(prior, Prior):
         raise InputError(f"The first argument must be a Prior, not {type(prior).__name__}.")
+    if isinstance(prior, CopulaPrior):
+        raise UnsupportedError(
+            "The data of a CopulaPrior are not Gaussian, so they have no closed-form evidence or "
+            "cross-validation. Use Prior(grid, covariance, mean); for point data, "
+            "prior.latent().prior with prior.to_latent(data) serves too."
+        )
     return tuple(Source.of(prior, data, compress) for data in observations)
+
+
+def _condition_copula(
+    prior: CopulaPrior, observations: tuple, neighbours: int | None, jitter: float | None
+) -> CopulaPosterior:
+    sources = tuple(Source.of(prior, data) for data in observations)
+    integral = tuple(s for s in sources if s.data.size and not isinstance(s.link, Sites))
+    require_served(integral, neighbours)
+    if not prior.covariance.isotropic:
+        _require_room(prior, (), with_nodes=True)
+    found = prior.latent()
+    points = (prior.to_latent(s.data) for s in sources if isinstance(s.link, Sites))
+    latent = condition(found.prior, *points, neighbours=neighbours, jitter=jitter)
+    return copula_posterior(prior, observations, found, latent, integral)
 
 
 def _as_jitter(jitter: float | None, default: float) -> float:

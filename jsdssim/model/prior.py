@@ -142,8 +142,11 @@ class Prior(eqx.Module):
 
         The layers of a layered prior within the stack get the names `"outer.inner"`.
         """
-        if not layers or not all(isinstance(layer, Prior) for layer in layers.values()):
-            raise InputError("Prior.stack takes one Prior per name, as in stack(core=a, crust=b).")
+        if not layers or not all(type(layer) is Prior for layer in layers.values()):
+            raise InputError(
+                "Prior.stack takes one Prior per name, as in stack(core=a, crust=b). A CopulaPrior "
+                "cannot be a layer: give the layer a lookup table instead."
+            )
         flat: dict[str, Prior] = {}
         for name, layer in layers.items():
             flat |= {f"{name}.{n}": p for n, p in layer.layers.items()} or {name: layer}

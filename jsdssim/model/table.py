@@ -16,12 +16,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 from scipy import special
 
-from jsdssim._checks import as_count, as_host_floats, constant, require
-from jsdssim.errors import InputError, UnsupportedError
+from jsdssim._checks import as_count, as_host_floats, constant, require, without_gradient
+from jsdssim.errors import InputError
 from jsdssim.model.histogram import Histogram, midpoints
 
 _SCORE_MEANS = (-3.5, 3.5)
 _SCORE_VARIANCES = (0.0, 2.0)
+_NO_GRADIENT = (
+    "The nearest lookup jumps from entry to entry, so a gradient through it would mislead. "
+    'Build the table with lookup="smooth".'
+)
 _FLAT = 1e-12  # An entry with less than this share of the training variance has no shape.
 _RASTER = (65, 25)
 _CORNERS = ((0, 0), (0, 1), (1, 0), (1, 1))
@@ -146,24 +150,11 @@ class _Search(eqx.Module):
         return cls(*map(constant, (shapes, means, variances, value_range, training_variance)))
 
     def shape_at(self, mean: Array, deviation: Array, rank: Array) -> Array:
-        mean, variance = _without_gradient(mean), _without_gradient(deviation) ** 2
+        mean, variance = without_gradient((mean, deviation**2), _NO_GRADIENT)
         entry = nearest_entry(
             self.means, self.variances, mean, variance, self.value_range, self.training_variance
         )
         return self.shapes[entry, rank]
-
-
-@jax.custom_jvp
-def _without_gradient(value: Array) -> Array:
-    return value
-
-
-@_without_gradient.defjvp
-def _refuse_gradient(primals: Any, tangents: Any) -> Any:
-    raise UnsupportedError(
-        "The nearest lookup jumps from entry to entry, so a gradient through it would mislead. "
-        'Build the table with lookup="smooth".'
-    )
 
 
 class _Raster(eqx.Module):

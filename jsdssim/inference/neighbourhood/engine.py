@@ -20,6 +20,7 @@ from jsdssim.inference.neighbourhood.kriging import krige
 from jsdssim.inference.neighbourhood.search import earlier_neighbours
 from jsdssim.inference.neighbourhood.sweep import Plan, sweep
 from jsdssim.inference.posterior import Posterior, step_uniforms
+from jsdssim.inference.reduction import Reduced, reduce
 from jsdssim.model import LayeredGrid, Observations, Prior
 from jsdssim.model.table import draw
 
@@ -43,7 +44,7 @@ class NeighbourhoodPosterior(Posterior):
     _prior_mean: Float[Array, " entries"]
     _noise_variance: Float[Array, " entries"]
     _known: Float[Array, " points"]
-    _integral: integral.Reduced | None
+    _integral: Reduced | None
 
     @property
     def mean(self) -> Float[Array, " n"]:
@@ -247,7 +248,7 @@ def _assemble(
     mean, noise_variance, known = _entries(prior, sites, [data for data, _ in points])
     reduced = None
     if others:
-        reduced = integral.reduce(others, mean[known.size :], _prior_deviation(prior, nodes))
+        reduced = reduce(others, mean[known.size :], _prior_deviation(prior, nodes))
     return NeighbourhoodPosterior(
         prior,
         tuple(source.data for source in sources),

@@ -1,0 +1,206 @@
+"""The posterior of a `CopulaPrior`."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Key
+
+from jsdssim._checks import is_concrete, without_gradient
+from jsdssim.errors import ConvergenceError, InputError, JsdssimWarning, UnsupportedError
+from jsdssim.inference.data import Source, is_noisy
+from jsdssim.inference.exact import ExactPosterior
+from jsdssim.inference.gauss_newton import MOST_STEPS, fit_draw
+from jsdssim.inference.posterior import Posterior
+from jsdssim.inference.reduction import reduce
+from jsdssim.model import CopulaPrior, Observations
+from jsdssim.model.copula import Latent
+
+_NO_GRADIENT = (
+    "With integral data, a CopulaPrior's realizations come from an iteration that has no "
+    "gradient. Fit the covariance with a Prior, then pass it to the CopulaPrior."
+)
+_MOST_CORRELATION_ERROR = 0.1
+_MOST_MISFIT = 5.0
+_MOMENT_OPERATIONS = 1e12
+
+
+class _IntegralData(eqx.Module):
+    """Whitened rows, uncorrelated under the prior and sorted by their signal variance."""
+
+    matrix: Float[Array, "r n"]
+    values: Float[Array, " r"]
+    signal: Float[Array, " r"]
+    unexplained: Float[Array, ""]
+    count: int = eqx.field(static=True)
+
+
+class CopulaPosterior(Posterior):
+    """The posterior of a `CopulaPrior`.
+
+    `mean` and `variance` are those of the field's values, and are computed on first use. With
+    point data alone they are integrals over the latent posterior. With integral data they are
+    estimated from a fixed ensemble of 64 to 4,096 realizations, the more the smaller the problem.
+
+    Attributes
+    ----------
+    latent
+        The posterior of the Gaussian field, given the point data.
+    clipped, correlation_error
+        As in `CopulaPrior.latent`.
+    """
+
+    latent: Posterior
+    clipped: Float[Array, ""]
+    correlation_error: Float[Array, ""]
+    _integral: _IntegralData | None
+
+    @property
+    def mean(self) -> Float[Array, " n"]:
+        return self._remembered("moments", self._moments)[0]
+
+    @property
+    def variance(self) -> Float[Array, " n"]:
+        return self._remembered("moments", self._moments)[1]
+
+    def route(self, paths: Array) -> Any:
+        return self.latent.route(paths)
+
+    def plan(self, route: Any) -> Any:
+        return self.latent.plan(route)
+
+    def realize(self, plan: Any, keys: Key[Array, " r"]) -> Float[Array, "r n"]:
+        return self.realize_with_status(plan, keys)[0]
+
+    def realize_with_status(self, plan: Any, keys: Key[Array, " r"]) -> tuple[Array, dict]:
+        if self._integral is None:
+            fields = self.prior.transform(self.latent.realize(plan, keys))
+            return fields, {"converged": jnp.isfinite(fields).all(axis=1)}
+        return self._fit_draws(*self._prior_draws(plan, keys))
+
+    def kriging_moments(self, plan: Any, values: Array) -> tuple[Array, Array]:
+        raise UnsupportedError(
+            "A CopulaPrior's realizations are not kriged step by step. Replay posterior.latent."
+        )
+
+    @property
+    def floats_per_plan(self) -> int:
+        return self.latent.floats_per_plan
+
+    @property
+    def floats_per_realization(self) -> int:
+        fitting = 0 if self._integral is None else 4 * self._integral.matrix.size
+        return self.latent.floats_per_realization + fitting
+
+    def failure(self) -> InputError:
+        if self._integral is None:
+            return self.latent.failure()
+        return ConvergenceError(
+            f"No field within the training range came within {_MOST_MISFIT:g} times the noise of "
+            f"the data in {MOST_STEPS} steps. Check that the training values and the noise suit "
+            "the data; a histogram with wide gaps is the hardest to fit. To keep the realizations "
+            "that do converge, use simulate_batches(..., keep_failed=True)."
+        )
+
+    def _prior_draws(self, plan: Any, keys: Array) -> tuple[Array, Array]:
+        assert self._integral is not None
+        shape = self._integral.values.shape
+        pairs = jax.vmap(jax.random.split)(keys)
+        noise = jax.vmap(lambda key: jax.random.normal(key, shape))(pairs[:, 1])
+        return self.latent.realize(plan, pairs[:, 0]), noise
+
+    def _fit_draws(self, scores: Array, noise: Array) -> tuple[Array, dict]:
+        data, latent, transform = self._integral, self.latent, self.prior.transform
+        assert data is not None and isinstance(latent, ExactPosterior)
+        drawn = latent.variance > 0
+        covariance = jnp.where(drawn[:, None] & drawn, latent.covariance, 0.0)
+        fixed = covariance, data.matrix, data.values, data.signal
+        *fixed, scores = without_gradient((*fixed, scores), _NO_GRADIENT)
+
+        def fit(draw: tuple[Array, Array]) -> tuple[Array, dict]:
+            solution = fit_draw(transform, *fixed, *draw)  # type: ignore[call-arg]
+            field = transform(solution.scores)
+            squares = jnp.sum((data.values - data.matrix @ field) ** 2)
+            converged = solution.settled & (squares < _MOST_MISFIT**2 * data.values.size)
+            misfit = jnp.sqrt((squares + data.unexplained) / data.count)
+            status = {"converged": converged, "steps": solution.steps, "misfit": misfit}
+            return jnp.where(converged, field, jnp.nan), status
+
+        # Side by side, all would take as many steps as the slowest, which suits only accelerators.
+        if jax.default_backend() == "cpu":
+            return jax.lax.map(fit, (scores, noise))
+        return jax.vmap(fit)((scores, noise))
+
+    def _moments(self) -> Array:
+        if self._integral is None:
+            return _marginal_moments(self.prior.transform, self.latent.mean, self.latent.variance)
+        operations = 25 * self._integral.matrix.size * self.size
+        return _sampled_moments(self, int(np.clip(_MOMENT_OPERATIONS / operations, 64, 4096)) // 2)
+
+
+@eqx.filter_jit
+def _marginal_moments(transform: Any, mean: Array, variance: Array) -> Array:
+    return jnp.stack(transform.moments(mean, jnp.sqrt(variance)))
+
+
+@eqx.filter_jit
+def _sampled_moments(posterior: CopulaPosterior, n_pairs: int) -> Array:
+    """Each draw is used with its mirror image, which makes the mean exact for a linear map."""
+    plan = posterior.plan(jnp.arange(posterior.size))
+    scores, noise = posterior._prior_draws(plan, jax.random.split(jax.random.key(0), n_pairs))
+    mirrored = jnp.vstack([scores, 2 * posterior.latent.mean - scores]), jnp.vstack([noise, -noise])
+    fields, _ = posterior._fit_draws(*mirrored)
+    return jnp.stack([fields.mean(axis=0), fields.var(axis=0)])
+
+
+def require_served(sources: tuple[Source, ...], neighbours: int | None) -> None:
+    """Refuse the integral data that the method cannot serve."""
+    if sources and neighbours is not None:
+        raise UnsupportedError(
+            "With integral data, a CopulaPrior needs the exact engine. Leave neighbours out, or "
+            "use Prior with a lookup table."
+        )
+    if any(s.data.nuisance is not None or not is_noisy(s.data) for s in sources):
+        raise UnsupportedError(
+            "A CopulaPrior cannot serve integral data that are exact or have nuisance terms. Give "
+            "them a small noise and subtract the nuisance, or use Prior."
+        )
+
+
+def copula_posterior(
+    prior: CopulaPrior,
+    observations: tuple[Observations, ...],
+    found: Latent,
+    latent: Posterior,
+    sources: tuple[Source, ...],
+) -> CopulaPosterior:
+    if is_concrete(found.clipped) and found.correlation_error > _MOST_CORRELATION_ERROR:
+        warnings.warn(
+            "No field with this histogram has this covariance. The nearest that was found differs "
+            f"in correlation by up to {found.correlation_error:.2f}, after {found.clipped:.0%} of "
+            "the latent variance was clipped. A skewed field cannot have strong negative "
+            "correlations, nor one with gaps a very smooth covariance.",
+            JsdssimWarning,
+            stacklevel=4,
+        )
+    data = None
+    if sources:
+        mean, spread = (jnp.full(latent.size, x) for x in (prior.mean, prior.transform.deviation))
+        reduced = reduce(sources, mean, spread)
+        count = sum(source.data.size for source in sources)
+        data = _IntegralData(*_by_signal(prior, *reduced[:2]), reduced.unexplained, count)
+    return CopulaPosterior(
+        prior, observations, latent.jitter, latent, found.clipped, found.correlation_error, data
+    )
+
+
+@eqx.filter_jit
+def _by_signal(prior: CopulaPrior, matrix: Array, residual: Array) -> tuple[Array, Array, Array]:
+    covariance = prior.covariance_matrix()
+    scaled = matrix * prior.transform.deviation * jax.lax.rsqrt(jnp.diag(covariance))
+    signal, rotation = jnp.linalg.eigh(jax.lax.stop_gradient(scaled @ covariance @ scaled.T))
+    values = residual + prior.mean * matrix.sum(axis=1)
+    return (rotation.T @ matrix)[::-1], (rotation.T @ values)[::-1], signal[::-1]

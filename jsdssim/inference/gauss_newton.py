@@ -1,0 +1,115 @@
+"""Moving a draw from the prior until it fits integral data that depend on it through a map T.
+
+The unknowns are the latent field y and the noise e, and the aim is `matrix @ T(y) + e = values`
+with both as near to their prior draws as may be: randomised maximum likelihood. Every step is a
+kriging update, so for a linear T the result is an exact draw from the posterior.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Float
+
+from jsdssim.inference.linalg import cholesky
+from jsdssim.model.anamorphosis import Anamorphosis
+
+MOST_STEPS = 100
+_COOLING = 30.0  # The damping falls by this factor after each full step.
+_PULL = 0.5  # The share of the way back to the prior draw that each damped step takes.
+_MOST_BEND = 0.6  # A step is halved until its second-order correction is under this share of it.
+_SHORTEST = 1 / 64
+_CORRECTIONS = 4
+_TOLERANCE = 1e-3  # On the sum of squared mismatches, in noise variances.
+
+
+class Solution(NamedTuple):
+    scores: Array
+    noise: Array
+    damping: Array
+    steps: Array
+    mismatch: Array
+
+    @property
+    def settled(self) -> Array:
+        return self.mismatch < _TOLERANCE
+
+
+def fit_draw(
+    transform: Anamorphosis,
+    covariance: Float[Array, "n n"],
+    matrix: Float[Array, "r n"],
+    values: Float[Array, " r"],
+    signal: Float[Array, " r"],
+    scores: Float[Array, " n"],
+    noise: Float[Array, " r"],
+) -> Solution:
+    """Damped Gauss-Newton from a draw of y and e. The rows come by falling `signal` variance."""
+
+    def mismatch(scores: Array, noise: Array) -> Array:
+        return values - matrix @ transform(scores) - noise
+
+    def step(now: Solution) -> Solution:
+        slope = transform.slope(now.scores)
+        gain, factor = _linearise(matrix, slope, covariance, signal, now.damping)
+
+        def update(residual: Array) -> tuple[Array, Array, Array]:
+            weights = cho_solve((factor, True), residual)
+            return weights @ gain, weights, weights @ residual
+
+        pull = jnp.where(now.damping > 1, _PULL, 0.0)
+        back, noise_back = pull * (scores - now.scores), pull * (noise - now.noise)
+        residual = mismatch(now.scores, now.noise)
+        move, weights, _ = update(residual - matrix @ (slope * back) - noise_back)
+        move, noise_move = move + back, weights + noise_back
+
+        def expected(length: Array) -> Array:
+            return (1 - length) * residual + length * (now.damping - 1) * weights
+
+        def too_long(length: Array) -> Array:
+            reached = mismatch(now.scores + length * move, now.noise + length * noise_move)
+            bend = jnp.linalg.norm(update(reached - expected(length))[0])
+            return (bend > _MOST_BEND * length * jnp.linalg.norm(move)) & (length > _SHORTEST)
+
+        length = jax.lax.while_loop(too_long, lambda length: length / 2, jnp.ones(()))
+
+        # Further updates with the same factor cost little, and undo the curvature's error.
+        def correct(_: Array, state: tuple) -> tuple:
+            y, e, dy, de, merit = state
+            tried = y + dy, e + de, *update(mismatch(y + dy, e + de) - expected(length))
+            halved = y, e, dy / 2, de / 2, merit
+            return jax.tree.map(lambda a, b: jnp.where(tried[-1] < merit, a, b), tried, halved)
+
+        start = now.scores, now.noise, length * move, length * noise_move, jnp.array(jnp.inf)
+        y, e, *_ = jax.lax.fori_loop(0, _CORRECTIONS + 1, correct, start)
+        damping = jnp.maximum(now.damping / _COOLING**length, 1.0)
+        return Solution(y, e, damping, now.steps + 1, jnp.sum(mismatch(y, e) ** 2))
+
+    def unfinished(now: Solution) -> Array:
+        return (now.mismatch >= _TOLERANCE) & (now.steps < MOST_STEPS)
+
+    damping = jnp.maximum(signal[0] / _COOLING, 1.0)
+    start = Solution(scores, noise, damping, jnp.zeros((), int), jnp.array(jnp.inf))
+    return jax.lax.while_loop(unfinished, step, start)
+
+
+def _linearise(
+    matrix: Array, slope: Array, covariance: Array, signal: Array, damping: Array
+) -> tuple[Array, Array]:
+    """J P, and the factor of J P Jᵀ + damping. Rows that the damping drowns are left as zeros."""
+    n_rows = len(matrix)
+    counts = [count for count in (n_rows // 4, n_rows // 2) if count >= 64] + [n_rows]
+
+    def with_rows(count: int) -> tuple[Array, Array]:
+        jacobian = matrix[:count] * slope
+        gain = jacobian @ covariance
+        rest = (0, n_rows - count)
+        return jnp.pad(gain, (rest, (0, 0))), jnp.pad(gain @ jacobian.T, rest)
+
+    needed = (signal > damping / 100) | (damping <= 1)
+    which = jnp.sum(needed[np.array(counts[:-1], dtype=int)])
+    gain, system = jax.lax.switch(which, [partial(with_rows, count) for count in counts])
+    return gain, cholesky(system + damping * jnp.eye(n_rows))

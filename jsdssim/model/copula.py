@@ -1,0 +1,188 @@
+"""A prior whose values have the training histogram: a Gaussian field, seen through a rising map."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jsdssim._checks import is_concrete, require
+from jsdssim.covariance import BandLimited, Covariance, Dense, Isotropic
+from jsdssim.errors import InputError, JsdssimWarning, UnsupportedError
+from jsdssim.geometry import Grid
+from jsdssim.model.anamorphosis import Anamorphosis
+from jsdssim.model.histogram import Histogram
+from jsdssim.model.observations import Observations, Points
+from jsdssim.model.prior import Prior
+
+_MAX_DEGREE = 600
+_LAGS = 180 * np.linspace(0, 1, 400) ** 3
+_MOST_VARIANCE_RATIO = 2.0
+
+
+class Latent(NamedTuple):
+    """The Gaussian field behind a `CopulaPrior`, and how well it gives the covariance asked for.
+
+    Attributes
+    ----------
+    prior
+        The prior of the unit Gaussian field.
+    clipped
+        The negative part of its spectrum that had to be left out, as a share of its variance.
+    correlation_error
+        The largest difference between the correlation asked for and the one that results.
+    """
+
+    prior: Prior
+    clipped: Float[Array, ""]
+    correlation_error: Float[Array, ""]
+
+
+class CopulaPrior(Prior):
+    """A field T(y), where y is a unit Gaussian field and T maps it onto the training histogram.
+
+    Parameters
+    ----------
+    grid
+        The nodes to simulate.
+    covariance
+        Gives the field's correlation. Its mean and variance are those of `training`.
+    training
+        Samples, a `Histogram`, a SciPy distribution or point `Observations`.
+
+    Attributes
+    ----------
+    transform
+        T, from normal scores to values.
+    """
+
+    transform: Anamorphosis = eqx.field(kw_only=True)
+    _histogram: Histogram = eqx.field(kw_only=True)
+
+    def __init__(self, grid: Grid, covariance: Covariance | ArrayLike, training: Any) -> None:
+        if not isinstance(grid, Grid):
+            raise InputError(f"grid must be one Grid, without layers, not {type(grid).__name__}.")
+        self._histogram = Histogram.of(training)
+        self.transform = Anamorphosis(self._histogram)
+        mean = np.average(self._histogram.values, weights=self._histogram.weights)
+        super().__init__(grid, covariance, mean)
+        variances = _node_variances(self.covariance, grid)
+        require("The covariance at zero lag", variances, lambda v: v > 0, "positive")
+        if is_concrete(variances):
+            _warn_if_unlike(np.asarray(variances), float(self.transform.deviation) ** 2)
+
+    @property
+    def histogram(self) -> Histogram:
+        """The training histogram."""
+        return self._histogram
+
+    def latent(self) -> Latent:
+        """Find the correlation of y that gives T(y) the correlation asked for."""
+        find = _isotropic_latent if self.covariance.isotropic else _dense_latent
+        covariance, clipped, error = find(self.covariance, self.grid, self.transform)
+        return Latent(Prior(self.grid, covariance), clipped, error)
+
+    def to_latent(self, data: Observations) -> Observations:
+        """Point data as data on y: exactly for exact data, by matching moments for noisy ones."""
+        if not isinstance(data.operator, Points):
+            raise UnsupportedError("Only point data can be turned into data on the latent field.")
+        if data.noise.ndim == 2 or data.nuisance is not None:
+            raise UnsupportedError(
+                "A CopulaPrior cannot serve point data with a noise matrix or nuisance terms. "
+                "Give one standard deviation per datum, or use Prior."
+            )
+        if is_concrete(data, self.transform):
+            low, high = float(self.transform.low), float(self.transform.high)
+            slack = 5 * np.asarray(data.noise) + 1e-12 * (high - low)
+            require(
+                "Under a CopulaPrior, point data",
+                data.values,
+                lambda v: (v >= low - slack) & (v <= high + slack),
+                f"within the training range, {low:g} to {high:g}, up to their noise",
+                "Add them to the training values, or give them more noise.",
+            )
+        return Observations(data.operator, *_scores(self.transform, data))
+
+
+@eqx.filter_jit
+def _scores(transform: Anamorphosis, data: Observations) -> tuple[Array, Array]:
+    noise = jnp.broadcast_to(data.noise, data.values.shape)
+    noisy = noise > 1e-9 * (transform.high - transform.low)
+    score, spread = transform.noisy_inverse(data.values, jnp.where(noisy, noise, 1.0))
+    return jnp.where(noisy, score, transform.inverse(data.values)), jnp.where(noisy, spread, 0.0)
+
+
+@eqx.filter_jit
+def _node_variances(covariance: Covariance, grid: Grid) -> Array:
+    sites = grid.sites[:1] if covariance.isotropic else grid.sites
+    return covariance.prepared().pair(sites, sites)
+
+
+def _warn_if_unlike(variances: np.ndarray, training_variance: float) -> None:
+    worst = variances[np.argmax(abs(np.log(variances / training_variance)))]
+    if not 1 / _MOST_VARIANCE_RATIO < worst / training_variance < _MOST_VARIANCE_RATIO:
+        warnings.warn(
+            f"The covariance has a variance of {worst:.3g}, but the training values one of "
+            f"{training_variance:.3g}. A CopulaPrior takes only the correlation from the "
+            "covariance. Check that both are in the same units.",
+            JsdssimWarning,
+            stacklevel=4,
+        )
+
+
+class _Bend(Isotropic):
+    """What the latent correlation has beyond `share` times the correlation asked for."""
+
+    model: Covariance
+    share: Array
+    latent: Array
+    resulting: Array
+
+    def __call__(self, angle: ArrayLike) -> Array:
+        asked = self.model(angle) / self.model(0.0)
+        return jnp.interp(asked, self.resulting, self.latent) - self.share * asked
+
+
+class _Correction(BandLimited):
+    """A spectrum of either sign, which is valid only when added to the model that it corrects."""
+
+    weights: Array
+
+    @property
+    def degree_variance(self) -> Array:
+        return self.weights
+
+
+@eqx.filter_jit
+def _isotropic_latent(model: Covariance, grid: Grid, transform: Anamorphosis) -> tuple:
+    # The model itself keeps the shape at short lags, which no finite spectrum could. The rest is
+    # smooth, so a finite spectrum corrects it, clipped where the sum would turn negative.
+    model = model.prepared()
+    latent, resulting = transform.correlation_curve()
+    share = (latent[-1] - latent[-20]) / (resulting[-1] - resulting[-20])
+    variance = model(0.0)
+    wanted = _Bend(model, share, latent, resulting).spectrum(_MAX_DEGREE)
+    weights = jnp.maximum(wanted, -0.999 * share * model.spectrum(_MAX_DEGREE) / variance)
+    share = jnp.maximum(share, 1 - weights.sum())
+    total = share + weights.sum()
+    covariance = model * (share / total / variance) + _Correction(weights / total)
+    error = jnp.interp(covariance(_LAGS), latent, resulting) - model(_LAGS) / variance
+    return covariance, jnp.sum(weights - wanted), abs(error).max()
+
+
+@eqx.filter_jit
+def _dense_latent(model: Covariance, grid: Grid, transform: Anamorphosis) -> tuple:
+    latent, resulting = transform.correlation_curve()
+    asked = _as_correlation(model.matrix(grid))
+    spectrum, modes = jnp.linalg.eigh(jnp.interp(asked, resulting, latent))
+    correlation = _as_correlation((modes * jnp.maximum(spectrum, 0)) @ modes.T)
+    error = jnp.interp(correlation, latent, resulting) - asked
+    return Dense(correlation), jnp.maximum(-spectrum, 0).mean(), abs(error).max()
+
+
+def _as_correlation(matrix: Array) -> Array:
+    scale = jax.lax.rsqrt(jnp.diag(matrix))
+    return scale[:, None] * matrix * scale
