@@ -1,0 +1,178 @@
+"""Whether ensembles hold the truth as often as they claim, over synthetic truths."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Key
+
+from jsdssim._checks import as_count, constant
+from jsdssim.errors import InputError, UnsupportedError
+from jsdssim.geometry import Grid, unit_vectors
+from jsdssim.geometry.sites import OFF_NODE, first_at_place, node_at
+from jsdssim.inference import condition, simulate
+from jsdssim.model import LayeredGrid, Observations, Points, RegionalTable
+from jsdssim.validation.scores import LEVELS, Levels, as_levels, rank_counts, rank_coverage
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_KNOWN = 1e-5  # An ensemble this narrow, as a share of the truths' spread, is fixed by exact data.
+
+
+def calibrate(
+    key: Key[Array, ""],
+    prior: Any,
+    *observations: Observations,
+    n_truths: int = 50,
+    n_realizations: int = 19,
+    per_path: int | None = None,
+    truth: Any = None,
+    neighbours: int | None = None,
+    levels: Levels = LEVELS,
+    progress: Callable[[int, int], None] | None = None,
+) -> "xr.Dataset":
+    """Draw truths, observe each with noise, simulate, and rank the truth within the ensemble.
+
+    If the simulation is calibrated, all ranks are equally common. Nodes that exact data fix are
+    left out, and all others count alike.
+
+    Parameters
+    ----------
+    key
+        A JAX random key.
+    prior
+        Any prior that `condition` takes.
+    observations
+        They give the geometry and the noise. Their values are replaced by synthetic ones.
+    n_truths, n_realizations
+        The number of truths, and the size of the ensemble for each.
+    per_path
+        As in `simulate`. By default each ensemble has one path.
+    truth
+        The prior that the truths come from, on the same grid; by default `prior`. Give another to
+        see what a wrong prior costs. Unknown trend and nuisance amplitudes are 0 in the truths.
+    neighbours
+        As in `condition`.
+    levels
+        The probabilities of the central intervals to check.
+    progress
+        Called with the number of truths done and `n_truths`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `frequency` on `rank`, the number of realizations below the truth, and `coverage` on
+        `level`. `frequency_error` and `coverage_error` are their standard errors, from the scatter
+        between truths.
+    """
+    import xarray as xr
+
+    n_truths = as_count("n_truths", n_truths, least=2)
+    count, levels = as_count("n_realizations", n_realizations, least=2), as_levels(levels)
+    condition(prior, *observations, neighbours=neighbours)
+    source = prior if truth is None else truth
+    if getattr(getattr(source, "grid", None), "size", None) != prior.grid.size:
+        raise InputError(f"truth must be a prior on the same grid, of {prior.grid.size} nodes.")
+    if not isinstance(key, jax.Array):
+        raise InputError("key must be one JAX random key, such as jax.random.key(0).")
+    truth_key, noise_key, ensemble_key = jax.random.split(key, 3)
+    widened, nodes, columns = _with_data_places(source, observations)
+    truths = np.asarray(simulate(truth_key, condition(widened, neighbours=neighbours), n_truths))
+    synthetic = [
+        _observe(jax.random.fold_in(noise_key, i), data, truths[:, own], prior)
+        for i, (data, own) in enumerate(zip(observations, columns, strict=True))
+    ]
+
+    frequencies, fields = [], truths[:, nodes]
+    narrowest = _KNOWN * fields.std(axis=0)
+    for i, field in enumerate(fields):
+        seen = (
+            eqx.tree_at(lambda d: d.values, data, constant(values[i]))
+            for data, values in zip(observations, synthetic, strict=True)
+        )
+        posterior = condition(prior, *seen, neighbours=neighbours)
+        own_key = jax.random.fold_in(ensemble_key, i)
+        ensemble = np.asarray(
+            simulate(own_key, posterior, count, count if per_path is None else per_path)
+        )
+        drawn = abs(ensemble - field).max(axis=0) > narrowest
+        if not drawn.any():
+            raise InputError("Exact data fix every node, which leaves nothing to calibrate.")
+        frequencies.append(rank_counts((ensemble - field)[:, drawn]) / drawn.sum())
+        if progress is not None:
+            progress(i + 1, n_truths)
+
+    variables = {}
+    coverages = [rank_coverage(frequency, levels) for frequency in frequencies]
+    for name, axis, each in (("frequency", "rank", frequencies), ("coverage", "level", coverages)):
+        variables[name] = axis, np.mean(each, axis=0)
+        variables[f"{name}_error"] = axis, np.std(each, axis=0, ddof=1) / np.sqrt(n_truths)
+    return xr.Dataset(
+        variables, {"rank": np.arange(count + 1), "level": levels}, {"n_truths": n_truths}
+    )
+
+
+def _observe(key: Array, data: Observations, fields: np.ndarray, prior: Any) -> np.ndarray:
+    """Each truth's noisy data. For point data, `fields` holds the values at their places."""
+    if not isinstance(data.operator, Points):
+        layered = isinstance(prior.grid, LayeredGrid)
+        fields = np.asarray((prior.align(data.operator) if layered else data.operator)(fields))
+    noise, normal = np.asarray(data.noise), np.asarray(jax.random.normal(key, fields.shape))
+    if noise.ndim < 2:
+        return fields + noise * normal
+    variances, axes = np.linalg.eigh(noise)
+    return fields + (normal * np.sqrt(np.maximum(variances, 0))) @ axes.T
+
+
+def _with_data_places(
+    prior: Any, observations: tuple[Observations, ...]
+) -> tuple[Any, np.ndarray, list[np.ndarray]]:
+    """A prior without trend that has a node at every point datum.
+
+    Also returns the numbers there of the old nodes, and of the nodes that each data set sees.
+    """
+    layered = isinstance(prior.grid, LayeredGrid)
+    grids, nodes, columns, start = [], [], {}, 0
+    for name, grid in (prior.grid.layers if layered else {None: prior.grid}).items():
+        own = {
+            i: data.operator
+            for i, data in enumerate(observations)
+            if isinstance(data.operator, Points) and data.operator.layer in (name, None)
+        }
+        widened, found = _widen(grid, list(own.values()))
+        table = prior.table[name] if layered else getattr(prior, "table", None)
+        if widened is not grid and isinstance(table, RegionalTable):
+            raise UnsupportedError(
+                "A RegionalTable gives no truth between the nodes. Put the point data on nodes."
+            )
+        columns.update({i: start + numbers for i, numbers in zip(own, found, strict=True)})
+        grids.append(widened)
+        nodes.append(start + np.arange(grid.size))
+        start += widened.size
+    whole = LayeredGrid(dict(zip(prior.grid.names, grids, strict=True))) if layered else grids[0]
+    prior = eqx.tree_at(lambda p: p.grid, prior, whole)
+    if getattr(prior, "has_trend", False):
+        prior = eqx.tree_at(
+            lambda p: p.trend, prior, dict.fromkeys(prior.trend) if layered else None
+        )
+    old = np.concatenate(nodes)
+    return prior, old, [columns.get(i, old) for i in range(len(observations))]
+
+
+def _widen(grid: Grid, places: list[Points]) -> tuple[Grid, list[np.ndarray]]:
+    """The grid with a node added at each place that has none, and the node of each place."""
+    if not places:
+        return grid, []
+    lat, lon = np.hstack([points.positions for points in places])
+    xyz = unit_vectors(lat, lon)
+    numbers = np.array(node_at(grid.sites.xyz, xyz))
+    between = np.flatnonzero(numbers == OFF_NODE)
+    if between.size:
+        new, which = np.unique(first_at_place(np.asarray(xyz)[between]), return_inverse=True)
+        numbers[between] = grid.size + which
+        lat, lon = np.r_[grid.lat, lat[between[new]]], np.r_[grid.lon, lon[between[new]]]
+        grid = Grid.from_points(lat, lon, radius=grid.radius)
+    return grid, np.split(numbers, np.cumsum([points.lat.size for points in places])[:-1])

@@ -1,0 +1,82 @@
+"""Cross-validation as a diagnostic."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from jsdssim.errors import InputError, NotPositiveDefiniteError
+from jsdssim.inference.conditioning import tie
+from jsdssim.model import Observations, Prior
+from jsdssim.validation.folds import Blocks, block_numbers, positions_of
+from jsdssim.validation.heldout import held_out
+from jsdssim.validation.scores import LEVELS, Levels, as_levels, score_gaussian
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def cross_validate(
+    prior: Prior,
+    *observations: Observations,
+    blocks: Blocks = None,
+    neighbours: int | None = None,
+    levels: Levels = LEVELS,
+) -> "xr.Dataset":
+    """Predict each datum from the others by kriging, in closed form, and score the predictions.
+
+    The lookup table plays no part. Trend and nuisance amplitudes are estimated without the datum.
+
+    Parameters
+    ----------
+    prior, observations
+        As in `condition`.
+    blocks
+        What is left out with each datum: nothing more, by default; its spatial block, given the
+        blocks' size in degrees; or all data with its label, given one label per datum.
+    neighbours
+        Predict point data from this many nearest data outside their block, which serves any number
+        of data. The rest of a datum's block then still counts toward the unknown amplitudes.
+    levels
+        The probabilities of the central intervals to check.
+
+    Returns
+    -------
+    xarray.Dataset
+        As from `score_gaussian`, with the data sets one after another. Each datum has its
+        `data_set` and `block` as coordinates, and `lat` and `lon` if all data have places.
+    """
+    tie(prior, observations)
+    levels, block = as_levels(levels), block_numbers(observations, blocks)
+    errors, deviations = jax.device_get(held_out(prior, observations, block, neighbours))
+    _require_sound(errors, deviations, prior, observations)
+    values = np.concatenate([data.values for data in observations])
+    sets = np.repeat(np.arange(len(observations)), [data.size for data in observations])
+    coordinates = {"data_set": sets, "block": block}
+    if places := positions_of(observations):
+        coordinates["lat"], coordinates["lon"] = places
+    scores = score_gaussian(values, values - errors, deviations, levels=levels)
+    return scores.assign_coords({name: ("datum", c) for name, c in coordinates.items()})
+
+
+def _require_sound(
+    errors: np.ndarray, deviations: np.ndarray, prior: Prior, observations: tuple[Observations, ...]
+) -> None:
+    if (deviations == 0).any():
+        raise InputError(
+            f"Datum {np.argmin(deviations)} is exact, and so is another at its place, which leaves "
+            "nothing to predict. Merge the data sets, or give the data noise."
+        )
+    failed = ~np.isfinite(errors + deviations)
+    if not failed.any():
+        return
+    if prior.has_trend or any(data.nuisance is not None for data in observations):
+        raise InputError(
+            "The data that are left do not determine the trend or nuisance terms, or the "
+            f"covariance is not valid: {failed.sum()} predictions fail, first that of datum "
+            f"{failed.argmax()}. Use smaller blocks or fewer terms."
+        )
+    raise NotPositiveDefiniteError(
+        "The data's covariance is not positive definite. Check the covariance model, add a "
+        "nugget, or give the data noise."
+    )
