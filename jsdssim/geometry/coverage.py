@@ -100,9 +100,3 @@ def around(centres: np.ndarray, angle: np.ndarray, azimuth: np.ndarray) -> np.nd
     east = np.stack([-np.sin(lon), np.cos(lon), np.zeros_like(lon)], axis=-1)
     level = np.cos(azimuth)[..., None] * np.cross(centres, east) + np.sin(azimuth)[..., None] * east
     return np.cos(angle)[..., None] * centres + np.sin(angle)[..., None] * level
-
-
-def ragged(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For runs of `counts` items laid end to end: each item's run, and its place in the run."""
-    run = np.repeat(np.arange(counts.size), counts)
-    return run, np.arange(run.size) - (np.cumsum(counts) - counts)[run]

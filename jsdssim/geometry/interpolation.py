@@ -10,6 +10,7 @@ import numpy as np
 
 from jsdssim.geometry import coverage
 from jsdssim.geometry.grid import Grid
+from jsdssim.geometry.layouts import ragged
 
 _STENCIL = 48
 _PROBE_SPACING = 0.95  # in node spacings; under 1, so that few nodes near the centre are missed
@@ -104,6 +105,6 @@ def _groups(nearest: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """
     order = np.argsort(nearest)
     centres, first, counts = np.unique(nearest[order], return_index=True, return_counts=True)
-    which, rank = coverage.ragged(-(-counts // _GROUP))
+    which, rank = ragged(-(-counts // _GROUP))
     slots = np.minimum(rank[:, None] * _GROUP + np.arange(_GROUP), counts[which, None] - 1)
     return centres, order[first[which, None] + slots], which

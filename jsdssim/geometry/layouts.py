@@ -15,10 +15,15 @@ class Nodes(NamedTuple):
     weights: np.ndarray
 
 
+def ragged(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For runs of `counts` items laid end to end: each item's run, and its place in the run."""
+    run = np.repeat(np.arange(counts.size), counts)
+    return run, np.arange(run.size) - (np.cumsum(counts) - counts)[run]
+
+
 def _rings(lat: np.ndarray, counts: np.ndarray, shifts: np.ndarray, areas: np.ndarray) -> Nodes:
     """Rings of `counts` nodes that share `areas`, each starting `shifts` steps east of 0°."""
-    ring = np.repeat(np.arange(counts.size), counts)
-    place = np.arange(ring.size) - (np.cumsum(counts) - counts)[ring]
+    ring, place = ragged(counts)
     return Nodes(lat[ring], (place + shifts[ring]) * 360 / counts[ring], (areas / counts)[ring])
 
 
@@ -28,16 +33,31 @@ def gauss_legendre(n_lat: int) -> Nodes:
     return _rings(lat, np.full(n_lat, 2 * n_lat - 1), np.zeros(n_lat), 2 * np.pi * weights)
 
 
+def _equal_area_counts(n: int) -> np.ndarray:
+    if n <= 2:
+        return np.ones(n, int)
+    cap = np.arccos(1 - 2 / n)
+    n_collars = max(1, round((np.pi - 2 * cap) / np.sqrt(4 * np.pi / n)))
+    cells_above = np.rint(n * np.sin(np.linspace(cap, np.pi - cap, n_collars + 1) / 2) ** 2)
+    return np.diff(cells_above, prepend=0, append=n).astype(int)
+
+
+def _healpix_counts(nside: int) -> np.ndarray:
+    ring = np.arange(1, 4 * nside)
+    return 4 * np.minimum(np.minimum(ring, 4 * nside - ring), nside)
+
+
+def ring_counts(kind: str, size: int) -> np.ndarray | None:
+    """The number of nodes at each latitude, for the kinds of grid whose rings differ."""
+    if kind == "healpix":
+        return _healpix_counts(round((size / 12) ** 0.5))
+    return _equal_area_counts(size) if kind == "equal_area" else None
+
+
 def equal_area(n: int) -> Nodes:
     """Leopardi's zonal partition: two polar caps, and collars of nearly square cells between."""
-    if n <= 2:
-        counts = np.ones(n, int)
-    else:
-        cap = np.arccos(1 - 2 / n)
-        n_collars = max(1, round((np.pi - 2 * cap) / np.sqrt(4 * np.pi / n)))
-        cells_above = np.rint(n * np.sin(np.linspace(cap, np.pi - cap, n_collars + 1) / 2) ** 2)
-        counts = np.diff(cells_above, prepend=0, append=n).astype(int)
-    # A ring that halves the area of its collar integrates better than one that halves its width.
+    counts = _equal_area_counts(n)
+    # Each ring halves the area of its collar.
     lat = np.degrees(np.arcsin(1 - (2 * np.cumsum(counts) - counts) / n))
     lat[-1], lat[0] = -90, 90
     return _rings(
@@ -52,7 +72,7 @@ def healpix(nside: int) -> Nodes:
     polar = from_pole < nside
     sines = np.where(polar, 1 - (from_pole / nside) ** 2 / 3, (4 - 2 * from_pole / nside) / 3)
     lat = np.sign(2 * nside - ring) * np.degrees(np.arcsin(sines))
-    counts = 4 * np.minimum(from_pole, nside)
+    counts = _healpix_counts(nside)
     shifts = np.where(polar | ((ring - nside) % 2 == 0), 0.5, 0.0)
     return _rings(lat, counts, shifts, counts * np.pi / (3 * nside**2))
 

@@ -9,19 +9,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jsdssim._checks import as_count, as_positions
-from jsdssim.errors import TooLargeError
+from jsdssim._limits import check_limit
 
-HIGHEST_DEGREE = 1800
-"""Past this, the start of the recurrence underflows at latitudes where it still matters."""
+# cos(lat)^m would underflow from degree 1,800 on, at latitudes where it still matters.
+_HEADROOM = 2.0**830
 
 
 def as_degree(max_degree: Any) -> int:
     degree = as_count("max_degree", max_degree, 0)
-    if degree > HIGHEST_DEGREE:
-        raise TooLargeError(
-            f"Harmonics are accurate up to degree {HIGHEST_DEGREE}, but degree {degree} was asked "
-            "for. Use a lower max_degree, or cut the coefficients."
-        )
+    check_limit("degree", degree)
     return degree
 
 
@@ -34,35 +30,40 @@ def columns(max_degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def legendre(lat: Float[Array, " k"], max_degree: int) -> Float[Array, "degree order k"]:
     """The Schmidt functions P_n^m(sin lat); zero where m > n."""
-    n, m = np.ogrid[: max_degree + 1, : max_degree + 1]
-    scale = (m < n) / np.sqrt(np.maximum(n**2 - m**2, 1))
-    from_last = (2 * n - 1) * scale
-    from_second_last = np.sqrt(np.maximum((n - 1) ** 2 - m**2, 0)) * scale
-    diagonal = np.diag(np.sqrt(np.cumprod(np.where(m[0] < 2, 1, 1 - 0.5 / np.maximum(m[0], 1)))))
+    m = np.arange(max_degree + 1.0)
+    sectoral = np.sqrt(np.cumprod(np.where(m < 2, 1, 1 - 0.5 / np.maximum(m, 1))))
     sin, cos = jnp.sin(jnp.radians(lat)), jnp.cos(jnp.radians(lat))
+    order = m[:, None]
 
-    def next_degree(state: tuple[Array, ...], factors: tuple[Array, ...]) -> tuple[tuple, Array]:
-        second_last, last, cos_power = state
-        a, b, c = (factor[:, None] for factor in factors)
-        current = a * sin * last - b * second_last + c * cos_power
-        return (last, current, cos_power * cos), current
+    def next_degree(state: tuple[Array, ...], terms: tuple[Array, Array]) -> tuple[tuple, Array]:
+        second_last, last, cos_power, last_root = state
+        n, factor = terms
+        root = jnp.sqrt(jnp.maximum(n**2 - order**2, 1))
+        upward = ((2 * n - 1) * sin * last - last_root * second_last) / root
+        current = jnp.where(n == order, factor * cos_power, upward)
+        return (last, current, cos_power * cos, root), current / _HEADROOM
 
     zero = jnp.zeros((max_degree + 1, lat.size))
-    factors: Any = (from_last, from_second_last, diagonal)
-    return jax.lax.scan(next_degree, (zero, zero, jnp.ones_like(cos)), factors)[1]
+    start = (zero, zero, jnp.full(lat.size, _HEADROOM, float), jnp.ones_like(order))
+    return jax.lax.scan(next_degree, start, (jnp.asarray(m), jnp.asarray(sectoral)))[1]
 
 
-def waves(lon: Float[Array, " k"], max_degree: int) -> Float[Array, "2 order k"]:
-    """cos(m lon) and sin(m lon)."""
-    phase = np.arange(max_degree + 1)[:, None] * jnp.radians(lon)
-    return jnp.stack([jnp.cos(phase), jnp.sin(phase)])
+def waves(lon: Float[Array, "..."], max_degree: int) -> Float[Array, "order 2 ..."]:
+    """cos(m lon) and sin(m lon), by repeated rotation: XLA would redo a cosine for each use."""
+    cos, sin = jnp.cos(jnp.radians(lon)), jnp.sin(jnp.radians(lon))
+
+    def rotate(wave: Array, _: None) -> tuple[Array, Array]:
+        return jnp.stack([wave[0] * cos - wave[1] * sin, wave[1] * cos + wave[0] * sin]), wave
+
+    start = jnp.stack([jnp.ones_like(cos), jnp.zeros_like(cos)])
+    return jax.lax.scan(rotate, start, length=max_degree + 1)[1]
 
 
 @partial(jax.jit, static_argnums=2)
 def harmonic_rows(lat: Array, lon: Array, max_degree: int) -> Float[Array, "harmonic k"]:
     """The transpose of `basis`, without its checks."""
     sine, degree, order = columns(max_degree)
-    return legendre(lat, max_degree)[degree, order] * waves(lon, max_degree)[sine, order]
+    return legendre(lat, max_degree)[degree, order] * waves(lon, max_degree)[order, sine]
 
 
 def basis(lat: ArrayLike, lon: ArrayLike, max_degree: int) -> Float[Array, "n harmonics"]:

@@ -1,7 +1,7 @@
 """From fields on a grid to coefficients, and back."""
 
-from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,38 +13,13 @@ from jaxtyping import Array, ArrayLike, Float
 from jsdssim._checks import as_fields, as_positions, is_concrete, require
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
+from jsdssim.geometry.layouts import ragged, ring_counts
+from jsdssim.harmonics.blocks import join_blocks, sum_blocks
 from jsdssim.harmonics.coefficients import Coefficients, as_coefficients, packed, unpacked
 from jsdssim.harmonics.legendre import as_degree, columns, harmonic_rows, legendre, waves
 
-_BLOCK_ENTRIES = 2**22
 _MOST_DENSE_DEGREE = 50
 _EXACT_QUADRATURES = ("gauss_legendre", "lebedev")
-
-
-def _blocks(max_degree: int, *arrays: Array) -> tuple[Array, ...]:
-    """Cut the first axes into equal blocks, padded with zeros, whose harmonics fit in memory."""
-    n = arrays[0].shape[0]
-    count = max(1, min(n, -(-n * (max_degree + 1) ** 2 // _BLOCK_ENTRIES)))
-    size = -(-n // count)
-    padded = (jnp.pad(a, [(0, count * size - n)] + [(0, 0)] * (a.ndim - 1)) for a in arrays)
-    return tuple(a.reshape(count, size, *a.shape[1:]) for a in padded)
-
-
-def _join_blocks(function: Callable[..., Array], max_degree: int, *arrays: Array) -> Array:
-    blocks = _blocks(max_degree, *arrays)
-    if blocks[0].shape[0] == 1:
-        return function(*arrays)
-    results = jax.lax.map(lambda block: jax.checkpoint(function)(*block), blocks)
-    return results.reshape(blocks[0].size, *results.shape[2:])[: arrays[0].shape[0]]
-
-
-def _sum_blocks(function: Callable[..., Array], max_degree: int, *arrays: Array) -> Array:
-    blocks = _blocks(max_degree, *arrays)
-    if blocks[0].shape[0] == 1:
-        return function(*arrays)
-    zero = jnp.zeros(jax.eval_shape(function, *(block[0] for block in blocks)).shape)
-    term = jax.checkpoint(function)
-    return jax.lax.scan(lambda total, block: (total + term(*block), None), zero, blocks)[0]
 
 
 @jax.jit
@@ -59,53 +34,99 @@ def at_points(coefficients: Array, lat: Array, lon: Array, *gains: Array) -> Arr
             rows = rows * gain.T[columns(max_degree)[1]]
         return jnp.einsum("hk,...h->k...", rows, vectors)
 
-    return jnp.moveaxis(_join_blocks(block, max_degree, lat, lon, *gains), 0, -1)
+    return jnp.moveaxis(join_blocks(block, (max_degree + 1) ** 2, lat, lon, *gains), 0, -1)
+
+
+class _Rings(NamedTuple):
+    """A grid as rings of one latitude, which share their Legendre functions.
+
+    `by_ring` holds the arrays with an entry for each ring: the latitudes, and the longitudes too
+    unless all rings have those of `shared_lon`. Short rings are padded to the longest.
+    """
+
+    by_ring: tuple[Array, ...]
+    shared_lon: tuple[Array, ...]
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, grid: Grid) -> "_Rings | None":
+        if grid.rings is not None:
+            n_lon = grid.rings[1]
+            return cls((grid.lat[::n_lon],), (grid.lon[:n_lon],), np.full(*grid.rings))
+        counts = ring_counts(grid.kind, grid.size)
+        if counts is None:
+            return None
+        lat, lon = (cls((), (), counts).split(angle) for angle in (grid.lat, grid.lon))
+        return cls((lat[:, 0], lon), (), counts)
+
+    def split(self, fields: Array) -> Float[Array, "... ring place"]:
+        if self.shared_lon:
+            return fields.reshape(*fields.shape[:-1], self.counts.size, self.counts[0])
+        place, first = np.arange(self.counts.max()), np.cumsum(self.counts) - self.counts
+        node = np.where(place < self.counts[:, None], first[:, None] + place, self.counts.sum())
+        return fields.at[..., node].get(mode="fill", fill_value=0)
+
+    def join(self, values: Float[Array, "... ring place"]) -> Array:
+        if self.shared_lon:
+            return values.reshape(*values.shape[:-2], self.counts.sum())
+        return values[(..., *ragged(self.counts))]
+
+    def waves(self, own_lon: tuple[Array, ...], max_degree: int) -> tuple[str, Array]:
+        """The waves along some rings, and their axes for `einsum`."""
+        return "msrk" if own_lon else "msk", waves((own_lon or self.shared_lon)[0], max_degree)
+
+    def entries(self, max_degree: int) -> int:
+        """How many numbers the harmonics of one ring take."""
+        return (max_degree + 1) * (
+            max_degree + 1 + (0 if self.shared_lon else 2 * self.counts.max())
+        )
 
 
 @jax.jit
 def on_grid(grid: Grid, coefficients: Array) -> Array:
-    """Sum the harmonics at the nodes. Rings share their Legendre functions."""
-    if grid.rings is None:
+    """Sum the harmonics at the nodes."""
+    max_degree, rings = coefficients.shape[-1] - 1, _Rings.of(grid)
+    if rings is None:
         return at_points(coefficients, grid.lat, grid.lon)
-    max_degree, n_lon = coefficients.shape[-1] - 1, grid.rings[1]
-    fourier = _join_blocks(
-        lambda lat: jnp.einsum("nmr,...snm->r...sm", legendre(lat, max_degree), coefficients),
-        max_degree,
-        grid.lat[::n_lon],
-    )
-    fields = jnp.einsum("r...sm,smk->...rk", fourier, waves(grid.lon[:n_lon], max_degree))
-    return fields.reshape(*coefficients.shape[:-3], grid.size)
+
+    def block(lat: Array, *lon: Array) -> Array:
+        fourier = jnp.einsum("nmr,...snm->r...ms", legendre(lat, max_degree), coefficients)
+        axes, along = rings.waves(lon, max_degree)
+        return jnp.einsum(f"r...ms,{axes}->r...k", fourier, along)
+
+    values = join_blocks(block, rings.entries(max_degree), *rings.by_ring)
+    return rings.join(jnp.moveaxis(values, 0, -2))
 
 
 def _quadrature(grid: Grid, fields: Array, max_degree: int) -> Array:
     """The weighted sum over the nodes of the fields times each harmonic."""
-    weighted = fields * grid.weights
-    if grid.rings is None:
+    weighted, rings = fields * grid.weights, _Rings.of(grid)
+    if rings is None:
 
-        def block(lat: Array, lon: Array, values: Array) -> Array:
+        def of_nodes(values: Array, lat: Array, lon: Array) -> Array:
             return jnp.einsum("hk,k...->...h", harmonic_rows(lat, lon, max_degree), values)
 
         values = jnp.moveaxis(weighted, -1, 0)
-        return unpacked(_sum_blocks(block, max_degree, grid.lat, grid.lon, values))
-    n_lon = grid.rings[1]
-    rings = weighted.reshape(*fields.shape[:-1], *grid.rings)
-    return _sum_blocks(
-        lambda lat, fourier: jnp.einsum("nmr,r...sm->...snm", legendre(lat, max_degree), fourier),
-        max_degree,
-        grid.lat[::n_lon],
-        jnp.einsum("...rk,smk->r...sm", rings, waves(grid.lon[:n_lon], max_degree)),
-    )
+        return unpacked(sum_blocks(of_nodes, (max_degree + 1) ** 2, values, grid.lat, grid.lon))
+
+    def of_rings(values: Array, lat: Array, *lon: Array) -> Array:
+        axes, along = rings.waves(lon, max_degree)
+        fourier = jnp.einsum(f"r...k,{axes}->r...ms", values, along)
+        return jnp.einsum("nmr,r...ms->...snm", legendre(lat, max_degree), fourier)
+
+    values = jnp.moveaxis(rings.split(weighted), -2, 0)
+    return sum_blocks(of_rings, rings.entries(max_degree), values, *rings.by_ring)
 
 
 @partial(jax.jit, static_argnums=2)
 def analysed(grid: Grid, fields: Array, max_degree: int) -> Array:
     """`to_coefficients` without its checks."""
-    norm = (2 * np.arange(max_degree + 1)[:, None] + 1) / (4 * np.pi)
+    norm = (2 * jnp.arange(max_degree + 1)[:, None] + 1) / (4 * np.pi)
     if grid.kind in _EXACT_QUADRATURES:
         return norm * _quadrature(grid, fields, max_degree)
     if max_degree <= _MOST_DENSE_DEGREE:
         return _solve_densely(grid, _quadrature(grid, fields, max_degree))
-    scale = np.sqrt(norm)
+    scale = jnp.sqrt(norm)
 
     def normal_matrix_times(x: Array) -> Array:
         return scale * _quadrature(grid, on_grid(grid, scale * x), max_degree)
@@ -124,7 +145,7 @@ def _solve_densely(grid: Grid, sums: Array) -> Array:
         rows = harmonic_rows(lat, lon, max_degree)
         return (rows * weights) @ rows.T
 
-    normal_matrix = _sum_blocks(block, max_degree, grid.lat, grid.lon, grid.weights)
+    normal_matrix = sum_blocks(block, (max_degree + 1) ** 2, grid.lat, grid.lon, grid.weights)
     vectors = packed(sums)
     solved = cho_solve(cho_factor(normal_matrix), vectors.reshape(-1, vectors.shape[-1]).T)
     return unpacked(solved.T.reshape(vectors.shape))

@@ -15,8 +15,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jsdssim._checks import as_positions, constant, require
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
-from jsdssim.geometry.coverage import around, as_boxes, host_vectors, known_together, ragged
+from jsdssim.geometry.coverage import around, as_boxes, host_vectors, known_together
 from jsdssim.geometry.interpolation import Interpolator
+from jsdssim.geometry.layouts import ragged
 from jsdssim.operators.base import Operator
 from jsdssim.operators.potential import as_grid
 

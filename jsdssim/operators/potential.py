@@ -46,6 +46,8 @@ class PotentialField(Operator):
         h = (self.grid.radius / self.radius[index])[:, None]
         above = unit_vectors(self.lat[index], self.lon[index])
         nodes = unit_vectors(self.grid.lat, self.grid.lon)
+        # Without the barrier, XLA takes the sines and cosines anew for each entry of the matrix.
+        above, nodes = jax.lax.optimization_barrier((above, nodes))
         x, y, z = (above[:, i, None] - h * nodes[:, i] for i in range(3))
         return self.grid.weights * self._green(index, h, jnp.sqrt(x * x + y * y + z * z), nodes)
 
