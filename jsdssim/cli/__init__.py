@@ -1,0 +1,45 @@
+"""The command line. Each command is a function in a module of its own."""
+
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import jax
+import typer
+
+import jsdssim
+from jsdssim.cli import console, demo, run
+
+__all__ = ["main"]
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command()(demo.demo)
+app.command()(run.run)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        console.say(f"jsdssim {jsdssim.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Probabilistic inversion and interpolation on the sphere. Try: jsdssim demo"""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command, and exit with 0, 1 for an error, 2 for wrong usage or 130 for Ctrl-C."""
+    jax.config.update("jax_enable_x64", True)
+    with console.plain_messages():
+        app(sys.argv[1:] if arguments is None else list(arguments), prog_name="jsdssim")

@@ -1,0 +1,305 @@
+"""From a table with a `kind` to the library's object, whose arguments are the table's keys."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from functools import reduce
+from operator import add, mul
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jsdssim import covariance, operators
+from jsdssim._checks import as_positive
+from jsdssim.config import files
+from jsdssim.config.keys import REQUIRED, arguments_of, kind_of, located, require_known
+from jsdssim.covariance import Covariance
+from jsdssim.errors import ConfigError, InputError, UnsupportedError
+from jsdssim.geometry import EARTH_RADIUS, Grid
+
+if TYPE_CHECKING:
+    from jsdssim.config.scope import Scope
+
+Kinds = Mapping[str, Callable[..., Any]]
+
+# Arguments that come from the rest of the config, not from the table.
+_SUPPLIED = ("scope", "grid", "training")
+
+
+def _from_file(
+    scope: "Scope",
+    file: str,
+    columns: Mapping[str, str | int] | None = None,
+    radius: float = EARTH_RADIUS,
+) -> Grid:
+    from jsdssim import io
+
+    require_known(columns or {}, ("lat", "lon", "weights"), "role")
+    wanted = {"lat": "lat", "lon": "lon", **(columns or {})}
+    table = io.read_table(files.find(file, scope.folder), wanted)
+    return Grid.from_points(**{role: table[role].to_numpy() for role in wanted}, radius=radius)
+
+
+def _sum(parts: list[Covariance]) -> Covariance:
+    return reduce(add, parts)
+
+
+def _product(parts: list[Covariance]) -> Covariance:
+    return reduce(mul, parts)
+
+
+def _scaled(factor: float, model: Covariance) -> Covariance:
+    return model * factor
+
+
+def _dense(scope: "Scope", file: str, variable: str | None = None) -> Covariance:
+    return covariance.Dense(files.load_array(scope.folder, file, variable=variable))
+
+
+def _training_spectrum(scope: "Scope", taper: Any = "paper") -> Covariance:
+    return scope.training.covariance(covariance.ExponentialTaper() if taper == "paper" else taper)
+
+
+def _variogram_fit(
+    scope: "Scope",
+    model: Covariance,
+    bins: Any = 20,
+    cutoff: float | None = None,
+    spacing: Any = "width",
+    estimator: Any = "matheron",
+    weights: Any = "cressie",
+) -> Covariance:
+    from jsdssim import variogram
+
+    options = {"cutoff": cutoff, "spacing": spacing, "estimator": estimator}
+    empirical = variogram.empirical(*scope.point_data(), bins, **options)
+    fitted = variogram.fit(model, empirical, weights=weights)
+    scope.notes.append(f"The covariance was fitted to the data's variogram: {_in_words(fitted)}.")
+    return fitted
+
+
+def _custom(scope: "Scope", function: str, arguments: Mapping[str, Any] | None = None) -> Any:
+    maker = files.load_function(function, scope.folder)
+    model = call_users(function, maker, **(arguments or {}))
+    if not isinstance(model, Covariance):
+        raise ConfigError(f"{function} must return a Covariance, not {type(model).__name__}.")
+    return model
+
+
+def _travel_time(
+    grid: Grid,
+    start_lat: Any,
+    start_lon: Any,
+    end_lat: Any,
+    end_lon: Any,
+    speed: float,
+    major_arc: Any = False,
+) -> operators.Operator:
+    """Path averages. The data are delays, which `observations` turns into such averages."""
+    as_positive("speed", speed, (0, 1))
+    return operators.path_average(grid, start_lat, start_lon, end_lat, end_lon, major_arc)
+
+
+def _points(lat: Any, lon: Any) -> None:
+    """Point data have no operator."""
+
+
+def _matrix(matrix: Any) -> operators.Operator:
+    return operators.Matrix(matrix)
+
+
+GRIDS: Kinds = {
+    "gauss_legendre": Grid.gauss_legendre,
+    "equal_area": Grid.equal_area,
+    "regular": Grid.regular,
+    "healpix": Grid.healpix,
+    "lebedev": Grid.lebedev,
+    "from_points": Grid.from_points,
+    "from_file": _from_file,
+}
+COVARIANCES: Kinds = {
+    "exponential": covariance.Exponential,
+    "spherical": covariance.Spherical,
+    "wendland": covariance.Wendland,
+    "matern": covariance.Matern,
+    "gaussian": covariance.Gaussian,
+    "nugget": covariance.Nugget,
+    "power_law": covariance.PowerLaw,
+    "spectral": covariance.Spectral,
+    "smooth_spectrum": covariance.SmoothSpectrum,
+    "non_stationary": covariance.NonStationary,
+    "empirical": covariance.Empirical,
+    "coregional": covariance.Coregional,
+    "stratified": covariance.Stratified,
+    "sum": _sum,
+    "product": _product,
+    "scaled": _scaled,
+    "dense": _dense,
+    "training_spectrum": _training_spectrum,
+    "variogram_fit": _variogram_fit,
+    "custom": _custom,
+}
+TAPERS: Kinds = {
+    "exponential": covariance.ExponentialTaper,
+    "power_law": covariance.PowerLawTaper,
+    "smooth": covariance.SmoothTaper,
+    "none": lambda: None,
+}
+MAPS: Kinds = {"harmonic_map": covariance.HarmonicMap, "node_map": covariance.NodeMap}
+OPERATORS: Kinds = {
+    "points": _points,
+    "magnetic": operators.magnetic,
+    "gravity_potential": operators.gravity_potential,
+    "gravity_attraction": operators.gravity_attraction,
+    "path_average": operators.path_average,
+    "travel_time": _travel_time,
+    "cap_average": operators.cap_average,
+    "cell_average": operators.cell_average,
+    "harmonic_coefficients": operators.harmonic_coefficients,
+    "gauss_coefficients": operators.gauss_coefficients,
+    "function": operators.from_function,
+    "matrix": _matrix,
+}
+
+_MODELS = ("model", "parts", "target")
+_NESTED: Mapping[str, Kinds] = {
+    **dict.fromkeys((*_MODELS, "localisation"), COVARIANCES),
+    **dict.fromkeys(("variance", "scale"), MAPS),
+    "taper": TAPERS,
+}
+_PLAIN_TABLES = ("arguments", "columns")
+
+
+def check(table: Any, kinds: Kinds) -> Any:
+    """Check a table's keys against the arguments of its kind, and so on down."""
+    if not isinstance(table, Mapping):
+        raise ConfigError(f"must be a table with a kind ({', '.join(kinds)}), not {table!r}.")
+    arguments = arguments_of(kinds[kind_of(table, kinds)], _SUPPLIED)
+    require_known(table, ["kind", *arguments])
+    for name, default in arguments.items():
+        if name in table:
+            with located(name):
+                check_argument(name, table[name], default)
+        elif default is REQUIRED:
+            raise ConfigError(f"the key {name!r} is missing. The kind {table['kind']!r} needs it.")
+    return table
+
+
+def check_argument(name: str, value: Any, default: Any = REQUIRED) -> None:
+    if name == "parts":
+        if not isinstance(value, list) or not value:
+            raise ConfigError("must be a list of covariance tables.")
+        for part in value:
+            check(part, COVARIANCES)
+    elif name in _PLAIN_TABLES:
+        _require(isinstance(value, Mapping), "a table", value)
+    elif name in ("file", "function", "variable"):
+        _require(isinstance(value, str), "text in quotes", value)
+    elif name in (*_MODELS, "taper") or (name in _NESTED and _has(value, "kind")):
+        check(value, _NESTED[name])
+    elif isinstance(value, Mapping):
+        source = "function" if "function" in value else "file"
+        require_known(
+            value, ["function"] if "function" in value else ["file", "column", "variable"]
+        )
+        _require(isinstance(value.get(source), str), '{ file = "..." } or a value', value)
+    elif isinstance(default, bool):
+        _require(isinstance(value, bool), "true or false", value)
+    elif isinstance(default, str):
+        _require(np.asarray(value, object).ndim < 2 and _all(value, str), "text in quotes", value)
+    else:
+        _require(_all(value, int | float), "a number, or a list of numbers", value)
+
+
+def build(table: Mapping[str, Any], kinds: Kinds, scope: "Scope") -> Any:
+    """The object that a checked table describes."""
+    maker = kinds[table["kind"]]
+    arguments = {}
+    for name, value in table.items():
+        if name != "kind":
+            with located(name):
+                arguments[name] = build_argument(name, value, scope)
+    supplied = {
+        "scope": lambda: scope,
+        "grid": lambda: scope.grid,
+        "training": lambda: scope.training.on_nodes(),
+    }
+    arguments |= {name: get() for name, get in supplied.items() if name in arguments_of(maker)}
+    try:
+        return maker(**arguments)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise ConfigError(f"the kind {table['kind']!r} cannot use these values: {error}") from error
+
+
+def build_argument(name: str, value: Any, scope: "Scope") -> Any:
+    if name == "parts":
+        return [build(part, COVARIANCES, scope) for part in value]
+    if name in _PLAIN_TABLES or not isinstance(value, Mapping):
+        return value
+    if "kind" in value:
+        return build(value, _NESTED[name], scope)
+    if "function" in value:
+        return files.load_function(value["function"], scope.folder)
+    return files.load_array(scope.folder, **value)
+
+
+def call_users(reference: str, function: Callable, *arguments: Any, **options: Any) -> Any:
+    """Call into the user's own code, and name it if it fails."""
+    try:
+        return function(*arguments, **options)
+    except InputError:
+        raise
+    except Exception as error:
+        raise ConfigError(f"{reference} failed: {type(error).__name__}: {error}") from error
+
+
+def as_table(model: Any) -> dict[str, Any]:
+    """The config table of a covariance or a taper, such as a fitted one."""
+    if isinstance(model, covariance.Sum | covariance.Product):
+        kind = "sum" if isinstance(model, covariance.Sum) else "product"
+        sides = [as_table(model.first), as_table(model.second)]
+        parts = [part for s in sides for part in (s["parts"] if s["kind"] == kind else [s])]
+        return {"kind": kind, "parts": parts}
+    known = {maker: kind for kinds in (COVARIANCES, TAPERS, MAPS) for kind, maker in kinds.items()}
+    known[covariance.Scaled] = "scaled"
+    if type(model) not in known or isinstance(model, covariance.Empirical | covariance.NodeMap):
+        raise UnsupportedError(f"{type(model).__name__} cannot be written as a table of numbers.")
+    table: dict[str, Any] = {"kind": known[type(model)]}
+    for name in arguments_of(type(model)):
+        value = getattr(model, "power" if name == "degree_variance" else name)
+        if dataclasses.is_dataclass(value) or callable(value):
+            table[name] = as_table(value)
+        elif value is not None:
+            table[name] = np.asarray(value).tolist()
+    return table
+
+
+def _in_words(model: Any) -> str:
+    def words(value: Any) -> str:
+        if isinstance(value, dict):
+            entries = (f"{key} {words(v)}" for key, v in value.items() if key != "kind")
+            return f"{value['kind']} ({', '.join(entries)})"
+        if isinstance(value, list):
+            return ", ".join(map(words, value))
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+    try:
+        return words(as_table(model))
+    except UnsupportedError:
+        return type(model).__name__
+
+
+def _has(value: Any, key: str) -> bool:
+    return isinstance(value, Mapping) and key in value
+
+
+def _all(value: Any, kind: Any) -> bool:
+    if isinstance(value, list):
+        return all(_all(entry, kind) for entry in value)
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
+def _require(holds: bool, wanted: str, value: Any) -> None:
+    if not holds:
+        raise ConfigError(f"must be {wanted}, but is {value!r:.60}.")

@@ -1,0 +1,296 @@
+"""From a whole config to the objects that `condition` takes."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jsdssim import datasets, harmonics
+from jsdssim._checks import as_host_floats, require_float64
+from jsdssim.config import files, observations, priors, records
+from jsdssim.config.keys import located
+from jsdssim.config.schema import Config
+from jsdssim.config.scope import Scope
+from jsdssim.config.sections import ObservationSection, PriorSection
+from jsdssim.config.sources import FromData, FromPrior, Samples, Source, SyntheticCore
+from jsdssim.config.transforms import Log, NormalScores, Transform
+from jsdssim.errors import ConfigError
+from jsdssim.geometry import Grid
+from jsdssim.geometry.sites import OFF_NODE, node_at, unit_vectors
+from jsdssim.inference import Posterior, condition, sample
+from jsdssim.model import LayeredGrid, Observations, Points, Prior
+
+# Streams of random numbers, after those of `Source`.
+_SURVEY, _HOLD_OUT, _PRIOR_TRUTH = 2, 3, 2**31 - 1
+
+# The other kinds of data have the units of the field.
+_DATA_UNITS = {"gravity_potential": "m²/s²", "gravity_attraction": "m/s²", "travel_time": "%"}
+_DATA_UNITS |= {"function": "", "matrix": ""}
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """The objects that a config describes. All but `truth` are in the units of the simulation.
+
+    Attributes
+    ----------
+    observations, held_out
+        The data to condition on, and those kept back to test the result, by name.
+    truth
+        The field from which synthetic data were made.
+    training
+        The training fields on the grid, where they were given by their coefficients.
+    transform
+        The map from the user's units to those of the simulation, if they differ.
+    notes
+        What a reader of the result should know: the config's notes, fitted values and credits.
+    """
+
+    config: Config
+    prior: Prior
+    observations: dict[str, Observations]
+    held_out: dict[str, Observations]
+    truth: np.ndarray | None
+    training: np.ndarray | None
+    transform: Transform | None
+    notes: list[str]
+
+    @property
+    def magnetic(self) -> bool | dict[str, bool]:
+        """Whether the field, or each layer, is a radial magnetic field with a Lowes spectrum."""
+        names = self.config.layer_names
+        sets = [s for s in self.config.observations if s.kind in ("magnetic", "gauss_coefficients")]
+        if names:
+            return {name: any(name in (s.layers or names) for s in sets) for name in names}
+        from_core = isinstance(self.config.truth, SyntheticCore) and self.transform is None
+        return bool(sets) or from_core or self.training is not None
+
+    @property
+    def data_units(self) -> list[str]:
+        """The units of each set of `observations`, where they are known."""
+        units, found = self.config.label("units"), []
+        for data in (data for data in self.config.observations if data.hold_out < 1):
+            own = units if isinstance(units, str) else units[next(iter(data.layers or units))]
+            found.append("" if self.transform else _DATA_UNITS.get(data.kind, own))
+        return found
+
+    def condition(self) -> Posterior:
+        """The posterior, on the engine that the config asks for."""
+        options = self.config.simulation.given("neighbours", "jitter")
+        return condition(self.prior, *self.observations.values(), **options)
+
+
+def build(config: Config) -> Problem:
+    """Read a config's files and build its prior and its observations."""
+    require_float64()
+    return _Builder(config).problem()
+
+
+@dataclasses.dataclass
+class _Set:
+    section: ObservationSection
+    key: str
+    records: records.Records
+    operator: Any
+    scope: Scope
+    random: np.random.Generator
+
+
+class _Builder:
+    def __init__(self, config: Config) -> None:
+        self.config, self.scope = config, Scope(config.folder, notes=list(config.notes))
+        self.sections: dict[Any, PriorSection] = dict(config.layers) or {None: config.prior}  # type: ignore[dict-item]
+        self.common_grids = {name: self._grid(name) for name in self.sections}
+        self.grids: dict[Any, Grid] = {}
+        self.epochs: dict[Any, dict[str, float]] = {}
+        for name, section in self.sections.items():
+            own = priors.member_grids(section, self.common_grids[name])
+            self.grids |= {_full(name, m): g for m, g in own.items()} or {
+                name: self.common_grids[name]
+            }
+            with located(_key(name)):
+                self.epochs[name] = _epochs(name, section)
+        self.sets = [self._set(i, section) for i, section in enumerate(config.observations)]
+        self.scopes: dict[Any, Scope] = {}
+
+    def problem(self) -> Problem:
+        truth = None
+        if isinstance(self.config.truth, FromPrior):
+            truth = self._draw_truth(self.config.truth.seed)
+        elif self.config.truth is not None:
+            with located("truth"):
+                truth = self._given_truth
+        for data in self.sets:
+            if data.section.synthetic:
+                with located(data.key):
+                    data.records.value = self._synthetic_values(data, truth)
+        prior = self.prior
+        used, held_out = self._observations()
+        main = self.scopes.get(None)
+        harmonic = main is not None and main.source is not None and main.training.gauss is not None
+        training = main.training.values if main is not None and harmonic else None
+        return Problem(
+            self.config, prior, used, held_out, truth, training, self.transform, self._notes()
+        )
+
+    def _grid(self, name: str | None) -> Grid:
+        own = getattr(self.sections[name], "grid", None)
+        with located(f"{_key(name)}.grid" if own else "grid"):
+            return priors.build_grid(own or self.config.grid, self.scope)  # type: ignore[arg-type]
+
+    def _set(self, index: int, section: ObservationSection) -> _Set:
+        key = f"observations[{index + 1}]"
+        grid = self.grids[next(iter(section.layers or self.grids))]
+        scope = dataclasses.replace(self.scope, grid=grid)
+        seed = section.synthetic.seed if section.synthetic else 0
+        random = np.random.default_rng([seed, _SURVEY, index])
+        with located(key):
+            found = records.gather(section, scope, random)
+            epochs = {name: group for name, group in self.epochs.items() if group}
+            operator = observations.build_operator(section, found, self.grids, epochs)
+        return _Set(section, key, found, operator, scope, random)
+
+    def _points(self, layers: list[str | None]) -> list[tuple]:
+        found = []
+        for data in self.sets:
+            places, values = data.operator, data.records.value
+            if isinstance(places, Points) and places.layer in layers and values is not None:
+                with located(data.key):
+                    checked = Observations(places, values, 1.0)
+                parts = (*checked.operator.positions, checked.values)  # type: ignore[misc]
+                found.append(tuple(map(np.asarray, parts)))
+        return found
+
+    @functools.cached_property
+    def transform(self) -> Transform | None:
+        if self.config.transform != "normal_scores":
+            return Log() if self.config.transform else None
+        section = self.sections[None]
+        scope = self._scope(None, section.training or FromData(kind="data"), None)
+        with located("prior"):
+            return NormalScores(scope.training.histogram())
+
+    def _scope(self, name: str | None, source: Source | None, transform: Any) -> Scope:
+        section = self.sections[name]
+        return dataclasses.replace(
+            self.scope,
+            grid=self.common_grids[name],
+            source=source,
+            max_degree=section.max_degree,
+            points=self._points([_full(name, member) for member in section.members] or [name]),
+            transform=transform,
+        )
+
+    @functools.cached_property
+    def prior(self) -> Prior:
+        layers = {}
+        for name, section in self.sections.items():
+            if isinstance(self.transform, NormalScores) and section.method is None:
+                section = section.model_copy(update={"method": "gaussian"})
+            scope = self.scopes[name] = self._scope(name, section.training, self.transform)
+            points = {member: self._points([_full(name, member)]) for member in section.members}
+            with located(_key(name)):
+                layers[name] = priors.build_prior(section, scope, points)
+        return layers[None] if None in layers else Prior.stack(**layers)
+
+    def _draw_truth(self, seed: int) -> np.ndarray:
+        options = self.config.simulation.given("neighbours", "jitter")
+        key = jax.random.fold_in(jax.random.key(seed), _PRIOR_TRUTH)
+        field = np.asarray(sample(key, condition(self.prior, **options)))
+        return field if self.transform is None else self.transform.back(field)
+
+    @functools.cached_property
+    def _truth_samples(self) -> Samples:
+        source: Any = self.config.truth
+        grid = self.grids[None] if None in self.grids else LayeredGrid(self.grids)
+        samples = source.load(dataclasses.replace(self.scope, grid=grid), Source.TRUTH)
+        if isinstance(grid, LayeredGrid) and (samples.gauss is not None or samples.places):
+            raise ConfigError('with layers, use kind = "prior" or an array of all their nodes.')
+        return samples
+
+    @property
+    def _given_truth(self) -> np.ndarray:
+        fields = self._truth_samples.on_nodes()
+        if len(fields) != 1:
+            raise ConfigError(f"must be one field, but there are {len(fields)}. Choose an epoch.")
+        return fields[0]
+
+    def _synthetic_values(self, data: _Set, truth: Any) -> np.ndarray:
+        if isinstance(data.operator, Points):
+            clean = self._truth_at(data.operator, truth)
+        else:
+            operator = data.operator
+            if None not in self.grids:
+                operator = operator.aligned({name: g.size for name, g in self.grids.items()})
+            clean = np.asarray(operator(truth))
+        if data.section.kind == "travel_time":
+            clean = clean / observations.percent_per_second(data.records.arguments, data.scope.grid)
+        noise = observations.build_noise(data.section, data.records, data.scope)
+        Observations(data.operator, clean, noise + 1 if noise.ndim < 2 else noise)
+        errors = data.random.standard_normal(clean.size)
+        if noise.ndim == 2:
+            variances, axes = np.linalg.eigh(noise)
+            errors = axes @ (np.sqrt(np.maximum(variances, 0)) * errors)
+        else:
+            errors = noise * errors
+        if self.config.transform is None or not errors.any():
+            return clean + errors
+        data.records.value = clean  # Normal scores may have to come from these very values.
+        transform: Any = self.transform
+        return transform.back(transform.forward(clean) + errors)
+
+    def _truth_at(self, places: Points, truth: np.ndarray) -> np.ndarray:
+        grid = self.grids[places.layer]
+        if places.layer is not None:
+            truth = truth[LayeredGrid(self.grids).slices[places.layer]]
+        nodes = np.asarray(node_at(grid.sites.xyz, unit_vectors(*places.positions)))
+        if (nodes != OFF_NODE).all():
+            return truth[nodes]
+        if isinstance(self.config.truth, FromPrior) or self._truth_samples.gauss is None:
+            raise ConfigError('this truth is known only at the nodes. Use places = "nodes".')
+        gauss = self._truth_samples.gauss[0]
+        return as_host_floats(
+            "truth", harmonics.radial_field(gauss, *places.positions, grid.radius)
+        )
+
+    def _observations(self) -> tuple[dict[str, Observations], dict[str, Observations]]:
+        used: dict[str, Observations] = {}
+        held_out: dict[str, Observations] = {}
+        for index, data in enumerate(self.sets):
+            section, scope = data.section, dataclasses.replace(data.scope, transform=self.transform)
+            name = section.name or section.kind.replace("_", " ")
+            name = f"{name} ({index + 1})" if name in used | held_out else name
+            with located(data.key):
+                built = observations.build_observations(section, data.records, data.operator, scope)
+            order = np.random.default_rng([0, _HOLD_OUT, index]).permutation(built.size)
+            out = order < int(section.hold_out * built.size)
+            for target, chosen in ((used, ~out), (held_out, out)):
+                if chosen.any() or (target is used and section.hold_out < 1):
+                    target[name] = built if chosen.all() else built.take(chosen)
+        return used, held_out
+
+    def _notes(self) -> list[str]:
+        notes = self.scope.notes
+        if self.transform is not None:
+            notes.append(f"The simulation worked on {self.transform.name}, mapped back at the end.")
+        public = [
+            name for name in self.config.file_names() if files.is_public(name, self.config.folder)
+        ]
+        return notes + [f"Public data set {name}: {datasets.credit(name)}." for name in public]
+
+
+def _key(name: str | None) -> str:
+    return "prior" if name is None else f"layers.{name}"
+
+
+def _full(name: str | None, member: str) -> str:
+    return member if name is None else f"{name}.{member}"
+
+
+def _epochs(name: str | None, section: PriorSection) -> dict[str, float]:
+    epochs = {_full(name, m): x.epoch for m, x in section.members.items() if x.epoch is not None}
+    if epochs and len(set(epochs.values())) != len(section.members):
+        raise ConfigError("give every member an epoch of its own, or none of them.")
+    return epochs

@@ -1,0 +1,138 @@
+"""The columns of one set of observations, from its file, its keys or a synthetic survey."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jsdssim import io
+from jsdssim.config import files, kinds, synthetic
+from jsdssim.config.keys import REQUIRED, located
+from jsdssim.config.scope import Scope
+from jsdssim.config.sections import Column, ObservationSection, Weight, operator_arguments
+from jsdssim.errors import ConfigError, FileFormatError
+
+_READERS_ROLES = ("lat", "colatitude", "lon", "radius", "altitude", "time", "value", "noise")
+
+
+@dataclasses.dataclass
+class Records:
+    """`arguments` are the operator's. `others` holds further columns as the config names them."""
+
+    arguments: dict[str, Any]
+    value: Any = None
+    noise: Any = None
+    time: Any = None
+    others: dict[Column, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    def years(self) -> np.ndarray:
+        """The times as decimal years."""
+        if self.time is None or self.time.dtype.kind != "M" or np.isnat(self.time).any():
+            raise ConfigError(
+                "every datum needs a date here. Name its column in columns = { time = ... }, and "
+                'for plain numbers their unit in units = { time = "year" }.'
+            )
+        year = self.time.astype("M8[Y]")
+        start, end = year.astype("M8[us]"), (year + 1).astype("M8[us]")
+        return 1970 + year.astype(int) + (self.time - start) / (end - start)
+
+
+def gather(section: ObservationSection, scope: Scope, random: np.random.Generator) -> Records:
+    """All that the operator needs, and the values unless they are to be made from the truth."""
+    wanted = operator_arguments(section.kind)
+    if section.file is not None:
+        records = _read(section, files.find(section.file, scope.folder))
+    else:
+        places = _survey(section, scope, random) if section.synthetic else {}
+        records = Records({name: places[name] for name in places if name in wanted})
+        with located("values"):
+            records.value = kinds.build_argument("values", section.values, scope)
+    for name, value in section.constants.items():
+        with located(name):
+            records.arguments[name] = kinds.build_argument(name, value, scope)
+    for name, default in wanted.items():
+        if default is REQUIRED and name not in records.arguments:
+            raise ConfigError(
+                f"the kind {section.kind!r} needs {name}. Give it as a key, or name its column "
+                f"in columns = {{ {name} = ... }}."
+            )
+    return records
+
+
+def _survey(section: ObservationSection, scope: Scope, random: np.random.Generator) -> dict:
+    plan = section.synthetic
+    if plan is None or plan.count is None:
+        return {}
+    if plan.places == "orbit":
+        return synthetic.orbit(random, plan.count, **plan.given("altitude", "inclination"))
+    if plan.places == "random":
+        return synthetic.scattered(random, plan.count)
+    if plan.count > scope.grid.size:
+        raise ConfigError(
+            f"synthetic.count is {plan.count}, but there are {scope.grid.size} nodes."
+        )
+    nodes = np.sort(random.choice(scope.grid.size, plan.count, replace=False))
+    return {"lat": np.asarray(scope.grid.lat)[nodes], "lon": np.asarray(scope.grid.lon)[nodes]}
+
+
+def _read(section: ObservationSection, path: Path) -> Records:
+    wanted = operator_arguments(section.kind)
+    columns: dict[str, Any] = dict(section.columns)
+    if section.value is not None and columns.setdefault("value", section.value) != section.value:
+        raise ConfigError("value and columns.value differ. Give one of them.")
+    others = {f"other {i}": column for i, column in enumerate(_other_columns(section))}
+    if wanted.get("lat") is REQUIRED and "lat" not in section.constants:
+        rest = {role: columns.pop(role) for role in list(columns) if role not in _READERS_ROLES}
+        table = _read_places(section, path, columns)
+        if rest := {role: column for role, column in (rest | others).items() if column}:
+            table = table.join(io.read_table(path, rest, **section.options))
+    else:
+        if section.units:
+            raise ConfigError(f"units does not serve the kind {section.kind!r}. Give degrees.")
+        needed = [name for name, default in wanted.items() if default is REQUIRED]
+        needed += [] if section.synthetic else ["value"]
+        roles = {name: name for name in needed if name not in section.constants} | columns | others
+        table = io.read_table(path, {r: c for r, c in roles.items() if c}, **section.options)
+    times = table.pop("time") if "time" in table else None
+    table = files.complete_rows(table, path)
+    found = {role: table[role].to_numpy() for role in table}
+    return Records(
+        {name: found[name] for name in wanted if name in found},
+        found.get("value"),
+        found.get("noise"),
+        None if times is None else times.loc[table.index].to_numpy(),
+        {column: found[role] for role, column in others.items()},
+    )
+
+
+def _read_places(section: ObservationSection, path: Path, columns: dict[str, Any]) -> Any:
+    """A DataFrame of the columns that `io.read_observations` knows by their usual names."""
+    if section.noise is not None:
+        columns["noise"] = False
+    if "radius" not in operator_arguments(section.kind) or "radius" in section.constants:
+        columns["radius"] = False
+
+    def read(component: str | None) -> Any:
+        options = {"component": component, "units": section.units, **section.options}
+        return io.read_observations(path, None, columns, keep=[], **options)
+
+    asked, data = section.constants.get("component"), read(None)
+    if data["value"].ndim > 1:
+        if not isinstance(asked, str):
+            raise FileFormatError(
+                f'The values in {path.name} are vectors. Choose one part, as with component = "r".'
+            )
+        data = read(asked)
+    table = data.to_dataframe().set_index("line")
+    if (found := data.attrs.get("component")) is not None:
+        if asked not in (None, found):
+            raise ConfigError(f"the value is the component {found!r}, but component is {asked!r}.")
+        table["component"] = found
+    return table
+
+
+def _other_columns(section: ObservationSection) -> list[Column]:
+    weights = [w.column for w in (section.layers or {}).values() if isinstance(w, Weight)]
+    nuisance = [section.nuisance.offset_by, *section.nuisance.columns] if section.nuisance else []
+    return [column for column in (*weights, *nuisance) if column is not None]

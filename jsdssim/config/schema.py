@@ -1,0 +1,182 @@
+"""A whole config: reading it, changing it and writing it back."""
+
+import hashlib
+import json
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import jax
+from pydantic import Field, PrivateAttr, ValidationError, model_validator
+
+import jsdssim
+from jsdssim._limits import check_limit
+from jsdssim.config import files
+from jsdssim.config.keys import Section, explain, located, require_known
+from jsdssim.config.sections import (
+    GridSection,
+    LayerSection,
+    Name,
+    ObservationSets,
+    PriorSection,
+    Simulation,
+)
+from jsdssim.config.sources import Truth
+from jsdssim.errors import ConfigError
+from jsdssim.io.source import read_text
+
+FORMAT_VERSION = 1
+
+
+class Config(Section):
+    """The checked content of a config. Make one with `read` or `from_dict`."""
+
+    format_version: Literal[1] = 1
+    title: str = ""
+    notes: list[str] = Field(default_factory=list)
+    quantity: str = ""
+    units: str = ""
+    coastlines: bool = True
+    transform: Literal["log", "normal_scores"] | None = None
+    grid: GridSection | None = None
+    prior: PriorSection | None = None
+    layers: dict[Name, LayerSection] = Field(default_factory=dict)
+    truth: Truth | None = None
+    observations: ObservationSets = Field(default_factory=list)
+    simulation: Simulation = Field(default_factory=Simulation)
+
+    _folder: Path = PrivateAttr(default_factory=Path.cwd)
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "Config":
+        """Read a TOML file, whose paths are relative to its own folder."""
+        path = Path(path)
+        try:
+            table = tomllib.loads(read_text(path))
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            hint = " In a path, write / for each backslash." if "\\" in repr(str(error)) else ""
+            raise ConfigError(f"{path} is not valid TOML: {error}.{hint}") from None
+        try:
+            return cls.from_dict(table, path.parent)
+        except ConfigError as error:
+            raise ConfigError(f"{path}: {error}") from None
+
+    @classmethod
+    def from_dict(cls, table: Mapping[str, Any], folder: str | os.PathLike[str] = ".") -> "Config":
+        """A config from nested dicts, with paths relative to `folder`. None leaves a key out."""
+        version = table.get("format_version")
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise ConfigError(
+                f"format_version is {version}, but this jsdssim reads up to {FORMAT_VERSION}. "
+                "Upgrade jsdssim."
+            )
+        try:
+            config = cls.model_validate(_plain(table))
+        except ValidationError as error:
+            raise ConfigError(explain(error)) from None
+        check_limit("realizations", config.simulation.realizations, "simulation.realizations")
+        config._folder = Path(folder).absolute()
+        return config
+
+    @property
+    def folder(self) -> Path:
+        """The folder that the config's paths are relative to."""
+        return self._folder
+
+    @property
+    def layer_names(self) -> list[str]:
+        """The names of all layers, in the order of their nodes; empty without layers."""
+        if self.prior is not None:
+            return list(self.prior.members)
+        return [
+            full
+            for name, layer in self.layers.items()
+            for full in [f"{name}.{member}" for member in layer.members] or [name]
+        ]
+
+    def label(self, key: Literal["quantity", "units"]) -> str | dict[str, str]:
+        """The quantity or the units of the field, or those of each layer by name."""
+        common = getattr(self, key)
+        own = [getattr(member, key) for member in self.prior.members.values()] if self.prior else []
+        for layer in self.layers.values():
+            members = [getattr(member, key) for member in layer.members.values()] or [""]
+            own += [text or getattr(layer, key) for text in members]
+        return {n: text or common for n, text in zip(self.layer_names, own, strict=True)} or common
+
+    def to_dict(self, folder: str | os.PathLike[str] | None = None) -> dict[str, Any]:
+        """The keys that were given, with paths rebased to `folder` if one is named."""
+        table = self.model_dump(exclude_unset=True, serialize_as_any=True)
+        if folder is None:
+            return table
+        return files.with_files(table, lambda name: files.rebased(name, self.folder, Path(folder)))
+
+    def to_toml(self, folder: str | os.PathLike[str] | None = None) -> str:
+        """The text of a config file that is to lie in `folder`."""
+        import tomli_w
+
+        return tomli_w.dumps({"format_version": FORMAT_VERSION, **self.to_dict(folder)})
+
+    def updated(self, changes: Mapping[str, Any]) -> "Config":
+        """A copy with new values, as in `{"simulation.seed": 3, "observations.0.noise": 5.0}`."""
+        table = self.to_dict()
+        for key, value in changes.items():
+            *parents, last = key.split(".")
+            inner: Any = table
+            for name in parents:
+                inner = inner[int(name)] if isinstance(inner, list) else inner.setdefault(name, {})
+            inner[int(last) if isinstance(inner, list) else last] = value
+        return self.from_dict(table, self.folder)
+
+    def file_names(self) -> list[str]:
+        """The files that the config names, as it spells them."""
+        names: dict[str, str] = {}
+        files.with_files(self.to_dict(), lambda name: names.setdefault(name, name))
+        return list(names)
+
+    def inputs(self) -> dict[str, str]:
+        """The SHA-256 of each of those files."""
+        return {name: files.digest(files.find(name, self.folder)) for name in self.file_names()}
+
+    def fingerprint(self) -> str:
+        """A digest of all that determines the result: settings, files' content and versions."""
+        table = self.model_dump(exclude={"simulation": {"batch_size"}}, serialize_as_any=True)
+        content = files.with_files(table, self.inputs().__getitem__)
+        parts = [content, files.module_digests(table), jsdssim.__version__, jax.__version__]
+        text = json.dumps([*parts, self.layer_names], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    @model_validator(mode="after")
+    def _check_combination(self) -> Self:
+        if self.prior is not None and self.layers:
+            raise ConfigError("give [prior] or [layers.NAME] tables, not both.")
+        if self.prior is None and not self.layers:
+            raise ConfigError("the table [prior] is missing.")
+        if self.grid is None and not (self.layers and all(x.grid for x in self.layers.values())):
+            raise ConfigError("the table [grid] is missing.")
+        if self.transform and (
+            self.layer_names or any(data.kind != "points" for data in self.observations)
+        ):
+            raise ConfigError(
+                "transform serves point data without layers, since it would make other data "
+                "non-linear. For those, use method = 'copula' in [prior]."
+            )
+        for number, data in enumerate(self.observations, 1):
+            with located(f"observations[{number}]"):
+                if data.synthetic and self.truth is None:
+                    raise ConfigError("synthetic data need a [truth] table.")
+                if data.layers and not self.layer_names:
+                    raise ConfigError("layers are named, but the prior has none.")
+                require_known(data.layers or {}, self.layer_names, "layer")
+        return self
+
+
+def _plain(value: Any) -> Any:
+    """What TOML would hold, from the arrays, tuples and paths that code may give."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items() if entry is not None}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return Path(value).as_posix() if isinstance(value, os.PathLike) else value

@@ -1,0 +1,286 @@
+"""The tables of a config that describe the grid, the prior and the data."""
+
+import re
+from collections.abc import Collection, Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
+
+from jsdssim.config import kinds
+from jsdssim.config.keys import OneOrMore, Section, arguments_of, kind_of, located, require_known
+from jsdssim.config.sources import Seed, TableFile, Training
+from jsdssim.errors import ConfigError
+
+Count = Annotated[int, Field(ge=1)]
+Degree = Annotated[int, Field(ge=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Column = str | int
+
+
+def _check_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+        raise ConfigError(f"the name {name!r} must be a letter, then letters, digits or _.")
+    return name
+
+
+Name = Annotated[str, AfterValidator(_check_name)]
+
+
+class Area(Section):
+    """A box `[south, north, west, east]` or a cap `[lat, lon, angle]`."""
+
+    box: Annotated[list[float], Field(min_length=4, max_length=4)] | None = None
+    cap: Annotated[list[float], Field(min_length=3, max_length=3)] | None = None
+
+    @model_validator(mode="after")
+    def _check_shape(self) -> Self:
+        if (self.box is None) == (self.cap is None):
+            raise ConfigError("give box = [south, north, west, east] or cap = [lat, lon, angle].")
+        return self
+
+
+class Region(Area):
+    training: Training | None = None
+
+
+class GridSection(Section):
+    """Beside these keys stand the arguments of the kind."""
+
+    model_config = ConfigDict(extra="allow")
+
+    kind: str
+    region: Area | None = None
+
+    @classmethod
+    def known_keys(cls, table: Mapping[str, Any]) -> Collection[str]:
+        kinds.check({key: table[key] for key in table if key != "region"}, kinds.GRIDS)
+        return table
+
+
+def _check_covariance(table: Any) -> Any:
+    table = {"kind": "sum", "parts": table} if isinstance(table, list) else table
+    return kinds.check(table, kinds.COVARIANCES)
+
+
+def _check_array(value: Any) -> Any:
+    kinds.check_argument("", value)
+    return value
+
+
+def _check_mean(value: Any) -> Any:
+    return value if value == "ensemble" else _check_array(value)
+
+
+def _check_trend(value: Any) -> Any:
+    if value == "constant" or (type(value) is int and value >= 0):
+        return value
+    if not isinstance(value, Mapping):
+        raise ConfigError(f'must be "constant", a harmonic degree or a table, not {value!r}.')
+    return _check_array(value)
+
+
+Array = Annotated[Any, AfterValidator(_check_array)]
+
+
+class Marginal(Section):
+    """What one layer has of its own."""
+
+    training: Training | None = None
+    mean: Annotated[Any, AfterValidator(_check_mean)] = None
+    trend: Annotated[Any, AfterValidator(_check_trend)] = None
+    regions: list[Region] = Field(default_factory=list)
+
+
+class Member(Marginal):
+    """One of several correlated layers. What it leaves out, it takes from their common table."""
+
+    radius: Annotated[float, Field(gt=0)] | None = None
+    epoch: float | None = None
+    quantity: str = ""
+    units: str = ""
+
+
+class PriorSection(Marginal):
+    max_degree: Count | None = None
+    covariance: Annotated[dict[str, Any], BeforeValidator(_check_covariance)] | None = None
+    method: Literal["direct", "gaussian", "copula"] | None = None
+    lookup: Literal["smooth", "nearest"] | None = None
+    members: dict[Name, Member] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _check_combination(self) -> Self:
+        parts: list[Marginal] = [self, *self.members.values()]
+        trained = [part.training for part in parts if part.training]
+        regional = any(part.regions for part in parts)
+        harmonic = [source for source in trained if source.is_harmonic]
+        if self.covariance is None and not (self.training and self.training.is_harmonic):
+            raise ConfigError(
+                "the key 'covariance' is missing. Only training models given by their "
+                "coefficients imply one."
+            )
+        if self.max_degree is not None and not harmonic:
+            raise ConfigError("max_degree cuts training models, but no coefficients are given.")
+        if self.method in ("direct", "copula") and not (trained or regional):
+            raise ConfigError(f"method = {self.method!r} needs the key 'training'.")
+        if self.lookup and (self.method in ("gaussian", "copula") or not (trained or regional)):
+            raise ConfigError("lookup belongs to direct simulation, with the key 'training'.")
+        if self.method == "gaussian" and regional:
+            raise ConfigError("regions have histograms, which method = 'gaussian' does not use.")
+        if self.method == "copula":
+            for key in ("mean", "trend", "regions", "members"):
+                if key in self.model_fields_set:
+                    raise ConfigError(f"method = 'copula' cannot serve the key {key!r}.")
+        return self
+
+
+class LayerSection(PriorSection):
+    grid: GridSection | None = None
+    quantity: str = ""
+    units: str = ""
+
+    @model_validator(mode="after")
+    def _check_method(self) -> Self:
+        if self.method == "copula":
+            raise ConfigError("method = 'copula' cannot serve layers.")
+        return self
+
+
+class Synthetic(Section):
+    """Data made from the truth, with Gaussian noise."""
+
+    places: Literal["orbit", "random", "nodes", "given"]
+    count: Annotated[int, Field(ge=1, le=10**7)] | None = None
+    altitude: NonNegative | None = None
+    inclination: Annotated[float, Field(ge=0, le=180)] | None = None
+    seed: Seed = 0
+
+    @model_validator(mode="after")
+    def _check_places(self) -> Self:
+        if (self.count is None) != (self.places == "given"):
+            raise ConfigError("count is needed, unless places = 'given'; then it has no use.")
+        if self.places != "orbit" and self.given("altitude", "inclination"):
+            raise ConfigError("altitude and inclination belong to places = 'orbit'.")
+        return self
+
+
+class Weight(Section):
+    """A factor per datum: the years `since` an epoch, or the numbers in a `column`."""
+
+    since: float | None = None
+    column: Column | None = None
+
+    @model_validator(mode="after")
+    def _check_one(self) -> Self:
+        if (self.since is None) == (self.column is None):
+            raise ConfigError("give since (a decimal year) or column.")
+        return self
+
+
+class Nuisance(Section):
+    """Terms of unknown size that the data hold beside the field."""
+
+    offset: bool = False
+    offset_by: Column | None = None
+    external_degree: Annotated[int, Field(ge=1, le=30)] | None = None
+    columns: list[Column] = Field(default_factory=list)
+
+
+def _as_weights(layers: Any) -> Any:
+    names = [layers] if isinstance(layers, str) else layers
+    if isinstance(names, list) and all(isinstance(name, str) for name in names):
+        return dict.fromkeys(names, 1.0)
+    return layers
+
+
+def _as_weight(weight: Any) -> Any:
+    if isinstance(weight, Mapping):
+        return Weight.model_validate(weight)
+    kinds.check_argument("", weight)
+    return weight
+
+
+_ROLES = ("value", "noise", "time")
+_OTHER_SPELLINGS = {"lat": "colatitude", "radius": "altitude"}
+
+
+class ObservationSection(TableFile):
+    """Beside these keys stand those arguments of the operator that do not come from the file."""
+
+    model_config = ConfigDict(extra="allow")
+
+    kind: str
+    name: str | None = None
+    file: str | None = None
+    value: Column | None = None
+    columns: dict[str, Column | Literal[False]] = Field(default_factory=dict)
+    units: dict[str, str] | None = None
+    values: Array = None
+    synthetic: Synthetic | None = None
+    noise: Array = None
+    noise_factor: Annotated[float, Field(gt=0)] = 1.0
+    noise_floor: NonNegative = 0.0
+    layers: (
+        Annotated[
+            dict[str, Annotated[Any, AfterValidator(_as_weight)]],
+            BeforeValidator(_as_weights),
+            Field(min_length=1),
+        ]
+        | None
+    ) = None
+    nuisance: Nuisance | None = None
+    hold_out: Annotated[float, Field(ge=0, le=1)] = 0.0
+
+    @classmethod
+    def known_keys(cls, table: Mapping[str, Any]) -> Collection[str]:
+        return [*cls.model_fields, *operator_arguments(kind_of(table, kinds.OPERATORS))]
+
+    @property
+    def constants(self) -> dict[str, Any]:
+        return self.model_extra or {}
+
+    @model_validator(mode="after")
+    def _check_combination(self) -> Self:
+        arguments = operator_arguments(self.kind)
+        for name, value in self.constants.items():
+            with located(name):
+                kinds.check_argument(name, value, arguments[name])
+            if self.columns.get(name):
+                raise ConfigError(f"{name} is given both as a key and in columns. Drop one.")
+        spellings = [other for name, other in _OTHER_SPELLINGS.items() if name in arguments]
+        unused = ["radius"] if self.columns.get("radius") is False else []
+        with located("columns"):
+            require_known(self.columns, [*arguments, *spellings, *_ROLES, *unused], "role")
+        if self.file is None:
+            for key in ("value", "columns", "units", *TableFile.model_fields):
+                if key in self.model_fields_set:
+                    raise ConfigError(f"the key 'file' is missing, though {key} describes one.")
+        if self.values is not None and (self.file or self.synthetic):
+            raise ConfigError("values stands in place of file or synthetic. Give one of them.")
+        if self.values is None and not (self.file or self.synthetic):
+            raise ConfigError("the key 'file' is missing. Give it, or values, or synthetic.")
+        if self.synthetic and self.synthetic.places != "given":
+            if self.file or {"lat", "lon"} & set(self.constants):
+                raise ConfigError("synthetic data at your own places need places = 'given'.")
+            if "lat" not in arguments:
+                raise ConfigError(f"the kind {self.kind!r} needs synthetic.places = 'given'.")
+        if self.noise is not None and self.columns.get("noise"):
+            raise ConfigError("noise is given twice. To add to the column, use noise_floor.")
+        if self.hold_out and self.kind == "points":
+            raise ConfigError("hold_out serves integral data. Cross-validate point data instead.")
+        return self
+
+
+def operator_arguments(kind: str) -> dict[str, Any]:
+    return arguments_of(kinds.OPERATORS[kind], ["grid"])
+
+
+ObservationSets = Annotated[list[ObservationSection], OneOrMore]
+
+
+class Simulation(Section):
+    realizations: Count = 100
+    per_path: Count = 1
+    seed: Seed = 0
+    neighbours: Count | None = None
+    jitter: Annotated[float, Field(gt=0, lt=0.01)] | None = None
+    batch_size: Count | None = None

@@ -1,0 +1,255 @@
+"""Where training values and synthetic truths come from."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from jsdssim import harmonics, io
+from jsdssim._checks import as_fields
+from jsdssim.config import files, synthetic
+from jsdssim.config.keys import OneOrMore, Section, kind_of, suggest
+from jsdssim.covariance import Covariance
+from jsdssim.errors import ConfigError
+from jsdssim.geometry import Grid
+from jsdssim.geometry.sites import OFF_NODE, node_at, unit_vectors
+from jsdssim.model import Histogram, Prior
+
+if TYPE_CHECKING:
+    from jsdssim.config.scope import Scope
+
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+
+
+@dataclasses.dataclass
+class Samples:
+    """Values of a field like the one to simulate: Gauss coefficients, or values with weights."""
+
+    grid: Grid
+    gauss: np.ndarray | None = None
+    given: Any = None
+    weights: Any = None
+    places: tuple[np.ndarray, np.ndarray] | None = None
+
+    @functools.cached_property
+    def values(self) -> Any:
+        if self.gauss is None:
+            return self.given
+        return np.asarray(harmonics.from_gauss(self.grid, self.gauss))
+
+    def histogram(self) -> Histogram:
+        return Histogram(self.values, self.weights)
+
+    def on_nodes(self) -> np.ndarray:
+        """The values as whole fields on the grid, `(n_fields, n_nodes)`."""
+        values = self.values
+        if self.places is not None:
+            found = np.asarray(node_at(unit_vectors(*self.places), self.grid.sites.xyz))
+            if (found == OFF_NODE).any():
+                raise ConfigError("the fields in the file lack some nodes of the grid.")
+            values = values[..., found]
+        return np.asarray(as_fields("The fields", values, self.grid.size)).reshape(
+            -1, self.grid.size
+        )
+
+    def covariance(self, taper: Any) -> Covariance:
+        if self.gauss is None:
+            raise ConfigError(
+                "only training models given by their coefficients imply a covariance. Give one "
+                "of another kind."
+            )
+        return Prior.from_gauss(self.grid, self.gauss, taper=taper, lookup=None).covariance
+
+
+class Source(Section):
+    # Keeps a truth independent of training fields that have the same seed.
+    TRAINING: ClassVar[int] = 0
+    TRUTH: ClassVar[int] = 1
+
+    @property
+    def is_harmonic(self) -> bool:
+        """Whether this may give Gauss coefficients."""
+        return False
+
+    @abc.abstractmethod
+    def load(self, scope: "Scope", stream: int = TRAINING) -> Samples: ...
+
+
+class TableFile(Section):
+    """The options of the readers."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    skip: int | None = None
+    missing: Annotated[list[float], OneOrMore] | None = None
+    day_first: bool | None = None
+    sheet: str | int | None = None
+    member: str | None = None
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.given(*TableFile.model_fields)
+
+
+class FromFiles(Source, TableFile):
+    """Coefficient files, gridded netCDF, a column of a table or a `.npy` array."""
+
+    kind: Literal["file"] = "file"
+    file: Annotated[list[str], OneOrMore, Field(min_length=1)]
+    value: str | int | None = None
+    weights: str | int | None = None
+    area_weighted: bool | None = None
+    epoch: float | None = None
+    max_degree: Annotated[int, Field(ge=1)] | None = None
+    sparse: bool | None = None
+
+    @property
+    def is_harmonic(self) -> bool:
+        return not (self.given("value", "weights") or self.options)
+
+    def load(self, scope: "Scope", stream: int = Source.TRAINING) -> Samples:
+        from jsdssim.io.coefficients import find_model
+        from jsdssim.io.source import load
+
+        paths = [files.find(name, scope.folder) for name in self.file]
+        options = self.given("epoch", "max_degree", "sparse")
+        possible = self.is_harmonic and not _is_array(paths[0])
+        if possible and (options or find_model(load(paths[0])) is not None):
+            options.setdefault("max_degree", scope.max_degree)
+            weights = scope.grid.weights if self.area_weighted else None
+            return Samples(scope.grid, io.read_coefficient_sets(paths, **options), None, weights)
+        if options or scope.max_degree:
+            key = next(iter(options), "max_degree")
+            raise ConfigError(f"{key} is for coefficient files, but {paths[0].name} holds values.")
+        parts = [self._values(path, scope.grid) for path in paths]
+        if all(_alike(part, parts[0]) for part in parts):
+            fields = np.ma.concatenate([np.ma.atleast_2d(part.given) for part in parts])
+            return dataclasses.replace(parts[0], given=fields)
+        weights = [np.broadcast_to(part.weights, part.given.shape).ravel() for part in parts]
+        values = np.ma.concatenate([part.given.ravel() for part in parts])
+        return Samples(scope.grid, None, values, np.concatenate(weights))
+
+    def _values(self, path: Path, grid: Grid) -> Samples:
+        if _is_array(path):
+            if not self.is_harmonic:
+                raise ConfigError(f"{path.name} is an array, and has no columns or text options.")
+            values = files.load_array(path.parent, path.name)
+            return Samples(
+                grid, None, values, np.asarray(grid.weights if self.area_weighted else 1)
+            )
+        if self.weights is not None:
+            if self.value is None or self.area_weighted:
+                raise ConfigError("weights needs the key 'value', and excludes area_weighted.")
+            columns = {"value": self.value, "weights": self.weights}
+            table = io.read_table(path, columns, **self.options)
+            table = files.complete_rows(table, path)
+            return Samples(grid, None, table["value"].to_numpy(), table["weights"].to_numpy())
+        read = io.read_training(path, self.value, **self.options)
+        places = (read["lat"].values, read["lon"].values) if "lat" in read else None
+        if self.area_weighted and places is None:
+            raise ConfigError(f"area_weighted needs gridded fields, unlike those of {path.name}.")
+        weights = np.ones(()) if self.area_weighted is False else read["weight"].values
+        return Samples(grid, None, read["value"].values, weights, places)
+
+
+def _is_array(path: Path) -> bool:
+    return path.suffix.lower() == ".npy"
+
+
+def _alike(a: Samples, b: Samples) -> bool:
+    """Whether two files hold fields on the same nodes."""
+    same_nodes = np.array_equal(a.places or (), b.places or ())
+    return (
+        a.given.shape[-1:] == b.given.shape[-1:]
+        and same_nodes
+        and np.array_equal(a.weights, b.weights)
+    )
+
+
+class FromDistribution(Source):
+    """A distribution of `scipy.stats`."""
+
+    kind: Literal["distribution"]
+    name: str
+    parameters: dict[str, float] = Field(default_factory=dict)
+
+    def load(self, scope: "Scope", stream: int = Source.TRAINING) -> Samples:
+        from scipy import stats
+
+        families = stats.rv_continuous, stats.rv_discrete
+        known = {name: d for name, d in vars(stats).items() if isinstance(d, families)}
+        if self.name not in known:
+            raise ConfigError(
+                f"SciPy has no distribution {self.name!r}. {suggest(self.name, known)}"
+            )
+        family = known[self.name]
+        try:
+            distribution = family(**self.parameters)
+        except TypeError:
+            distribution = None
+        if distribution is None or np.isnan(distribution.median()):
+            needed = f"{family.shapes}, and optionally " if family.shapes else ""
+            raise ConfigError(
+                f"{self.name} takes the parameters {needed}loc and scale, each within its range, "
+                f"but got {self.parameters}."
+            )
+        return Samples(scope.grid, None, np.asarray(Histogram.of(distribution).values))
+
+
+class FromData(Source):
+    """The values of the point data."""
+
+    kind: Literal["data"]
+
+    def load(self, scope: "Scope", stream: int = Source.TRAINING) -> Samples:
+        return Samples(scope.grid, None, scope.point_data(transformed=False)[2])
+
+
+class SyntheticCore(Source):
+    """Random fields like that of the Earth's core."""
+
+    kind: Literal["synthetic_core"]
+    count: Annotated[int, Field(ge=1, le=10_000)] = 1
+    max_degree: Annotated[int, Field(ge=2, le=120)] | None = None
+    area_weighted: bool = False
+    seed: Seed = 0
+
+    @property
+    def is_harmonic(self) -> bool:
+        return True
+
+    def load(self, scope: "Scope", stream: int = Source.TRAINING) -> Samples:
+        random = np.random.default_rng([self.seed, stream])
+        degree = self.max_degree or scope.max_degree or 30
+        if not 2 <= degree <= 120:
+            raise ConfigError(f"synthetic core fields need a max_degree of 2 to 120, not {degree}.")
+        weights = scope.grid.weights if self.area_weighted else None
+        return Samples(scope.grid, synthetic.core_fields(random, self.count, degree), None, weights)
+
+
+class FromPrior(Section):
+    """A realization of the prior."""
+
+    kind: Literal["prior"]
+    seed: Seed = 0
+
+
+def _one_of(kinds: Mapping[str, type[Section]]) -> BeforeValidator:
+    def pick(table: Any) -> Section:
+        table = table if isinstance(table, Mapping) else {"file": table}
+        return kinds[kind_of(table, kinds, "file")].model_validate(table)
+
+    return BeforeValidator(pick)
+
+
+_FIELDS: dict[str, type[Section]] = {"file": FromFiles, "synthetic_core": SyntheticCore}
+Training = Annotated[
+    Source, _one_of(_FIELDS | {"distribution": FromDistribution, "data": FromData})
+]
+Truth = Annotated[Section, _one_of(_FIELDS | {"prior": FromPrior})]

@@ -1,0 +1,63 @@
+"""The finished batches of an unfinished run, one file each."""
+
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from jsdssim.errors import OutputError
+from jsdssim.inference.simulation import Batch
+from jsdssim.workflow.output import whole_file
+
+
+class BatchStore:
+    """Batches in a folder. Their names hold the run's fingerprint, so no other run's are seen."""
+
+    def __init__(self, folder: Path, fingerprint: str) -> None:
+        self._folder, self._prefix = folder, fingerprint[:16]
+
+    def save(self, batch: Batch) -> None:
+        path = self._path(range(batch.start, batch.start + len(batch.fields)))
+        with whole_file(path, overwrite=True) as partial, partial.open("wb") as file:
+            np.savez(file, allow_pickle=False, fields=batch.fields, **batch.status)
+
+    def missing(self, wanted: range) -> list[range]:
+        """The stretches of `wanted` that no saved batch holds."""
+        gaps, reached = [], wanted.start
+        for saved in (*self._saved(), range(wanted.stop, wanted.stop)):
+            gaps.append(range(reached, min(saved.start, wanted.stop)))
+            reached = max(reached, saved.stop)
+        return [gap for gap in gaps if gap]
+
+    def __iter__(self) -> Iterator[Batch]:
+        """Each saved realization once, in order."""
+        reached = 0
+        for saved in self._saved():
+            if saved.stop > reached:
+                first = max(reached, saved.start)
+                arrays = {name: a[first - saved.start :] for name, a in self._load(saved).items()}
+                yield Batch(first, arrays.pop("fields"), arrays)
+                reached = saved.stop
+
+    def _load(self, saved: range) -> dict[str, np.ndarray]:
+        path = self._path(saved)
+        try:
+            with path.open("rb") as file, np.load(file) as arrays:
+                return dict(arrays)
+        except (zipfile.BadZipFile, EOFError, ValueError):
+            path.unlink()
+            raise OutputError(
+                f"The saved realizations {saved.start} to {saved.stop - 1} were damaged on disk "
+                "and have been discarded. Repeat the command to draw them again."
+            ) from None
+
+    def _saved(self) -> list[range]:
+        names = (path.stem.split("-")[1:] for path in self._folder.glob(f"{self._prefix}-*.npz"))
+        ends = sorted(
+            tuple(map(int, pair)) for pair in names if len(pair) == 2 and "".join(pair).isdecimal()
+        )
+        return [range(*pair) for pair in ends]
+
+    def _path(self, numbers: range) -> Path:
+        return self._folder / f"{self._prefix}-{numbers.start:07d}-{numbers.stop:07d}.npz"

@@ -1,0 +1,294 @@
+"""One run: build the problem, draw what is not yet on disk, then assemble and report."""
+
+import contextlib
+import json
+import os
+import platform
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jsdssim
+from jsdssim.config import Config, Problem, build
+from jsdssim.errors import ConvergenceError, JsdssimWarning, OutputError
+from jsdssim.inference import Posterior, simulate_batches
+from jsdssim.inference.simulation import Batch
+from jsdssim.io import ensemble
+from jsdssim.workflow.batches import BatchStore
+from jsdssim.workflow.cluster import Cluster, local_devices, split_host
+from jsdssim.workflow.output import OutputFolder
+
+RESULT_NAMES = (ensemble.FILE_NAME, "report.html")
+
+# A network file system may show another machine's files only after some time.
+_LISTING_SECONDS = 90
+
+
+class Listener:
+    """Is told how a run goes. This one stays silent."""
+
+    def say(self, message: str) -> None:
+        """A stage has begun or ended."""
+
+    def progress(self, done: int, total: int) -> None:
+        """So many of this process's realizations are on disk."""
+
+
+def run(
+    config: Config,
+    out: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    devices: int | None = None,
+    cluster: Cluster | None = None,
+    listener: Listener | None = None,
+) -> dict[str, Any]:
+    """Write a config's ensemble, figures, report and summary into the folder `out`.
+
+    An interrupted run of the same config and inputs is resumed, and a complete one is kept.
+
+    Parameters
+    ----------
+    overwrite
+        Whether to replace what `out` holds of an earlier run. That stays until the new result is
+        complete.
+    devices
+        How many local devices share the work; by default all.
+    cluster
+        This process's place among several that all make this call.
+
+    Returns
+    -------
+    dict
+        The content of `summary.json`; empty in the processes that do not assemble the result.
+    """
+    cluster, listener = cluster or Cluster(), listener or Listener()
+    split_host(devices)
+    folder = OutputFolder(Path(out), config.fingerprint(), overwrite=overwrite, names=RESULT_NAMES)
+    folder.check()
+    if folder.is_complete and not (cluster.leads and folder.work.exists()):
+        listener.say(f"{folder.path} already holds this result. Use --overwrite to make it again.")
+        return folder.summary if cluster.leads else {}
+
+    # The others get past `join` only once the leader holds the folder and has made it ready.
+    with folder if cluster.leads else contextlib.nullcontext():
+        if folder.is_complete:
+            return folder.summary
+        cluster.join()
+        if not _wait_for(lambda: folder.is_started, cluster):
+            raise OutputError(
+                f"Process {cluster.process_id} does not find process 0's run in {folder.path}. All "
+                "processes need the same config, inputs and versions, and one shared folder."
+            )
+        chosen = local_devices(devices)
+        with _noting_warnings() as warned:
+            problem = build(config)
+            listener.say(_size_in_words(problem))
+            posterior = problem.condition()
+        problem.notes.extend(warned)
+        summary = write_result(
+            folder, problem, posterior, devices=chosen, cluster=cluster, listener=listener
+        )
+        return folder.publish(summary) if cluster.leads else {}
+
+
+def write_result(
+    folder: OutputFolder,
+    problem: Problem,
+    posterior: Posterior,
+    *,
+    devices: Sequence[Any] | None = None,
+    cluster: Cluster | None = None,
+    listener: Listener | None = None,
+    extra_sections: Sequence[Any] = (),
+) -> dict[str, Any]:
+    """Simulate into an entered `folder`, stage the files of a run, and return its summary.
+
+    A command may add files of its own to `folder.staging` before it calls `folder.publish`.
+    """
+    cluster, listener = cluster or Cluster(), listener or Listener()
+    settings = problem.config.simulation
+    store = BatchStore(folder.work, folder.fingerprint)
+    share = cluster.share(settings.realizations, settings.per_path)
+    _draw(problem, posterior, store, share, devices, listener)
+    cluster.leave()
+    if not cluster.leads:
+        return {}
+    if not _wait_for(lambda: not store.missing(range(settings.realizations)), cluster):
+        raise OutputError(f"Batches are missing from {folder.work}. Repeat the command.")
+    listener.say("Writing the ensemble, the figures and the report.")
+    return _assemble(problem, posterior, store, folder, extra_sections)
+
+
+def _draw(
+    problem: Problem,
+    posterior: Posterior,
+    store: BatchStore,
+    share: range,
+    devices: Sequence[Any] | None,
+    listener: Listener,
+) -> None:
+    settings, gaps = problem.config.simulation, store.missing(share)
+    done = len(share) - sum(map(len, gaps))
+    if done:
+        listener.say(f"Resuming: {done:,} of {len(share):,} realizations are already on disk.")
+    for gap in gaps:
+        listener.progress(done, len(share))
+        for batch in simulate_batches(
+            jax.random.key(settings.seed),
+            posterior,
+            len(gap),
+            settings.per_path,
+            start=gap.start,
+            batch_size=settings.batch_size,
+            devices=devices,
+            keep_failed=True,
+        ):
+            store.save(batch)
+            done += len(batch.fields)
+            listener.progress(done, len(share))
+
+
+def _assemble(
+    problem: Problem,
+    posterior: Posterior,
+    store: BatchStore,
+    folder: OutputFolder,
+    extra_sections: Sequence[Any],
+) -> dict[str, Any]:
+    from jsdssim.report import write_report
+
+    config, transform = problem.config, problem.transform
+    count, grid = config.simulation.realizations, problem.prior.grid
+    labels: dict[str, Any] = {"quantity": config.label("quantity"), "units": config.label("units")}
+    origin = {"inputs": config.inputs(), "versions": _versions()}
+    attributes = {
+        "title": config.title,
+        "comment": "\n".join(problem.notes),
+        "config": config.to_toml(),
+        **config.simulation.given("seed", "per_path"),
+        **{key: json.dumps(value) for key, value in origin.items()},
+    }
+    statuses = []
+
+    def in_users_units() -> Iterator[Batch]:
+        for batch in store:
+            statuses.append(batch.status)
+            yield batch._replace(fields=transform.back(batch.fields)) if transform else batch
+
+    path = folder.staging / ensemble.FILE_NAME
+    mean = ensemble.write_ensemble(
+        path, grid, in_users_units(), count, attributes, truth=problem.truth, **labels
+    )
+    status = {name: np.concatenate([part[name] for part in statuses]) for name in statuses[0]}
+    failed = _count_failures(status, posterior)
+    held_out = _test_held_out(problem, mean)
+    if transform:  # The report checks the values as they were simulated.
+        path = folder.work / "simulated.nc"
+        ensemble.write_ensemble(path, grid, store, count, {})
+    with ensemble.stored_realizations(path) as fields:
+        report = write_report(
+            folder.staging,
+            posterior,
+            fields,
+            title=config.title,
+            settings=attributes["config"],
+            notes=[*problem.notes, *(_held_out_in_words(*item) for item in held_out.items())],
+            magnetic=problem.magnetic,
+            data_names=list(problem.observations),
+            data_units=problem.data_units,
+            truth=None if transform else problem.truth,
+            training=None if transform else problem.training,
+            status=status,
+            back_transform=transform.back if transform else None,
+            coastlines=config.coastlines,
+            extra_sections=extra_sections,
+            **labels,
+        )
+    return {
+        "title": config.title,
+        **config.simulation.given("seed", "per_path"),
+        **({"not_converged": failed} if status else {}),
+        **({"held_out": held_out} if held_out else {}),
+        **report,
+        **origin,
+    }
+
+
+def _count_failures(status: dict[str, np.ndarray], posterior: Posterior) -> int:
+    converged = status.get("converged", np.ones(1, bool))
+    if not converged.any():
+        raise ConvergenceError(f"No realization converged. {posterior.failure()}")
+    if failed := int(np.count_nonzero(~converged)):
+        message = (
+            f"{failed:,} of {converged.size:,} realizations did not converge. They are stored as "
+            "missing values, with converged = False."
+        )
+        warnings.warn(message, JsdssimWarning, stacklevel=2)
+    return failed
+
+
+def _test_held_out(problem: Problem, mean: np.ndarray) -> dict[str, dict[str, Any]]:
+    scores = {}
+    for name, data in problem.held_out.items():
+        values = np.asarray(data.values)
+        residual = values - np.asarray(problem.prior.align(data.operator)(mean))  # type: ignore[arg-type]
+        if data.nuisance is not None:
+            terms = np.asarray(data.nuisance)
+            residual -= terms @ np.linalg.lstsq(terms, residual)[0]
+        square, spread = np.mean(residual**2), values.var()
+        scores[name] = {
+            "count": data.size,
+            "rms": float(np.sqrt(square)),
+            "variance_explained": float(1 - square / spread) if spread else None,
+        }
+    return scores
+
+
+def _held_out_in_words(name: str, score: dict[str, Any]) -> str:
+    share = score["variance_explained"]
+    explained = f", and explains {share:.1%} of their variance" if share and share < 0.999 else ""
+    return (
+        f"{name}: the ensemble mean predicts {score['count']:,} held-out data to an rms of "
+        f"{score['rms']:.3g}{explained}."
+    )
+
+
+def _size_in_words(problem: Problem) -> str:
+    n_data = sum(data.size for data in problem.observations.values())
+    return f"Conditioning {problem.prior.grid.size:,} nodes on {n_data:,} data."
+
+
+def _versions() -> dict[str, str]:
+    packages = {package.__name__: package.__version__ for package in (jsdssim, jax, np)}
+    return {**packages, "python": platform.python_version()}
+
+
+def _wait_for(is_true: Any, cluster: Cluster) -> bool:
+    deadline = time.monotonic() + _LISTING_SECONDS * (cluster.processes > 1)
+    while not is_true():
+        if time.monotonic() >= deadline:
+            return False
+        time.sleep(0.5)
+    return True
+
+
+@contextlib.contextmanager
+def _noting_warnings() -> Iterator[list[str]]:
+    """Our warnings are shown as usual, and also kept, so that the report can repeat them."""
+    warned: list[str] = []
+    show = warnings.showwarning
+
+    def note(message: Any, category: type[Warning], *place: Any, **options: Any) -> None:
+        if issubclass(category, JsdssimWarning) and f"Warning: {message}" not in warned:
+            warned.append(f"Warning: {message}")
+        show(message, category, *place, **options)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = note
+        yield warned
