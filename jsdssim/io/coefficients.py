@@ -1,5 +1,6 @@
 """Spherical harmonic coefficients from files."""
 
+import csv
 import itertools
 import os
 import re
@@ -12,11 +13,13 @@ from jsdssim._limits import check_limit
 from jsdssim.errors import FileFormatError, InputError
 from jsdssim.io import geomagnetic, icgem, names
 from jsdssim.io.models import Line, Model, ModelText, both_parts, scatter, to_float
-from jsdssim.io.source import PathLike, Source, decode, load, reading
+from jsdssim.io.source import COMMENT, PathLike, Source, decode, load, reading
 
 if TYPE_CHECKING:
     import pyshtools
 
+_HEAD = 200_000
+_DELIMITED_ROW = re.compile(r'^(?:"?[gh]"?[,;\t] ?)?"?\d+"? ?([,;\t]) ?"?-?\d+"? ?\1', re.M)
 _PLAIN_NAMES = ("n|l|deg|degree", "m|ord|order", "[gc]_?([nl]_?m)?", "[hs]_?([nl]_?m)?")
 
 
@@ -143,7 +146,7 @@ def find_model(source: Source, sparse: bool = False, sure: bool = False) -> Mode
         return None
     with reading(source.name, "a model"):
         content = decode(source)[0]
-        head = _lines(content[:200_000], source.name)[:1000]
+        head = _lines(content[:_HEAD], source.name)[:1000]
 
         def text() -> ModelText:
             ended = content[-1:].isspace()
@@ -161,7 +164,8 @@ def find_model(source: Source, sparse: bool = False, sure: bool = False) -> Mode
             if geomagnetic.is_shc_header(words) and _starts_shc(words, head[index + 1 : index + 3]):
                 return geomagnetic.read_shc(text(), index)
             order = _plain_order(head[index - 1][1] if index else [])
-            if len(words) >= 4 and np.isfinite([to_float(words[i]) for i in order or (0, 1)]).all():
+            is_row = len(_with_sine(words)) >= 4
+            if order or (is_row and np.isfinite([to_float(word) for word in words[:2]]).all()):
                 if sure or order or _counts_up(head[index : index + 5]):
                     return _read_plain(text(), index, order)
                 break
@@ -169,16 +173,25 @@ def find_model(source: Source, sparse: bool = False, sure: bool = False) -> Mode
 
 
 def _lines(content: str, source: str) -> list[Line]:
-    # A comma is a decimal mark if something else stands between the numbers.
-    spaced = re.search(r"^[ \t\"]*(?:[gh][ \t;]+)?\d+\"?[ \t;]+\"?-?\d", content[:200_000], re.M)
-    separators = str.maketrans(dict.fromkeys(';"' if spaced else ';",', " "))
     check_limit("cells", content.count("\n"), source)
+    delimited = _DELIMITED_ROW.search(content, 0, _HEAD)
     lines = []
-    for number, line in enumerate(content.translate(separators).split("\n"), 1):
-        words = line.partition("#")[0].split()
-        if words and not words[0].startswith(("%", "!", "//", "```")):
+    for number, line in enumerate(content.split("\n"), 1):
+        if COMMENT.match(line):
+            continue
+        if delimited and delimited[1] in line:
+            cells = next(csv.reader([line], delimiter=delimited[1], skipinitialspace=True))
+            words = "\n".join(cell.strip() for cell in cells).strip().split("\n")
+        else:
+            words = line.partition(" #")[0].replace('"', "").split()
+        if any(words):
             lines.append((number, words))
     return lines
+
+
+def _with_sine(words: list[str]) -> list[str]:
+    """Tables often leave h blank at order 0."""
+    return [*words, "0"] if len(words) == 3 and to_float(words[1]) == 0 else words
 
 
 def _starts_shc(header: list[str], following: list[Line]) -> bool:
@@ -207,10 +220,10 @@ def _counts_up(rows: list[Line]) -> bool:
 
 
 def _read_plain(text: ModelText, start: int, order: list[int] | None) -> Model:
-    rows = text.lines[start:]
-    width = len(rows[0][1])
-    for line, words in text.lines[:start]:
-        if np.isfinite([to_float(word) for word in words[:2]]).all() and len(words) > 1:
+    rows = [(line, _with_sine(words)) for line, words in text.lines[start:]]
+    width = max(len(rows[0][1]), *(column + 1 for column in order or range(4)))
+    for line, words in [] if order else text.lines[:start]:
+        if len(words) > 1 and 2 * np.isfinite([to_float(x) for x in words]).sum() > len(words):
             raise text.error(
                 "this is not a row of n m g h. If it is a header, start it with #. Such a file "
                 "must hold Gauss coefficients in nT at 6371.2 km.",

@@ -8,7 +8,7 @@ from jsdssim._limits import LIMITS, check_limit
 from jsdssim.errors import FileFormatError
 from jsdssim.io import layout, numbers
 from jsdssim.io.layout import Layout, Row
-from jsdssim.io.source import Source, decode
+from jsdssim.io.source import COMMENT, Source, decode
 from jsdssim.io.table import Table, TableOptions
 
 _SEPARATORS = {
@@ -20,7 +20,7 @@ _SEPARATORS = {
     "stamps": "white space",
     "aligned": "two or more spaces",
 }
-_WORD = r'"[^"]*"|\{[^{}]*\}|\S+'
+_WORD = r'(?:"[^"]*")+|\{[^{}]*\}|\S+'
 _FIELDS = {
     " ": re.compile(_WORD),
     "stamps": re.compile(rf"\d+[-/.]\d+[-/.]\d+ \d+:\S+|{_WORD}"),
@@ -71,7 +71,7 @@ def _rows(lines: list[str], start: int, separator: str, source: str) -> Iterator
             check_limit("columns", count, source)
         if spaced:
             cells = _words(line, separator)
-        elif '"' not in line or layout.COMMENT.match(line):
+        elif '"' not in line or COMMENT.match(line):
             cells = line.split(separator)
         else:
             cells, extra = _quoted(lines, number - 1, separator, source)
@@ -83,10 +83,11 @@ def _rows(lines: list[str], start: int, separator: str, source: str) -> Iterator
 def _words(line: str, separator: str) -> list[str]:
     if separator == " " and '"' not in line and "#" not in line and "\xa0" not in line:
         return line.split()
-    if not layout.COMMENT.match(line):
+    if not COMMENT.match(line):
         line = re.sub(r'\s#(?:\s[^"]*)?$', "", line)
     line = re.sub(r"(?<=\d)\xa0(?=\d{3})", "'", line)
-    return [word.strip('"') for word in _FIELDS[separator].findall(line)]
+    words = _FIELDS[separator].findall(line)
+    return [x[1:-1].replace('""', '"') if x[0] == x[-1] == '"' else x for x in words]
 
 
 def _quoted(lines: list[str], index: int, separator: str, source: str) -> tuple[list[str], int]:
@@ -124,10 +125,11 @@ def _choose(
         def as_header(row: Row, separator: str = separator) -> list[list[str]]:
             return _header_readings(lines[row[0] - 1], row[1], separator)
 
-        found = layout.find_layout(rows, as_header)
+        found = layout.find_layout(rows, as_header, separator in _FIELDS)
         if found and (given or separator in _FIELDS or len(found.data[0]) > 1):
             trials[separator] = found
-            if separator != "\t" and _is_clean(found) and _is_whole(found, rows):
+            # Tabs may separate cells or only pad them, which takes a comparison to tell.
+            if "\t" not in trials and _is_clean(found) and _is_whole(found, rows):
                 return separator, found
     if not trials:
         return given or " ", None

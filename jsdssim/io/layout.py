@@ -11,13 +11,11 @@ import numpy as np
 from jsdssim._limits import check_limit
 from jsdssim.errors import FileFormatError
 from jsdssim.io import names, numbers
-from jsdssim.io.source import warn
+from jsdssim.io.source import COMMENT, warn
 from jsdssim.io.table import Cells, Table, TableOptions
 
 Row = tuple[int, list[str]]
 """The number of a line, and its cells."""
-
-COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|!|//|```|>)")
 
 _MISSING_CODE = re.compile(
     r"(?:missing|no_?\s?data|fill_?\s?val(?:ue)?)(?:[_ ](?:data|values?|code|flag))*"
@@ -59,10 +57,13 @@ def is_comment(cells: list[str]) -> bool:
     return COMMENT.match(cells[0]) is not None
 
 
-def find_layout(rows: list[Row], as_header: Callable[[Row], list[list[str]]]) -> Layout | None:
+def find_layout(
+    rows: list[Row], as_header: Callable[[Row], list[list[str]]], spaced: bool = False
+) -> Layout | None:
     """The layout of `rows`, or None if they hold no numbers.
 
-    `as_header` gives the ways in which a row can be read as column names.
+    `as_header` gives the ways in which a row can be read as column names. If white space
+    separates them (`spaced`), only the right count of names shows that they line up with the data.
     """
     flags = {
         line: [numbers.is_number(cell) for cell in cells]
@@ -103,9 +104,10 @@ def find_layout(rows: list[Row], as_header: Callable[[Row], list[list[str]]]) ->
             worded = [not (numbers.is_number(x) or numbers.is_missing(x)) for x in labels]
             # A column of row numbers often has no name.
             named = len(labels) == has_numbers.sum() and all(worded[1:]) and any(worded)
-            fits = len(cells) == width or (not commented and used <= len(cells))
-            if (fits and (known or named)) or (known and not commented):
-                rank = (fits and known, known, not commented, not _is_units(cells))
+            fits = len(cells) == width or (not (commented or spaced) and used <= len(cells))
+            if (fits and (known or named)) or (known and not (commented or spaced)):
+                is_label = not any(numbers.is_number(x) for x in " ".join(labels).split()[:50])
+                rank = (fits and known, known, not commented, not _is_units(cells), is_label)
                 if best is None or rank >= best[0]:
                     best = (rank, row[0], cells)
     if best is None:

@@ -1,5 +1,6 @@
 """Spherical harmonic models as files hold them, and the checks that all their formats share."""
 
+import contextlib
 import dataclasses
 import re
 from collections.abc import Callable
@@ -58,6 +59,10 @@ class ModelText:
     def matrix(self, rows: list[Line], width: int) -> np.ndarray:
         if not rows:
             raise self.error("it holds no coefficients.")
+        with contextlib.suppress(ValueError):
+            plain = np.array([words for _, words in rows], dtype=np.float64)
+            if plain.shape[1] == width and np.isfinite(plain).all():
+                return plain
         return np.array([self.floats(line, words, width) for line, words in rows])
 
     def check_last_number(self, rows: list[Line]) -> None:
@@ -103,7 +108,7 @@ class ModelText:
 
 
 def to_float(word: str) -> float:
-    """A number in any spelling, or NaN. Coefficients have no thousands separators."""
+    """A number in any spelling, or NaN. A lone comma is a decimal mark."""
     try:
         return float(word)
     except ValueError:

@@ -10,6 +10,8 @@ _UNIT = re.compile(
     re.I,
 )
 
+_WIDE_BRACKETS = str.maketrans("（）［］【】／", "()[][]/")
+
 # For each role: the usual names, then names that count only if no column has a usual one.
 _ROLES = {
     "lat": (
@@ -38,7 +40,7 @@ _ROLES = {
 
 def split_unit(name: str) -> tuple[str, str]:
     """``"Radius [km]"`` as ``("Radius", "km")``."""
-    name = name.strip()
+    name = name.strip().translate(_WIDE_BRACKETS)
     match = _UNIT.fullmatch(name) if len(name) < 200 else None
     if not match:
         return name, ""
@@ -57,11 +59,9 @@ def stem(name: str) -> str:
 def candidates(role: str, stems: Sequence[str]) -> list[int]:
     """The columns that have the best of the usual names of `role`."""
     patterns = _ROLES[role]
-    if candidates_are_polar := role in ("lat", "lon") and candidates("colatitude", stems):
+    if role in ("lat", "lon") and candidates("colatitude", stems):
         # Beside a colatitude, phi is the longitude, and x and y are more likely components.
-        patterns = patterns[:2]
-    if candidates_are_polar and role == "lon":
-        patterns = (*patterns, "phi|φ")
+        patterns = patterns[:2] + (("phi|φ",) if role == "lon" else ())
     for pattern in patterns:
         if found := [i for i, name in enumerate(stems) if re.fullmatch(pattern, name)]:
             return found

@@ -113,6 +113,19 @@ def to_floats(
     return floats, np.array([cell in unreadable for cell in texts], dtype=bool)
 
 
+def refuse_grouped_points(cells: np.ndarray, where: str) -> None:
+    """Raise for whole numbers below 1000 mixed only with such as 1.234: are these thousands?"""
+    pointed = np.strings.find(cells, ".") >= 0
+    plain = set(cells[~pointed].tolist()) - {""}
+    if not pointed.any() or not plain or any(len(cell.lstrip("-")) > 3 for cell in plain):
+        return
+    if all(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", cell) for cell in cells[pointed]):
+        raise FileFormatError(
+            f"{where}: {cells[pointed][0]!r} is ambiguous, as its point may separate thousands. "
+            'Give decimal="." or decimal=",".'
+        )
+
+
 def to_vectors(cells: np.ndarray) -> np.ndarray | None:
     """Rows written as ``{1;2;3}`` or ``[1 2 3]`` as a 2-D array; None for any other column."""
     first = next((cell for cell in cells[:1000] if not is_missing(cell)), "")

@@ -19,6 +19,9 @@ from jsdssim.errors import FileFormatError, InputError, JsdssimWarning, TooLarge
 
 PathLike = str | os.PathLike[str]
 
+COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|!|//|```|>(?! ?[-\d.]+$))")
+"""The start of a line that is not data. A spreadsheet's #N/A and a bound such as >5 are data."""
+
 GUESSED_ENCODING = "cp1252 (assumed)"
 
 _MARKS = {
@@ -172,6 +175,8 @@ def decode(source: Source, encoding: str | None = None) -> tuple[str, str]:
         raise FileFormatError(f"{source.name} is neither text nor a format that jsdssim reads.")
     for old, new in (("\r\r\n", "\n"), ("\r\n", "\n"), ("\r", "\n"), ("\ufeff", ""), ("\0", "")):
         text = text.replace(old, new)
+    if "\x1b" in text:
+        text = re.sub(r"\x1b\[[\d;]*m", "", text)  # Colour codes, copied from a terminal.
     return text.rstrip("\x1a"), found or "utf-8"
 
 

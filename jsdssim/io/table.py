@@ -115,6 +115,8 @@ class Table:
             values = vectors
         else:
             decimal = self.options.get("decimal")
+            if not (decimal or self.marks) and self.notes.get("separator") in ("semicolon", "tab"):
+                numbers.refuse_grouped_points(cells, self.where(column))
             values, unreadable = numbers.to_floats(
                 cells, self.where(column), decimal, self.marks, is_angle
             )

@@ -11,13 +11,13 @@ from jsdssim.io import binary, delimited, names, numbers, times
 from jsdssim.io.source import PathLike, Source, load, reading, warn
 from jsdssim.io.table import Table, TableOptions, checked
 
-_TEXT_ONLY = ("encoding", "separator", "sheet", "skip", "decimal")
+_NOT_FOR_ARRAYS = ("encoding", "separator", "sheet", "skip", "decimal")
 _FORMATS = {
     "text": (delimited.open_text, ("sheet",)),
     "xlsx": (binary.open_excel, ("encoding", "separator")),
     "xls": (binary.open_excel, ("encoding", "separator")),
-    "netCDF": (binary.open_netcdf, _TEXT_ONLY),
-    "CDF": (binary.open_cdf, _TEXT_ONLY),
+    "netCDF": (binary.open_netcdf, _NOT_FOR_ARRAYS),
+    "CDF": (binary.open_cdf, _NOT_FOR_ARRAYS),
 }
 
 
