@@ -1,0 +1,35 @@
+"""What an ensemble says, and whether to believe it. Results are labelled xarray objects.
+
+Fields are `(n_realizations, n_nodes)`. They are read in blocks, so anything that can be sliced on
+both axes serves, such as a netCDF variable that is larger than memory.
+"""
+
+from jsdssim.diagnostics.data_fit import misfit, residuals
+from jsdssim.diagnostics.flux import polar_flux, tangent_cylinder_flux
+from jsdssim.diagnostics.histograms import histogram_reproduction
+from jsdssim.diagnostics.nodes import (
+    exceedance,
+    gaussian_divergence,
+    marginals,
+    moments,
+    most_probable,
+    quantiles,
+)
+from jsdssim.diagnostics.power import spectra
+from jsdssim.diagnostics.variograms import variogram_reproduction
+
+__all__ = [
+    "exceedance",
+    "gaussian_divergence",
+    "histogram_reproduction",
+    "marginals",
+    "misfit",
+    "moments",
+    "most_probable",
+    "polar_flux",
+    "quantiles",
+    "residuals",
+    "spectra",
+    "tangent_cylinder_flux",
+    "variogram_reproduction",
+]

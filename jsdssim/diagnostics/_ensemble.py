@@ -1,0 +1,96 @@
+"""Reading an ensemble piece by piece, so that it need not fit in memory."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jsdssim._checks import as_host_floats
+from jsdssim.errors import InputError
+
+BLOCK_FLOATS = 2**23
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Some realizations and nodes of anything that can be sliced, read only when asked for."""
+
+    source: Any
+    rows: np.ndarray
+    nodes: range
+    transform: Callable[[np.ndarray], Any] | None = None
+    name: str = "fields"
+
+    @classmethod
+    def of(cls, fields: Any, n_nodes: int | None = None, name: str = "fields") -> "Ensemble":
+        """View `(n_realizations, n_nodes)` fields, or one field."""
+        if not hasattr(fields, "shape") or len(fields.shape) == 1:
+            fields = np.atleast_2d(as_host_floats(name, fields))
+        shape = tuple(fields.shape)
+        if len(shape) != 2 or 0 in shape or n_nodes not in (None, shape[1]):
+            raise InputError(
+                f"{name} must have shape (n_realizations, {n_nodes or 'n_nodes'}), with at least "
+                f"one realization, but the shape is {shape}."
+            )
+        if isinstance(fields, cls):
+            return fields
+        if hasattr(fields, "devices"):  # Slicing a JAX array would compile for every shape.
+            fields = np.asarray(fields)
+        return cls(fields, np.arange(shape[0]), range(shape[1]), name=name)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.nodes)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, rows: Any = slice(None), nodes: slice = slice(None)) -> "Ensemble":
+        return replace(self, rows=self.rows[rows], nodes=self.nodes[nodes])
+
+    def thinned(self, most: int) -> "Ensemble":
+        """At most `most` realizations, spread evenly."""
+        return self.take(spread(len(self), most))
+
+    def transformed(self, transform: Callable[[np.ndarray], Any] | None) -> "Ensemble":
+        return replace(self, transform=transform)
+
+    def read(self) -> np.ndarray:
+        """All of this view, as finite float64 numbers."""
+        nodes = slice(self.nodes.start, self.nodes.stop)
+        runs = np.split(self.rows, np.flatnonzero(np.diff(self.rows) != 1) + 1)
+        parts = [self._floats(self.source[int(run[0]) : int(run[-1]) + 1, nodes]) for run in runs]
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        self._require_finite(values, "is missing or not finite. Leave that realization out.")
+        if self.transform is None:
+            return values
+        values = self._floats(self.transform(values))
+        self._require_finite(values, "is not finite once transformed. Check the transform.")
+        return values
+
+    def by_realization(self, width: int = 0) -> Iterator[np.ndarray]:
+        """Blocks of whole fields, small enough for work of `width` numbers per field."""
+        step = max(1, BLOCK_FLOATS // max(len(self.nodes), width))
+        return (self.take(slice(i, i + step)).read() for i in range(0, len(self), step))
+
+    def by_node(self, width: int = 0) -> Iterator[np.ndarray]:
+        """Blocks with a row of all realizations for each of some nodes."""
+        step = max(1, BLOCK_FLOATS // max(len(self), width))
+        for i in range(0, len(self.nodes), step):
+            yield np.ascontiguousarray(self.take(nodes=slice(i, i + step)).read().T)
+
+    def _floats(self, values: Any) -> np.ndarray:
+        plain = type(values) is np.ndarray and values.dtype == np.float64
+        return values if plain else as_host_floats(self.name, values)
+
+    def _require_finite(self, values: np.ndarray, problem: str) -> None:
+        if not np.isfinite(values).all():
+            row, node = np.argwhere(~np.isfinite(values))[0]
+            where = f"realization {self.rows[row]} at node {self.nodes[node]}"
+            raise InputError(f"In {self.name}, {where} {problem}")
+
+
+def spread(count: int, most: int) -> np.ndarray:
+    """At most `most` of the numbers below `count`, evenly spaced."""
+    return np.arange(count) if count <= most else np.arange(most) * count // most

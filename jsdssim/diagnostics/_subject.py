@@ -1,0 +1,143 @@
+"""What a diagnostic is about: one layer of a grid, a prior or a posterior."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from jsdssim.covariance import Covariance
+from jsdssim.diagnostics._ensemble import Ensemble
+from jsdssim.errors import InputError
+from jsdssim.geometry import Grid, Sites
+from jsdssim.geometry.coverage import host_vectors
+from jsdssim.inference import Posterior
+from jsdssim.model import CopulaPrior
+from jsdssim.model.layered_grid import LayeredGrid
+
+
+@dataclass(frozen=True)
+class Subject:
+    """One layer's `grid`, and its `nodes` among the `n_all` of the `model` that it came from."""
+
+    model: Any
+    grid: Grid
+    layer: str | None
+    nodes: slice
+    n_all: int
+
+    @classmethod
+    def of(cls, model: Any, layer: str | None = None) -> "Subject":
+        grid = getattr(_prior_of(model), "grid", model)
+        if not isinstance(grid, Grid | LayeredGrid):
+            raise InputError(
+                "The first argument must be a grid, a prior or a posterior, not "
+                f"{type(model).__name__}."
+            )
+        if isinstance(grid, Grid):
+            if layer is not None:
+                raise InputError(f"There are no layers, so none is {layer!r}. Leave layer= out.")
+            return cls(model, grid, None, slice(None), grid.size)
+        layer = grid.names[0] if layer is None and len(grid.names) == 1 else layer
+        if layer is None or layer not in grid.names:
+            raise InputError(f"Set layer= to one of {list(grid.names)}; it is {layer!r}.")
+        return cls(model, grid.layers[layer], layer, grid.slices[layer], grid.size)
+
+    @property
+    def has_prior(self) -> bool:
+        return not isinstance(self.model, Grid | LayeredGrid)
+
+    @property
+    def prior(self) -> Any:
+        """The layer's own prior."""
+        if not self.has_prior:
+            raise InputError("This compares with a prior. Pass it or the posterior, not the grid.")
+        whole = _prior_of(self.model)
+        return whole if self.layer is None else whole.layers[self.layer]
+
+    def view(self, fields: Any, name: str = "fields") -> Ensemble:
+        """The layer's part of fields that hold either all layers or this one alone."""
+        ensemble = Ensemble.of(fields, name=name)
+        if ensemble.shape[1] == self.n_all:
+            return ensemble.take(nodes=self.nodes)
+        return Ensemble.of(ensemble, self.grid.size, name)
+
+    def sites(self, nodes: Any = slice(None)) -> Sites:
+        """Some of the layer's nodes, on the host."""
+        lat, lon = np.asarray(self.grid.lat)[nodes], np.asarray(self.grid.lon)[nodes]
+        return host_sites(host_vectors(lat, lon), np.arange(self.grid.size)[nodes])
+
+    def expected(self, sites: Sites) -> np.ndarray:
+        """The prior mean at 1-D sites of this layer, with the trend as the data estimate it."""
+        own = self.prior
+        mean, trend = own.mean, own.trend
+        if trend is None and not callable(mean):
+            mean = np.asarray(mean)
+            return mean[sites.node] if mean.ndim else np.full(sites.shape, mean)
+        if trend is not None and not isinstance(self.model, Posterior):
+            raise InputError("The prior has a trend, which the data set. Pass the posterior.")
+        whole = _prior_of(self.model)
+        number = 0 if self.layer is None else whole.grid.names.index(self.layer)
+        amplitudes = None if trend is None else self.model.coefficients
+        return np.asarray(_expected(whole, host_sites(sites.xyz, sites.node, number), amplitudes))
+
+    def covariance(self, a: Sites, b: Sites) -> np.ndarray:
+        """The layer's prior covariance between matching sites."""
+        return np.asarray(_pair(self.prior.covariance, a, b, self._copula_variance))
+
+    def spectrum(self, max_degree: int) -> np.ndarray:
+        """The degree variance of the layer's isotropic prior."""
+        covariance, variance = self.prior.covariance, self._copula_variance
+        scale = 1.0 if variance is None else variance / float(covariance(0.0))
+        return scale * np.asarray(covariance.spectrum(max_degree))
+
+    @property
+    def _copula_variance(self) -> np.ndarray | None:
+        """A copula takes its correlation from its covariance, but its variance from here."""
+        own = self.prior
+        return np.asarray(own.transform.deviation) ** 2 if isinstance(own, CopulaPrior) else None
+
+    def node_coordinates(self) -> dict[str, Any]:
+        return place_coordinates("node", self.grid.lat, self.grid.lon)
+
+
+def host_sites(xyz: Any, nodes: Any, layer: int = 0) -> Sites:
+    layers: Any = np.full(nodes.shape, layer)
+    return Sites(xyz, nodes, layers)
+
+
+def place_coordinates(dimension: str, lat: Any, lon: Any) -> dict[str, Any]:
+    return {
+        "lat": (dimension, np.asarray(lat), labels("Latitude", "degrees_north")),
+        "lon": (dimension, np.asarray(lon), labels("Longitude", "degrees_east")),
+    }
+
+
+def labels(long_name: str, units: str = "") -> dict[str, Any]:
+    """A variable's attributes. Units of `"1"` mark a pure number; unknown ones are left out."""
+    return {"long_name": long_name} | ({"units": units} if units else {})
+
+
+def squared(units: str) -> str:
+    return f"{units}²" if units.isalpha() else units and f"({units})²"
+
+
+def _prior_of(model: Any) -> Any:
+    return model.prior if isinstance(model, Posterior) else model
+
+
+@eqx.filter_jit
+def _expected(prior: Any, sites: Sites, amplitudes: Array | None) -> Array:
+    if amplitudes is None:
+        return prior.mean_at(sites)
+    patterns = prior.trend_at(sites)
+    return prior.mean_at(sites) + patterns @ amplitudes[: patterns.shape[1]]
+
+
+@eqx.filter_jit
+def _pair(covariance: Covariance, a: Sites, b: Sites, variance: Any) -> Array:
+    pair = covariance.prepared().pair
+    if variance is None:
+        return pair(a, b)
+    return variance * pair(a, b) / (pair(a, a) * pair(b, b)) ** 0.5

@@ -1,0 +1,225 @@
+"""How well realizations fit the data."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.linalg import solve_triangular
+
+from jsdssim.diagnostics._ensemble import Ensemble
+from jsdssim.diagnostics._subject import Subject, host_sites, labels, place_coordinates
+from jsdssim.errors import InputError
+from jsdssim.geometry.coverage import search_tree
+from jsdssim.geometry.sites import OFF_NODE
+from jsdssim.inference import Posterior
+from jsdssim.model import Observations, Points
+
+EXACT_TOLERANCE = 1e-3
+"""An exact datum counts as met within this share of the data's spread."""
+
+_NEIGHBOURS = 12
+_PLACES_AT_ONCE = 5_000
+
+
+def residuals(
+    posterior: Posterior, fields: Any, data: int | Observations | None = None, *, units: str = ""
+) -> xr.Dataset:
+    """The data less what each realization predicts.
+
+    A realization has no value between its nodes, so there it is kriged from the 12 nearest, and
+    the kriging variance is added to the noise. Nuisance terms are fitted to each realization.
+
+    Parameters
+    ----------
+    posterior
+        From `condition`.
+    fields
+        Of shape `(n_realizations, n_nodes)`, with all layers; anything that can be sliced.
+    data
+        The number of one of the posterior's data sets, if it has several, or other observations,
+        such as ones that were held out.
+    units
+        The units of the data, to label the result.
+
+    Returns
+    -------
+    xarray.Dataset
+        `residual` on `(realization, datum)`; for each datum the deviation `expected` of its
+        residual, and whether it is `exact`; and for each realization the figures of `misfit`.
+    """
+    comparison = _Comparison(posterior, _chosen(posterior, data))
+    ensemble = Ensemble.of(fields, posterior.size)
+    left = np.concatenate(list(comparison.residuals(ensemble)))
+    positions = comparison.data.operator.positions
+    return xr.Dataset(
+        {
+            "residual": (("realization", "datum"), left, labels("Residual", units)),
+            "expected": ("datum", comparison.expected, labels("Expected deviation", units)),
+            "exact": ("datum", comparison.exact),
+        }
+        | _labelled(("realization",), comparison.scores(left), units),
+        {"realization": ensemble.rows}
+        | ({} if positions is None else place_coordinates("datum", *positions)),
+        {"between_nodes": comparison.n_between},
+    )
+
+
+def misfit(posterior: Posterior, fields: Any, *, units: str = "") -> xr.Dataset:
+    """Three figures on `(data_set, realization)`, in memory that does not grow with both.
+
+    `rms` is the root mean square residual. `misfit` is that of the noisy data in units of their
+    noise, per degree of freedom, which is near 1 for a sound model. `missed` is the largest
+    residual of an exact datum over the spread of the data. Each is 0 where there are no such data.
+    The arguments are as in `residuals`.
+    """
+    _require_posterior(posterior)
+    ensemble = Ensemble.of(fields, posterior.size)
+    scores = np.zeros((3, len(posterior.observations), len(ensemble)))
+    for i, data in enumerate(posterior.observations):
+        if data.size:
+            comparison = _Comparison(posterior, data)
+            scores[:, i] = np.hstack([comparison.scores(r) for r in comparison.residuals(ensemble)])
+    sizes = np.array([data.size for data in posterior.observations], dtype=int)
+    return xr.Dataset(
+        _labelled(("data_set", "realization"), scores, units),
+        {
+            "data_set": np.arange(sizes.size),
+            "realization": ensemble.rows,
+            "n_data": ("data_set", sizes),
+        },
+    )
+
+
+class _Prediction(NamedTuple):
+    """The data that a block of fields predicts, and the variance that it cannot."""
+
+    of: Callable[[np.ndarray], Any]
+    variance: np.ndarray
+    n_between: int = 0
+
+
+class _Comparison:
+    """One set of data, ready to be compared with blocks of fields."""
+
+    def __init__(self, posterior: Posterior, data: Observations) -> None:
+        self.data, self.values = data, np.asarray(data.values)
+        if isinstance(data.operator, Points):
+            prediction = _at_points(posterior, data.operator)
+        else:
+            prediction = _Prediction(posterior.prior.align(data.operator), np.zeros(data.size))
+        self.predict, self.n_between = prediction.of, prediction.n_between
+
+        noise = np.asarray(data.noise)
+        noise_variance = np.diag(noise) if noise.ndim == 2 else noise**2
+        self.spread = self.values.std() or abs(self.values[0]) or 1.0
+        self.expected = np.sqrt(noise_variance + prediction.variance)
+        tolerance = EXACT_TOLERANCE * self.spread
+        self.exact = (noise_variance == 0) & (self.expected < tolerance / 10)
+        self.scale = np.where(self.exact, tolerance / 1000, self.expected)
+        self.factor = None
+        if noise.ndim == 2:
+            matrix = noise.copy()
+            np.fill_diagonal(matrix, (1 + 1e-10) * self.scale**2)
+            self.factor = np.linalg.cholesky(matrix)
+
+        self.freedom = int((~self.exact).sum())
+        self.nuisance = np.zeros((data.size, 0))
+        self.estimator = self.nuisance
+        if data.nuisance is not None and data.nuisance.shape[1]:
+            columns = np.asarray(data.nuisance)
+            lengths = np.linalg.norm(self._whitened(columns.T), axis=1)
+            self.nuisance = columns / np.where(lengths > 0, lengths, 1)
+            design = self._whitened(self.nuisance.T)
+            self.estimator = np.linalg.pinv(design, rtol=1e-12)
+            leverage = np.einsum("pd,dp->d", design, self.estimator)
+            self.freedom -= round(leverage[~self.exact].sum())
+
+    def residuals(self, ensemble: Ensemble) -> Iterator[np.ndarray]:
+        for block in ensemble.by_realization(self.data.size):
+            left = self.values - np.asarray(self.predict(block))
+            if self.nuisance.size:
+                left -= self._whitened(left) @ self.estimator @ self.nuisance.T
+            yield left
+
+    def scores(self, left: np.ndarray) -> np.ndarray:
+        squares = self._whitened(left) ** 2 @ ~self.exact
+        missed = abs(left[:, self.exact]).max(axis=1, initial=0) / self.spread
+        return np.stack(
+            [np.sqrt((left**2).mean(axis=1)), np.sqrt(squares / max(self.freedom, 1)), missed]
+        )
+
+    def _whitened(self, rows: np.ndarray) -> np.ndarray:
+        if self.factor is None:
+            return rows / self.scale
+        return solve_triangular(self.factor, rows.T, lower=True).T
+
+
+def _at_points(posterior: Posterior, points: Points) -> _Prediction:
+    """A node's own value on a node, and simple kriging from the nearest ones between them."""
+    subject, sites = Subject.of(posterior, points.layer), posterior.prior.locate(points)
+    xyz, nodes = np.asarray(sites.xyz), np.asarray(sites.node)
+    between, variance = np.flatnonzero(nodes == OFF_NODE), np.zeros(nodes.size)
+    if between.size == 0:
+        return _Prediction(lambda block: block[:, subject.nodes][:, nodes], variance)
+
+    grid_xyz = np.asarray(subject.sites().xyz)
+    ranks = np.arange(min(_NEIGHBOURS, subject.grid.size)) + 1
+    near = search_tree(grid_xyz).query(xyz[between], ranks)[1]
+    local = host_sites(
+        np.concatenate([xyz[between, None], grid_xyz[near]], axis=1),
+        np.column_stack([nodes[between], near]),
+    )
+    weights = np.empty(near.shape)
+    for start in range(0, between.size, _PLACES_AT_ONCE):
+        part = slice(start, start + _PLACES_AT_ONCE)
+        matrix = subject.covariance(local[part, :, None], local[part, None, :])
+        among, towards, own = matrix[:, 1:, 1:], matrix[:, 1:, 0], matrix[:, 0, 0]
+        padding = np.where(own > 0, max(posterior.jitter, 1e-10) * own, 1.0)
+        among = among + padding[:, None, None] * np.eye(ranks.size)
+        weights[part] = np.linalg.solve(among, towards[..., None])[..., 0]
+        variance[between[part]] = np.maximum(own - (weights[part] * towards).sum(axis=1), 0)
+    means = subject.expected(host_sites(local.xyz.reshape(-1, 3), local.node.ravel()))
+    means = means.reshape(local.shape)
+    offset = means[:, 0] - (weights * means[:, 1:]).sum(axis=1)
+
+    def predict(block: np.ndarray) -> np.ndarray:
+        own = block[:, subject.nodes]
+        values = own[:, nodes]
+        kriged = sum(own[:, node] * weight for node, weight in zip(near.T, weights.T, strict=True))
+        values[:, between] = offset + kriged
+        return values
+
+    return _Prediction(predict, variance, between.size)
+
+
+def _labelled(dimensions: tuple[str, ...], scores: np.ndarray, units: str) -> dict[str, Any]:
+    return {
+        "rms": (dimensions, scores[0], labels("Root mean square residual", units)),
+        "misfit": (dimensions, scores[1], labels("Residual over noise, rms", "1")),
+        "missed": (dimensions, scores[2], labels("Largest miss of exact data over spread", "1")),
+    }
+
+
+def _require_posterior(posterior: Any) -> None:
+    if not isinstance(posterior, Posterior):
+        raise InputError(
+            f"Residuals need a posterior, not {type(posterior).__name__}. Make one with "
+            "condition(prior, data)."
+        )
+
+
+def _chosen(posterior: Posterior, data: int | Observations | None) -> Observations:
+    _require_posterior(posterior)
+    if not isinstance(data, Observations):
+        count = len(posterior.observations)
+        number = 0 if data is None and count == 1 else data
+        if not isinstance(number, int | np.integer) or not 0 <= number < count:
+            raise InputError(
+                f"The posterior has {count} data sets, and data is {data!r}. Give the number of "
+                "one, counted from 0, or an Observations."
+            )
+        data = posterior.observations[number]
+    if data.size == 0:
+        raise InputError("This data set is empty, so it has no residuals. Choose another.")
+    return data

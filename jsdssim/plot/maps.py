@@ -1,0 +1,347 @@
+"""Equal-area maps of a field on any grid."""
+
+import math
+from dataclasses import replace
+from typing import Any, Literal, TypedDict, Unpack
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.patches import Ellipse, Patch, Rectangle
+from matplotlib.ticker import MaxNLocator
+
+from jsdssim._checks import as_host_floats, as_positions, require
+from jsdssim.diagnostics._subject import Subject
+from jsdssim.errors import InputError
+from jsdssim.geometry import Grid
+from jsdssim.geometry.coverage import host_vectors
+from jsdssim.model import Observations, Points
+from jsdssim.plot import _outlines, _raster, _style
+from jsdssim.plot._projections import (
+    Azimuthal,
+    Mollweide,
+    Projection,
+    Radians,
+    angles,
+    pixel_places,
+    wrapped,
+)
+
+MOST_DOTS = 20_000
+_GEOGRAPHIC_AXES = ("mollweide", "hammer", "aitoff", "lambert")
+_FEWEST_PAINTED = 30
+_WIDEST_REGION = 70.0
+
+
+class MapOptions(TypedDict, total=False):
+    """The options that all maps take. `field_map` describes them."""
+
+    layer: str | None
+    title: str
+    quantity: str
+    units: str
+    limits: tuple[float, float] | None
+    cmap: Any
+    data: Any
+    coastlines: bool
+    colorbar: bool
+    smooth: bool
+
+
+def field_map(
+    model: Any, values: Any, *, ax: Axes | None = None, **options: Unpack[MapOptions]
+) -> Axes:
+    """Map one field: the whole sphere for a global grid, and a close view for a region.
+
+    Parameters
+    ----------
+    model
+        A grid, a prior or a posterior.
+    values
+        One value per node: a field, or a map from `jsdssim.diagnostics`, which brings its labels.
+    ax
+        Ordinary axes, or for a global map one of matplotlib's geographic ones.
+    layer
+        The layer to show, if there are several.
+    title, quantity, units
+        The text above the map and at the colour bar.
+    limits
+        The ends of the colour scale. By default they leave out 0.2 % of the values on each side,
+        and are symmetric about zero for a signed field.
+    cmap
+        By default blue to red for limits that are symmetric about zero, and else viridis.
+    data
+        Places to mark: `Observations`, a list of them, or `(lat, lon)`. At most 20,000 are drawn.
+    coastlines, colorbar
+        Whether to draw them. Both are on by default.
+    smooth
+        Whether to interpolate between the nodes, as by default, or to show each node's own cell.
+    """
+    view = _close_view(Subject.of(model, options.get("layer")).grid)
+    if view is None or getattr(ax, "name", None) in _GEOGRAPHIC_AXES:
+        return global_map(model, values, ax=ax, **options)
+    ax = _flat_axes(ax, (6.4, 5.2))
+    left, right, bottom, top = view.extent
+    frame = Rectangle((left, bottom), right - left, top - bottom)
+    return _draw(ax, model, values, view, frame, _label_edges(ax, view), **options)
+
+
+def global_map(
+    model: Any,
+    values: Any,
+    *,
+    central_lon: float = 0.0,
+    ax: Axes | None = None,
+    **options: Unpack[MapOptions],
+) -> Axes:
+    """Map the whole sphere in Mollweide's projection. The options are those of `field_map`."""
+    require("central_lon", central_lon, lambda x: abs(x) <= 360, "between -360 and 360 degrees")
+    if ax is not None and getattr(ax, "name", None) in _GEOGRAPHIC_AXES:
+        if central_lon:
+            raise InputError("central_lon needs ordinary axes. Make them without a projection.")
+        return _draw(ax, model, values, Radians(), None, None, **options)
+    lines = _outlines.graticule(np.arange(-60, 61, 30), np.arange(-180, 180, 60))
+    ax = _flat_axes(ax, (7.2, 4.6))
+    ax.set_axis_off()
+    view = Mollweide(float(central_lon))
+    return _draw(ax, model, values, view, Ellipse((0, 0), 4, 2), lines, **options)
+
+
+def polar_map(
+    model: Any,
+    values: Any,
+    hemisphere: Literal["north", "south"] = "north",
+    angle: float = 40.0,
+    *,
+    circle: float | None = None,
+    ax: Axes | None = None,
+    **options: Unpack[MapOptions],
+) -> Axes:
+    """Map the `angle` degrees around a pole in Lambert's projection.
+
+    `circle` marks a cap of that many degrees, such as the tangent cylinder's. The options are
+    those of `field_map`.
+    """
+    if hemisphere not in ("north", "south"):
+        raise InputError(f"hemisphere must be 'north' or 'south', not {hemisphere!r}.")
+    require("angle", angle, lambda a: 0 < a <= 90, "above 0 and at most 90 degrees")
+    if circle is not None:
+        require("circle", circle, lambda c: 0 < c <= angle, f"above 0 and at most {angle:g}°")
+    sign, rim = 1 if hemisphere == "north" else -1, _chord(angle)
+    view = Azimuthal(90.0 * sign, 0.0, (-rim, rim, -rim, rim))
+    ax = _flat_axes(ax, (4.8, 5.2))
+    ax.set_axis_off()
+    parallels = sign * (90 - _round_angles(0, angle, 3)[1:])
+    lines = _outlines.graticule(parallels, np.arange(0, 360, 45))
+    small: dict[str, Any] = {"fontsize": 8, "color": _style.INK, "ha": "center", "va": "center"}
+    for lon in (0, 90, 180, 270):
+        x, y = view.forward(np.array(sign * (90 - angle)), np.array(lon))
+        turn = 90 * (lon % 180 != 0) * -np.sign(x)
+        ax.text(1.07 * float(x), 1.07 * float(y), _style.degrees(lon, "EW"), rotation=turn, **small)
+    for lat in parallels[abs(parallels) > 90 - 0.95 * angle]:
+        x, y = view.forward(lat, np.array(157.5))
+        box = {"facecolor": "white", "alpha": 0.7, "edgecolor": "none", "pad": 1}
+        ax.text(float(x), float(y), _style.degrees(lat, "NS"), bbox=box, zorder=6, **small)
+    if circle is not None:
+        width = 2 * _chord(circle)
+        ax.add_artist(Ellipse((0, 0), width, width, fill=False, ls="--", ec=_style.INK, zorder=5))
+    _draw(ax, model, values, view, Ellipse((0, 0), 2 * rim, 2 * rim), lines, **options)
+    ax.set(xlim=(-1.14 * rim, 1.14 * rim), ylim=(-1.14 * rim, 1.14 * rim))
+    return ax
+
+
+def colour_limits(values: np.ndarray) -> tuple[float, float]:
+    """Limits that outliers do not set, symmetric about zero if both signs matter."""
+    low, high = np.quantile(values, [0.002, 0.998])
+    if low == high:
+        low, high = values.min(), values.max()
+    reach = max(-low, high)
+    if min(-low, high) > 0.1 * reach:
+        return -reach, reach
+    margin = 0.0 if high - low > 1e-9 * reach else 0.05 * reach or 1.0
+    return low - margin, high + margin
+
+
+def _draw(
+    ax: Axes,
+    model: Any,
+    values: Any,
+    view: Projection,
+    frame: Patch | None,
+    lines: tuple[np.ndarray, np.ndarray] | None,
+    *,
+    layer: str | None = None,
+    title: str = "",
+    quantity: str = "",
+    units: str = "",
+    limits: tuple[float, float] | None = None,
+    cmap: Any = None,
+    data: Any = None,
+    coastlines: bool = True,
+    colorbar: bool = True,
+    smooth: bool = True,
+) -> Axes:
+    subject = Subject.of(model, layer)
+    grid, ensemble = subject.grid, subject.view(values, "values")
+    if len(ensemble) != 1:
+        raise InputError(f"A map shows one field, but values holds {len(ensemble)}. Pick one.")
+    field, attrs = ensemble.read()[0], getattr(values, "attrs", {})
+    if limits is None:
+        limits = attrs["valid_range"] if "valid_range" in attrs else colour_limits(field)
+    ends = as_host_floats("limits", limits)
+    if ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
+        raise InputError(f"limits must be a lower and a higher number, but are {limits}.")
+    low, high = ends
+    colours = colormaps.get_cmap(cmap or ("RdBu_r" if low == -high else "viridis"))
+    scale: dict[str, Any] = {"cmap": colours, "norm": Normalize(low, high)}
+
+    shown: Any
+    dotted = grid.size < _FEWEST_PAINTED and grid.kind in ("from_points", "region")
+    if dotted:
+        x, y = view.forward(np.asarray(grid.lat), np.asarray(grid.lon))
+        shown = ax.scatter(
+            x, y, 70, field, edgecolors=_style.INK, linewidths=0.6, zorder=4, **scale
+        )
+    elif frame is None:
+        x = np.linspace(view.extent[0], view.extent[1], view.pixels[0] + 1)
+        y = np.linspace(view.extent[2], view.extent[3], view.pixels[1] + 1)
+        shown = ax.pcolormesh(x, y, _raster.image(grid, field, view, smooth), **scale)
+        shown.set_rasterized(True)
+    else:
+        pixels = _raster.image(grid, field, view, smooth)
+        shown = ax.imshow(
+            pixels, extent=view.extent, origin="lower", interpolation="nearest", **scale
+        )
+
+    artists = [] if dotted else [shown]
+    if lines is not None:
+        artists += ax.plot(*_outlines.projected(view, *lines), c=_style.GREY, lw=0.4, alpha=0.5)
+    if coastlines:
+        coast = _outlines.projected(view, *_outlines.coasts())
+        dark = not dotted and _is_dark(colours(scale["norm"](np.median(field))))
+        artists += ax.plot(*coast, c="white" if dark else _style.INK, lw=0.55, alpha=0.8)
+    if data is not None:
+        x, y = view.forward(*_places(data, subject.layer))
+        size = float(np.clip(70 / math.sqrt(x.size + 1), 0.8, 4.5))
+        edge = 0.35 * (size > 2)
+        artists += ax.plot(x, y, "o", ms=size, mfc="black", mec="white", mew=edge, zorder=5)
+    if frame is not None:
+        frame.set(fill=False, edgecolor=_style.INK, linewidth=0.8, clip_on=False, zorder=3)
+        ax.add_artist(frame)
+        for artist in artists:
+            artist.set_clip_path(frame)
+            artist.set_in_layout(False)
+        ax.set(xlim=view.extent[:2], ylim=view.extent[2:], aspect="equal")
+    if title:
+        _style.title(ax, title)
+    if colorbar:
+        label = quantity or _described(values), units or attrs.get("units", "")
+        below = -0.13 if ax.axison and frame is not None else -0.09
+        add_colorbar(ax.inset_axes((0.2, below, 0.6, 0.04)), shown, field, *label)
+    return ax
+
+
+def add_colorbar(slot: Axes, shown: Any, values: np.ndarray, quantity: str, units: str) -> None:
+    """Fill `slot` with a colour bar that is pointed where values lie beyond it."""
+    low, high = shown.get_clim()
+    beyond = int(values.min() < low) + 2 * int(values.max() > high)
+    extend = ("neither", "min", "max", "both")[beyond]
+    bar = slot.figure.colorbar(shown, slot, orientation="horizontal", extend=extend)
+    bar.outline.set_linewidth(0.5)
+    slot.tick_params(labelsize=9, length=2.5, width=0.5, labelcolor=_style.INK)
+    _style.label_axis(slot.xaxis, quantity, units, max(abs(low), abs(high)))
+
+
+def _described(values: Any) -> str:
+    """The name of a diagnostic map, with the probability or threshold that it is for."""
+    coordinates = getattr(values, "coords", {})
+    if "probability" in coordinates:
+        return f"{100 * coordinates['probability'].item():g} % quantile"
+    if "threshold" in coordinates:
+        threshold = coordinates["threshold"]
+        return f"Probability above {threshold.item():g} {threshold.attrs.get('units', '')}".strip()
+    return getattr(values, "attrs", {}).get("long_name", "")
+
+
+def _places(data: Any, layer: str | None) -> tuple[np.ndarray, np.ndarray]:
+    sets = [data] if isinstance(data, Observations) else data
+    if isinstance(sets, list | tuple) and all(isinstance(one, Observations) for one in sets):
+        links = [one.operator for one in sets]
+        links = [
+            link
+            for link in links
+            if not (layer and isinstance(link, Points)) or link.layer in (None, layer)
+        ]
+        if any(link.positions is None for link in links):
+            raise InputError("These data have no positions to mark. Give data=(lat, lon).")
+        lat, lon = np.hstack([np.zeros((2, 0)), *(np.array(link.positions) for link in links)])
+    elif hasattr(data, "__len__") and len(data) == 2:
+        lat, lon = map(np.asarray, as_positions(*data))
+    else:
+        raise InputError("data must be Observations, a list of them, or (lat, lon).")
+    chosen = np.random.default_rng(0).permutation(lat.size)[:MOST_DOTS]
+    return lat[chosen], lon[chosen]
+
+
+def _flat_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    ax = _style.any_axes(ax, size)
+    if ax.name != "rectilinear":
+        raise InputError(
+            f"This map makes its own projection, so it needs ordinary axes, not {ax.name!r} ones."
+        )
+    return ax
+
+
+def _is_dark(colour: Any) -> bool:
+    return bool(np.dot(colour[:3], (0.3, 0.59, 0.11)) < 0.42)
+
+
+def _chord(angle: float) -> float:
+    return 2 * math.sin(math.radians(angle) / 2)
+
+
+def _round_angles(low: float, high: float, count: int) -> np.ndarray:
+    ticks = np.asarray(MaxNLocator(count, steps=[1, 1.5, 2, 3, 5, 10]).tick_values(low, high))
+    return ticks[(ticks >= low) & (ticks <= high)]
+
+
+def _close_view(grid: Grid) -> Azimuthal | None:
+    """A view that frames a region, or None if the nodes need a global map."""
+    if grid.is_global:
+        return None
+    xyz = host_vectors(grid.lat, grid.lon)
+    lat, lon = map(float, angles(xyz.mean(axis=0)))
+    if (xyz @ host_vectors(lat, lon)).min() < math.cos(math.radians(_WIDEST_REGION)):
+        return None
+    view = Azimuthal(lat, 0.0 if abs(lat) > 89 else lon)
+    x, y = view.forward(np.asarray(grid.lat), np.asarray(grid.lon))
+    span = max(np.ptp(x), np.ptp(y))
+    margin = span * (0.04 + 0.7 / math.sqrt(grid.size)) if span > 1e-9 else 0.3
+    height = np.ptp(y) / 2 + margin
+    width = max(np.ptp(x) / 2 + margin, height)
+    height = max(height, width / 2)
+    across, up = (x.min() + x.max()) / 2, (y.min() + y.max()) / 2
+    extent = (across - width, across + width, up - height, up + height)
+    return replace(view, extent=extent, pixels=(600, round(600 * height / width)))
+
+
+def _label_edges(ax: Axes, view: Azimuthal) -> tuple[np.ndarray, np.ndarray]:
+    """Tick a close view where parallels and meridians meet its edges, and return those lines."""
+    lat, lon = pixel_places(replace(view, pixels=(100, 100)))
+    lon = view.lon + wrapped(lon - view.lon)
+    parallels, meridians = (_round_angles(a.min(), a.max(), 6) for a in (lat, lon))
+    steps = (np.arange(100) + 0.5) / 100
+    for axis, edge, marks, sides, (start, end) in (
+        (ax.xaxis, lon[0], meridians, "EW", view.extent[:2]),
+        (ax.yaxis, lat[:, 0], parallels, "NS", view.extent[2:]),
+    ):
+        gaps = edge - marks[:, None]
+        mark, i = np.nonzero((gaps[:, :-1] * gaps[:, 1:] < 0) & (abs(np.diff(edge)) < 90))
+        at = steps[i] + gaps[mark, i] / (edge[i] - edge[i + 1]) / 100
+        axis.set_ticks(start + (end - start) * at, [_style.degrees(m, sides) for m in marks[mark]])
+    ax.tick_params(labelsize=8, length=2.5, labelcolor=_style.INK)
+    ax.spines[:].set_visible(False)
+    ax.grid(False)
+    ranges = (max(lat.min() - 1, -90), min(lat.max() + 1, 90)), (lon.min() - 2, lon.max() + 2)
+    return _outlines.graticule(parallels, meridians, *ranges)

@@ -1,0 +1,97 @@
+"""The part of a report on the fit to the data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jsdssim import diagnostics, plot
+from jsdssim.diagnostics._ensemble import Ensemble
+from jsdssim.inference import Posterior
+from jsdssim.model import Observations, Points
+from jsdssim.report import verdicts
+from jsdssim.report.page import Picture, Section, Table, new_figure
+from jsdssim.report.verdicts import Verdict
+
+_MOST_REALIZATIONS = 200
+_MOST_DATA, _FEWEST_DATA = 10_000, 200
+_MOST_OPERATOR_ENTRIES = 2**27
+_MOST_PICTURES = 8
+
+
+def data_part(
+    posterior: Posterior, sample: Ensemble, names: Sequence[str], units: Sequence[str]
+) -> tuple[list[Section], list[Verdict], list[dict[str, Any]]]:
+    """The section, a verdict for each data set, and their entries in the summary."""
+    sample = sample.thinned(_MOST_REALIZATIONS)
+    pictures, answers, entries = list[Picture](), [], []
+    for data, name, unit in zip(posterior.observations, names, units, strict=True):
+        if data.size == 0:
+            continue
+        result = diagnostics.residuals(posterior, sample, _thinned(data), units=unit)
+        used, n_exact = result.sizes["datum"], int(result["exact"].values.sum())
+        misfit, missed = _rms(result["misfit"].values), float(result["missed"].values.max())
+        subject = "the data" if len(names) == 1 else f"the data of {name}"
+        answers.append(verdicts.on_data(subject, used - n_exact, n_exact, misfit, missed))
+        entries.append(
+            {
+                "name": name,
+                "n_data": data.size,
+                "n_data_used": used,
+                "n_realizations_used": len(sample),
+                "units": unit,
+                "rms": _rms(result["rms"].values),
+                "rms_of_mean": _rms(result["residual"].values.mean(axis=0)),
+                "expected_rms": _rms(result["expected"].values),
+                "misfit": misfit if used > n_exact else None,
+                "missed": missed if n_exact else None,
+            }
+        )
+        if len(pictures) < _MOST_PICTURES:
+            figure, ax = new_figure()
+            plot.residuals(result, title=f"Residuals: {name}", ax=ax)
+            file = f"residuals_{len(pictures) + 1}" if pictures else "residuals"
+            pictures.append(Picture(file, figure, _caption(data, result)))
+    if not entries:
+        return [], [verdicts.without_data()], []
+
+    keys = ("name", "n_data", "rms", "rms_of_mean", "expected_rms", "units", "misfit")
+    table = Table(
+        ("Data", "Count", "Realizations", "Their mean", "Expected", "Units", "Misfit"),
+        [[None if entry[key] == "" else entry[key] for key in keys] for entry in entries],
+        "Root mean square residuals. The misfit is the realizations' over the expected.",
+    )
+    text = f"From {len(sample):,} realization{'s' * (len(sample) > 1)}."
+    if len(entries) > len(pictures):
+        text += f" Only the first {len(pictures)} data sets are drawn."
+    return [Section("Fit to the data", text, pictures, [table])], answers, entries
+
+
+def _thinned(data: Observations) -> Observations:
+    most = _MOST_DATA
+    if not isinstance(data.operator, Points):
+        most = min(most, max(_MOST_OPERATOR_ENTRIES // data.operator.shape[1], _FEWEST_DATA))
+    if data.nuisance is not None:
+        most = max(most, 10 * data.nuisance.shape[1])
+    if data.size <= most:
+        return data
+    # Not every k-th datum: components and orbits repeat with periods of their own.
+    return data.take(np.sort(np.random.default_rng(0).permutation(data.size)[:most]))
+
+
+def _caption(data: Observations, result: Any) -> str:
+    caption = "The data less what the realizations predict. The band holds 90 % of them."
+    if result.sizes["datum"] < data.size:
+        caption += f" A random {result.sizes['datum']:,} of the {data.size:,} data are used."
+    if result.attrs["between_nodes"]:
+        caption += (
+            f" {result.attrs['between_nodes']:,} data lie between the nodes; there the fields are "
+            "kriged, and the kriging variance counts as noise."
+        )
+    if data.nuisance is not None:
+        caption += " Nuisance terms are fitted to each realization and taken off."
+    return caption
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))

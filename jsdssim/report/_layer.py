@@ -1,0 +1,304 @@
+"""The parts of a report on one layer."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jsdssim import diagnostics, plot
+from jsdssim._checks import as_host_floats
+from jsdssim.diagnostics._ensemble import Ensemble
+from jsdssim.diagnostics._subject import Subject
+from jsdssim.diagnostics.flux import TESLA
+from jsdssim.model import Histogram, Points
+from jsdssim.plot.maps import MOST_DOTS, add_colorbar, colour_limits
+from jsdssim.report import verdicts
+from jsdssim.report.page import DPI, Picture, Section, Table, new_figure
+from jsdssim.report.verdicts import Verdict
+
+_MOST_CURVES = 100
+_FEWEST_FOR_MARGINALS = 100
+_MOST_DEGREE = 200
+_TRANSFORM_WORK = 1e11
+_CORE_RADII = (3400, 3560)  # km; elsewhere the Earth's tangent cylinder means nothing
+_BAND = "The band holds 90 % of the realizations."
+
+
+@dataclass
+class LayerReport:
+    """Builds a layer's sections, and gathers its `verdicts` and `summary` on the way.
+
+    `fields` are all realizations, and `sample` those that fit in memory.
+    """
+
+    subject: Subject
+    fields: Ensemble
+    sample: Ensemble
+    suffix: str
+    quantity: str
+    units: str
+    magnetic: bool
+    truth: Ensemble | None
+    training: Ensemble | None
+    back_transform: Callable[[np.ndarray], Any] | None
+    coastlines: bool
+    verdicts: list[Verdict] = field(default_factory=list)
+    summary: dict[str, Any] = field(default_factory=dict)
+
+    def sections(self) -> list[Section]:
+        moments = diagnostics.moments(self.subject.grid, self._shown(self.fields))
+        mean, deviation = moments["mean"].values, moments["deviation"].values
+        self.summary |= {"n_nodes": mean.size, "quantity": self.quantity, "units": self.units}
+        limits = colour_limits(self._shown(self.sample).thinned(20).read())
+        reproduction = [self._histograms(), *self._variogram(), *self._spectra()]
+        return [
+            Section(self._titled("Maps"), pictures=self._maps(mean, deviation, limits)),
+            Section(self._titled("Agreement with the prior"), self._basis(), reproduction),
+            *self._marginals(limits),
+            *self._flux(mean, limits),
+        ]
+
+    def _maps(self, mean: np.ndarray, deviation: np.ndarray, limits: Any) -> list[Picture]:
+        n, areas = len(self.fields), abs(np.asarray(self.subject.grid.weights))
+        typical = float(np.sqrt(np.average(deviation**2, weights=areas)))
+        self.summary["mean"] = float(np.average(mean, weights=areas))
+        self.summary["rms_deviation"] = typical if n > 1 else None
+        points = [
+            data
+            for data in getattr(self.subject.model, "observations", ())
+            if isinstance(data.operator, Points)
+            and data.size
+            and data.operator.layer in (None, self.subject.layer)
+        ]
+        caption = "The spread of the realizations." if n > 1 else "One realization has no spread."
+        if points:
+            thinned = sum(data.size for data in points) > MOST_DOTS
+            caption += f" Dots mark {f'{MOST_DOTS:,} of ' * thinned}the point data."
+        of_mean = f"The mean of {n:,} realizations." if n > 1 else "The only realization."
+        # From zero, or the sampling noise of an even deviation would fill the scale.
+        spread = {"data": points or None, "limits": (0, colour_limits(deviation)[1])}
+        pictures = [
+            self._map("mean", "Ensemble mean", mean, of_mean, limits=limits),
+            self._map("deviation", "Standard deviation", deviation, caption, **spread),
+            self._realizations(limits),
+        ]
+        if self.truth is not None:
+            truth = self._shown(self.truth).read()[0]
+            error = float(np.sqrt(np.average((mean - truth) ** 2, weights=areas)))
+            self.summary["rms_error_of_mean"] = error
+            caption = f"The known true field. The ensemble mean is {self._amount(error)} from it"
+            caption += f" (rms), and the deviation is {self._amount(typical)}." if n > 1 else "."
+            pictures.append(self._map("truth", "Truth", truth, caption, limits=limits))
+        return pictures
+
+    def _map(self, name: str, title: str, values: Any, caption: str, **options: Any) -> Picture:
+        figure = Figure((6.0, 3.9), DPI)
+        whole = self.subject.grid.is_global
+        ax = figure.add_axes((0.02, 0.185, 0.96, 0.74) if whole else (0.09, 0.22, 0.86, 0.7))
+        options |= {"quantity": self.quantity, "units": self.units, "coastlines": self.coastlines}
+        plot.field_map(self.subject.grid, values, title=self._titled(title), ax=ax, **options)
+        return Picture(name + self.suffix, figure, caption)
+
+    def _realizations(self, limits: Any) -> Picture:
+        first = self._shown(self.fields).take(slice(4))
+        values, side = first.read(), 1 if len(first) == 1 else 2
+        rows, figure = -(-len(first) // side), Figure((6.0, 3.9), DPI)
+        gap = 0.01 if self.subject.grid.is_global else 0.05
+        for i, number in enumerate(first.rows):
+            left, bottom = i % side / side + gap, 0.995 - (i // side + 1) * 0.83 / rows
+            ax = figure.add_axes((left, bottom, 1 / side - 2 * gap, 0.83 / rows - 0.065))
+            plot.field_map(
+                self.subject.grid,
+                values[i],
+                limits=limits,
+                colorbar=False,
+                coastlines=self.coastlines,
+                title=f"Realization {number}",
+                ax=ax,
+            )
+            ax.title.set_fontsize(9)
+            ax.set_axis_off()
+        slot = figure.add_axes((0.212, 0.107, 0.576, 0.028))
+        add_colorbar(slot, [*ax.images, *ax.collections][0], values, self.quantity, self.units)
+        caption = "Equally likely fields. What they share is known; where they differ is not."
+        return Picture("realizations" + self.suffix, figure, caption)
+
+    def _histograms(self) -> Picture:
+        histogram = self.subject.prior.histogram
+        if histogram is None and self.training is not None:
+            values = self.training.thinned(max(1, 2**22 // self.subject.grid.size)).read()
+            histogram = Histogram(values) if np.ptp(values) else None
+        if histogram is not None and self.back_transform is not None:
+            values = self.back_transform(np.asarray(histogram.values))
+            histogram = Histogram(as_host_floats("back_transform", values), histogram.weights)
+        result = diagnostics.histogram_reproduction(
+            self.subject.grid,
+            self._shown(self.sample),
+            histogram,
+            truth=None if self.truth is None else self._shown(self.truth),
+            units=self.units,
+        )
+        error = self.summary["histogram_error"] = _error(result)
+        self.verdicts.append(verdicts.on_histogram(self._of, error, self._n_values))
+        caption = f"The distribution of values over the nodes. {_BAND}"
+        return self._chart("histograms", plot.histograms, result, caption, quantity=self.quantity)
+
+    def _variogram(self) -> list[Picture]:
+        xyz, pictures, error = np.asarray(self.subject.sites().xyz), [], None
+        if np.ptp(xyz, axis=0).max() > 1e-9:
+            sample = self.sample.thinned(_MOST_CURVES)
+            result = diagnostics.variogram_reproduction(
+                self.subject.model, sample, truth=self.truth, **self._as_simulated
+            )
+            error = _error(result)
+            caption = f"From {int(result['count'].sum()):,} pairs of nodes{self._used(sample)}."
+            pictures.append(self._chart("variogram", plot.variogram, result, f"{caption} {_BAND}"))
+        self.summary["variogram_error"] = error
+        self.verdicts.append(verdicts.on_variogram(self._of, error, self._n_values))
+        return pictures
+
+    def _spectra(self) -> list[Picture]:
+        grid = self.subject.grid
+        if not grid.is_global or (resolved := grid.max_degree) < 2:
+            return []
+        result = diagnostics.spectra(
+            self.subject.model,
+            self.sample,
+            top := min(resolved, self._affordable_degree),
+            magnetic=self.magnetic,
+            truth=self.truth,
+            training=None if self.training is None else self.training.thinned(len(self.sample)),
+            **self._as_simulated,
+        )
+        caption = (
+            f"Power at a radius of {float(grid.radius):g} km. {_BAND} Where that of their mean "
+            "falls away, the data no longer constrain the field. Power finer than the grid folds "
+            "into the highest degrees."
+        )
+        if top < resolved:
+            caption += f" The grid resolves degree {resolved}; {top} are computed here."
+        return [self._chart("spectra", plot.spectra, result, caption)]
+
+    def _marginals(self, limits: Any) -> list[Section]:
+        grid, sample = self.subject.grid, self._shown(self.sample)
+        if len(sample) < _FEWEST_FOR_MARGINALS:
+            return []
+        divergence = diagnostics.gaussian_divergence(grid, sample)
+        share = float(np.mean(divergence.values > divergence.attrs["significant"]))
+        self.summary["non_gaussian_share"] = share
+        order = np.argsort(-divergence.values)
+        nodes = order[
+            np.unique(np.rint(np.array([0, 0.02, 0.5, 1]) * (order.size - 1))).astype(int)
+        ]
+        lat, lon = np.asarray(grid.lat)[nodes], np.asarray(grid.lon)[nodes]
+        result = diagnostics.marginals(grid, sample, lat, lon, units=self.units)
+        peaks = diagnostics.most_probable(grid, sample).values
+        of_peaks = "The peak of each node's distribution. Together they are not a realization."
+        of_nodes = "From the least Gaussian node, at the top, to the most Gaussian."
+        pictures = [
+            self._map("most_probable", "Most probable value", peaks, of_peaks, limits=limits),
+            self._chart("marginals", plot.marginals, result, of_nodes, quantity=self.quantity),
+        ]
+        text = (
+            f"At {100 * share:.0f} % of the nodes the distribution departs significantly from a "
+            "Gaussian, by its Kullback-Leibler divergence; chance alone gives 5 %."
+        )
+        return [Section(self._titled("Distributions at the nodes"), text, pictures)]
+
+    def _flux(self, mean: np.ndarray, limits: Any) -> list[Section]:
+        grid = self.subject.grid
+        on_core = _CORE_RADII[0] < float(grid.radius) < _CORE_RADII[1] and grid.is_global
+        if not (self.magnetic and self.units in TESLA and on_core):
+            return []
+        axial = np.asarray(grid.weights) * np.sin(np.radians(np.asarray(grid.lat))) @ mean
+        dipole: Any = "positive" if axial > 0 else "negative"
+        flux = diagnostics.tangent_cylinder_flux(
+            grid, self._shown(self.sample), dipole=dipole, units=self.units
+        )
+        rows, entry = [], self.summary.setdefault("tangent_cylinder_flux_MWb", {})
+        for i, hemisphere in enumerate(flux["hemisphere"].values):
+            for j, polarity in enumerate(flux["polarity"].values):
+                values = flux.values[:, i, j]
+                figures = [float(x) for x in (values.mean(), *np.quantile(values, [0.05, 0.95]))]
+                rows.append([f"{hemisphere.capitalize()}, {polarity}", *figures])
+                entry[f"{hemisphere}_{polarity}"] = dict(
+                    zip(("mean", "low", "high"), figures, strict=True)
+                )
+        caption = f"Normal flux has the sign of the mean's axial dipole, whose g₁⁰ is {dipole}."
+        pictures = [
+            self._poles(mean, flux.attrs["angle"], limits),
+            self._chart("flux", plot.flux, flux, caption),
+        ]
+        table = Table(("Flux (MWb)", "Mean", "5 %", "95 %"), rows)
+        return [Section(self._titled("Flux in the tangent cylinder"), "", pictures, [table])]
+
+    def _poles(self, mean: np.ndarray, circle: float, limits: Any) -> Picture:
+        figure = Figure((6.0, 3.9), DPI)
+        sides: Any = ("north", "south")
+        for i, side in enumerate(sides):
+            ax = figure.add_axes((0.005 + i / 2, 0.165, 0.49, 0.755))
+            plot.polar_map(
+                self.subject.grid,
+                mean,
+                side,
+                circle=circle,
+                limits=limits,
+                colorbar=False,
+                coastlines=self.coastlines,
+                title=side.capitalize(),
+                ax=ax,
+            )
+        slot = figure.add_axes((0.212, 0.107, 0.576, 0.028))
+        add_colorbar(slot, [*ax.images, *ax.collections][0], mean, self.quantity, self.units)
+        caption = f"The ensemble mean. The dashed tangent cylinder is {circle:.1f}° from the pole."
+        return Picture("poles" + self.suffix, figure, caption)
+
+    def _chart(self, name: str, draw: Any, result: Any, caption: str, **options: Any) -> Picture:
+        figure, ax = new_figure()
+        draw(result, title=self._titled(name.capitalize()), ax=ax, **options)
+        return Picture(name + self.suffix, figure, caption)
+
+    def _shown(self, fields: Ensemble) -> Ensemble:
+        return fields.transformed(self.back_transform)
+
+    def _titled(self, title: str) -> str:
+        return title if self.subject.layer is None else f"{title}: {self.subject.layer}"
+
+    def _amount(self, value: float) -> str:
+        return f"{f'{value:,.0f}' if 100 <= value < 1e7 else f'{value:.3g}'} {self.units}".strip()
+
+    def _used(self, sample: Ensemble) -> str:
+        return f" in {len(sample):,} realizations" if len(sample) < len(self.fields) else ""
+
+    def _basis(self) -> str:
+        text = "Data can rightly pull the realizations away from the prior."
+        if self.back_transform is not None:
+            text += " The variogram and spectra are of the simulated values, before they are "
+            text += "transformed back."
+        return text
+
+    @property
+    def _affordable_degree(self) -> int:
+        grid = self.subject.grid
+        if grid.kind == "gauss_legendre":
+            return _MOST_DEGREE
+        # Other grids need a least-squares fit, whose matrix costs nodes x coefficients².
+        return min(50, int((_TRANSFORM_WORK / grid.size) ** 0.25) - 1)
+
+    @property
+    def _as_simulated(self) -> dict[str, Any]:
+        return {"layer": self.subject.layer, "units": "" if self.back_transform else self.units}
+
+    @property
+    def _of(self) -> str:
+        return "" if self.subject.layer is None else f" of {self.subject.layer}"
+
+    @property
+    def _n_values(self) -> int:
+        return len(self.sample) * self.subject.grid.size
+
+
+def _error(result: Any) -> float | None:
+    return float(result["error"]) if "error" in result else None

@@ -1,0 +1,146 @@
+"""Building a page from sections of text, figures and tables."""
+
+import base64
+import io
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from importlib import resources
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jsdssim import __version__
+from jsdssim.errors import InputError, OutputError
+from jsdssim.report.verdicts import Verdict
+
+DPI = 120
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure, saved as `name`.png and shown in the page. A `wide` one takes a row by itself."""
+
+    name: str
+    figure: Figure
+    caption: str = ""
+    wide: bool = False
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text and numbers under a header. Numbers are shown to four digits."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    caption: str = ""
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading, a paragraph, figures and tables."""
+
+    title: str
+    text: str = ""
+    pictures: Sequence[Picture] = ()
+    tables: Sequence[Table] = ()
+
+
+def new_figure() -> tuple[Figure, Axes]:
+    """A figure for one chart, in the report's size, which pyplot does not keep."""
+    figure = Figure((6.0, 3.9), DPI)
+    return figure, figure.add_axes((0.125, 0.135, 0.85, 0.785))
+
+
+def write_page(
+    directory: str | PathLike[str],
+    title: str,
+    sections: Iterable[Section],
+    *,
+    verdicts: Sequence[Verdict] = (),
+    facts: Mapping[str, Any] | None = None,
+    notes: Sequence[str] = (),
+    settings: str = "",
+) -> list[str]:
+    """Write `report.html` and each figure into `directory`, and return the figures' file names.
+
+    The page holds its figures and loads nothing. All text is shown literally.
+
+    Parameters
+    ----------
+    directory
+        It is created if need be. Files of the same names in it are replaced.
+    title, sections
+        The heading and the body.
+    verdicts, facts, notes
+        Shown at the top: answers, a few labelled figures, and sentences such as credits.
+    settings
+        Shown at the bottom as it is, such as a config's text.
+    """
+    sections, files = list(sections), dict[str, bytes]()
+    for picture in (picture for section in sections for picture in section.pictures):
+        name = f"{picture.name}.png"
+        if not re.fullmatch(r"\w[\w.-]*", picture.name) or name.lower() in map(str.lower, files):
+            raise InputError(
+                f"The picture name {picture.name!r} is taken, or is no plain file name. Use "
+                "letters, digits, _ and -, and each name once."
+            )
+        files[name] = _png(picture.figure)
+
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["shown"] = shown
+    source = resources.files(__package__).joinpath("page.html.jinja").read_text("utf-8")
+    page = environment.from_string(source).render(
+        title=title,
+        sections=sections,
+        images={name: base64.b64encode(png).decode() for name, png in files.items()},
+        verdicts=verdicts,
+        facts=facts or {},
+        notes=[notes] if isinstance(notes, str) else notes,
+        settings=settings,
+        version=__version__,
+    )
+    try:
+        Path(directory).mkdir(parents=True, exist_ok=True)
+        for name, content in (files | {"report.html": page.encode(errors="replace")}).items():
+            Path(directory, name).write_bytes(content)
+    except OSError as error:
+        raise OutputError(
+            f"The report could not be written to {directory}: {error.strerror}. Free some space, "
+            "or choose another folder."
+        ) from error
+    return list(files)
+
+
+def shown(value: Any) -> str:
+    """A table's entry as text."""
+    if getattr(value, "shape", None) == ():
+        value = np.asarray(value).item()
+    if value is None:
+        return "–"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.4g}"
+    return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def _png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    # Explicit settings, so that a user's matplotlibrc cannot crop or darken the page's figures.
+    figure.savefig(
+        buffer,
+        format="png",
+        dpi=DPI,
+        facecolor="white",
+        transparent=False,
+        pil_kwargs={"compress_level": 2},
+    )
+    return buffer.getvalue()

@@ -1,0 +1,222 @@
+"""The report of a simulation."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from jsdssim.diagnostics._ensemble import Ensemble
+from jsdssim.diagnostics._subject import Subject
+from jsdssim.diagnostics.flux import TESLA
+from jsdssim.errors import InputError
+from jsdssim.inference import Posterior
+from jsdssim.model import Points
+from jsdssim.report import verdicts
+from jsdssim.report._data import data_part
+from jsdssim.report._layer import LayerReport
+from jsdssim.report.page import Section, Table, write_page
+
+_SAMPLE_FLOATS = 2**24
+_FEWEST_SAMPLED = 10
+
+
+def write_report(
+    directory: str | PathLike[str],
+    posterior: Posterior,
+    fields: Any,
+    *,
+    title: str = "",
+    settings: str = "",
+    notes: Sequence[str] = (),
+    quantity: str | Mapping[str, str] = "",
+    units: str | Mapping[str, str] = "",
+    magnetic: bool | Mapping[str, bool] = False,
+    data_names: Sequence[str] | None = None,
+    data_units: Sequence[str] | None = None,
+    truth: Any = None,
+    training: Any = None,
+    status: Mapping[str, Any] | None = None,
+    back_transform: Any = None,
+    coastlines: bool = True,
+    extra_sections: Sequence[Section] = (),
+) -> dict[str, Any]:
+    """Write the figures of an ensemble and a self-contained `report.html` into `directory`.
+
+    The mean and deviation use every realization. Where the rest uses only some realizations or
+    data, the page says so. With layers, `quantity`, `units`, `magnetic`, `truth`, `training` and
+    `back_transform` may each be a dict by layer name.
+
+    Parameters
+    ----------
+    directory
+        It is created if need be. Files of the same names in it are replaced.
+    posterior
+        What was simulated.
+    fields
+        Of shape `(n_realizations, n_nodes)`: an array, or anything that can be sliced like one.
+    title, settings, notes
+        The heading, the config's text, and sentences to show, such as credits.
+    quantity, units
+        What the field is, for the labels.
+    magnetic
+        Whether it is a radial magnetic field. If so the spectra are Lowes's, and on the Earth's
+        core, with units such as nT, the flux in the tangent cylinder is added.
+    data_names, data_units
+        One for each data set. Point and magnetic data have the field's units by default.
+    truth, training
+        A known true field, and training fields, in the values that were simulated.
+    status
+        Arrays with an entry per realization. Those not `"converged"` are left out.
+    back_transform
+        A monotone function from simulated values to `units`, for maps and histograms.
+    coastlines
+        Whether maps show the Earth's coasts.
+    extra_sections
+        Further sections, which come last.
+
+    Returns
+    -------
+    dict
+        A summary for JSON: `data` with each set's misfit, `histogram_error`, `variogram_error`,
+        `verdicts` and `figures`. With layers, their own entries are under `layers`.
+    """
+    if not isinstance(posterior, Posterior):
+        raise InputError(f"A report needs a posterior, not {type(posterior).__name__}.")
+    everything, sets = Ensemble.of(fields, posterior.size), posterior.observations
+    ensemble, answers, last_sections = _converged(everything, status or {})
+    names = list(getattr(posterior.prior.grid, "names", [None]))
+    notes = [notes] if isinstance(notes, str) else list(notes)
+    n_data = sum(data.size for data in sets)
+    summary: dict[str, Any] = {
+        "n_realizations": len(everything),
+        "n_nodes": posterior.size,
+        "n_data": n_data,
+        "data": [],
+    }
+    sections = []
+    if len(ensemble):
+        sample = _sample(ensemble, notes)
+        layers = [
+            LayerReport(
+                subject := Subject.of(posterior, name),
+                subject.view(ensemble),
+                subject.view(sample),
+                suffix,
+                _own("quantity", quantity, name, names) or "",
+                _own("units", units, name, names) or "",
+                bool(_own("magnetic", magnetic, name, names)),
+                _own_fields("truth", truth, subject, names),
+                _own_fields("training", training, subject, names),
+                _own("back_transform", back_transform, name, names),
+                coastlines,
+            )
+            for name, suffix in zip(names, _suffixes(names), strict=True)
+        ]
+        numbered = ["data"] if len(sets) == 1 else [f"set {i + 1}" for i in range(len(sets))]
+        on_data, data_answers, summary["data"] = data_part(
+            posterior,
+            sample,
+            _each("data_names", data_names, numbered),
+            _each("data_units", data_units, [_data_units(data.operator, layers) for data in sets]),
+        )
+        parts = [layer.sections() for layer in layers]
+        sections = [own[0] for own in parts] + on_data + [s for own in parts for s in own[1:]]
+        answers += data_answers + [verdict for layer in layers for verdict in layer.verdicts]
+        by_layer = {name: layer.summary for name, layer in zip(names, layers, strict=True)}
+        summary |= layers[0].summary if names == [None] else {"layers": by_layer}
+
+    facts = {"Realizations": len(everything), "Nodes": posterior.size, "Data": n_data}
+    figures = write_page(
+        directory,
+        title or "Simulation report",
+        [*sections, *last_sections, *extra_sections],
+        verdicts=answers,
+        facts=facts if names == [None] else {**facts, "Layers": ", ".join(names)},
+        notes=notes,
+        settings=settings,
+    )
+    return summary | {"verdicts": list(map(asdict, answers)), "notes": notes, "figures": figures}
+
+
+def _sample(ensemble: Ensemble, notes: list[str]) -> Ensemble:
+    """As many realizations as may stay in memory, with a note if they are not all."""
+    sample = ensemble.thinned(max(_SAMPLE_FLOATS // ensemble.shape[1], _FEWEST_SAMPLED))
+    if len(sample) < len(ensemble):
+        notes.append(
+            f"The mean and deviation use all {len(ensemble):,} realizations, and the other "
+            f"statistics at most {len(sample):,}."
+        )
+    return Ensemble.of(sample.read())
+
+
+def _converged(
+    ensemble: Ensemble, status: Mapping[str, Any]
+) -> tuple[Ensemble, list[verdicts.Verdict], list[Section]]:
+    """The realizations to describe, the verdict on convergence, and a table of the status."""
+    arrays = {name: np.asarray(values[:]) for name, values in status.items()}
+    rows = []
+    for name, values in arrays.items():
+        if values.shape != (len(ensemble),):
+            raise InputError(
+                f"status[{name!r}] must have one entry per realization ({len(ensemble)}), but has "
+                f"shape {values.shape}."
+            )
+        finite = values[np.isfinite(values)].astype(float)
+        if name != "converged" and finite.size:
+            rows.append([name, *np.quantile(finite, [0, 0.5, 1])])
+    table = Table(("", "Least", "Median", "Most"), rows)
+    sections = [Section("Status of the realizations", tables=[table])] if rows else []
+    if "converged" not in arrays:
+        return ensemble, [], sections
+    good = arrays["converged"].astype(bool)
+    verdict = verdicts.on_convergence(int(good.sum()), good.size)
+    return ensemble.take(good), [verdict], sections
+
+
+def _own(what: str, given: Any, name: str | None, names: list) -> Any:
+    """One layer's share of an argument that is for all layers, or a dict by name."""
+    if not isinstance(given, Mapping):
+        return given
+    if unknown := [key for key in given if key not in names]:
+        known = "there are no layers" if names == [None] else f"the layers are {names}"
+        raise InputError(f"{what} names the layer {unknown[0]!r}, but {known}.")
+    return given.get(name)
+
+
+def _own_fields(what: str, given: Any, subject: Subject, names: list) -> Ensemble | None:
+    own = _own(what, given, subject.layer, names)
+    if own is None:
+        return None
+    fields = subject.view(own, what)
+    if what == "truth" and len(fields) != 1:
+        raise InputError(f"truth must be one field, but holds {len(fields)}.")
+    return fields
+
+
+def _each(what: str, given: Sequence[str] | None, defaults: list[str]) -> list[str]:
+    if given is None:
+        return defaults
+    if isinstance(given, str) or len(given) != len(defaults):
+        raise InputError(f"{what} must list one entry per data set ({len(defaults)}): {given!r}.")
+    return [own or default for own, default in zip(given, defaults, strict=True)]
+
+
+def _suffixes(names: list) -> list[str]:
+    """What each layer adds to its file names: its name if that is safe, or else its number."""
+    if names == [None]:
+        return [""]
+    plain = all(re.fullmatch(r"[\w.-]{1,60}", name, re.ASCII) for name in names)
+    distinct = len({name.lower() for name in names}) == len(names)
+    return [f"_{name if plain and distinct else i + 1}" for i, name in enumerate(names)]
+
+
+def _data_units(operator: Any, layers: list[LayerReport]) -> str:
+    """The field's units, where the data are sure to share them."""
+    if isinstance(operator, Points):
+        seen = [layer for layer in layers if operator.layer in (None, layer.subject.layer)]
+        return "" if seen[0].back_transform else seen[0].units
+    shared = {layer.units for layer in layers if layer.magnetic and layer.units in TESLA}
+    return shared.pop() if len(shared) == 1 else ""
