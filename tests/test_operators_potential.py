@@ -55,6 +55,23 @@ def test_dipoles():
     np.testing.assert_allclose(operators.magnetic(CORE, [90, 90], [0, 0], [A, 2 * A])(z), [2, 0.25])
 
 
+@pytest.mark.parametrize(
+    ("kind", "argument", "accuracy"),
+    [
+        ("gauss_legendre", 31, 1e-12),
+        ("lebedev", 77, 1e-12),
+        ("regular", 6, 1e-9),
+        ("equal_area", 2000, 1e-9),
+        ("healpix", 13, 1e-6),
+    ],
+)
+def test_a_dipole_is_accurate_on_other_grids(kind, argument, accuracy):
+    grid = getattr(Grid, kind)(argument, 3480.0)
+    matrix = np.asarray(operators.magnetic(grid, LAT, LON, 6800.0).matrix())
+    found = matrix @ np.asarray(grid.sites.xyz) * (6800 / 3480) ** 3
+    np.testing.assert_allclose(found, Grid.from_points(LAT, LON).sites.xyz, rtol=0, atol=accuracy)
+
+
 def test_gravity_matches_pyshtools():
     density = harmonics.unpack(np.random.default_rng(2).normal(size=11**2) * 1e4)
     field = harmonics.from_coefficients(CORE, density)

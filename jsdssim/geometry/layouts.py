@@ -97,3 +97,21 @@ def regular(north: float, west: float, step: float, n_lat: int, n_lon: int) -> N
     side = np.radians(step)
     areas = 2 * side * np.sin(side / 2) * np.cos(np.radians(lat))
     return Nodes(np.repeat(lat, n_lon), np.tile(lon, n_lat), np.repeat(areas, n_lon))
+
+
+def refined_weights(kind: str, size: int, max_degree: int) -> np.ndarray:
+    """The cell areas of a global equal-area, HEALPix or regular grid, made a better quadrature.
+
+    Nearly all their error comes from the spacing of the rings, so each ring's area is changed as
+    little as makes the zonal harmonics up to `max_degree` integrate exactly.
+    """
+    if kind == "regular":
+        n_lat = round((size / 2) ** 0.5)
+        nodes = regular(90, 0, 180 / n_lat, n_lat, 2 * n_lat)
+    else:
+        nodes = equal_area(size) if kind == "equal_area" else healpix(round((size / 12) ** 0.5))
+    lat, ring = np.unique(nodes.lat, return_inverse=True)
+    areas = np.bincount(ring, nodes.weights)
+    zonal = np.polynomial.legendre.legvander(np.sin(np.radians(lat)), max_degree)
+    factors = np.linalg.solve((zonal.T * areas) @ zonal, 4 * np.pi * np.eye(max_degree + 1, 1))
+    return nodes.weights * (zonal @ factors)[ring, 0]

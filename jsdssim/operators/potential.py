@@ -13,6 +13,7 @@ from jsdssim._checks import as_one_or_each, as_positions, is_concrete, require
 from jsdssim.errors import InputError, JsdssimWarning
 from jsdssim.geometry import Grid, unit_vectors
 from jsdssim.geometry.coverage import host_vectors
+from jsdssim.geometry.layouts import refined_weights
 from jsdssim.operators.base import Operator
 
 ALIASING_TOLERANCE = 0.02
@@ -49,7 +50,16 @@ class PotentialField(Operator):
         # Without the barrier, XLA takes the sines and cosines anew for each entry of the matrix.
         above, nodes = jax.lax.optimization_barrier((above, nodes))
         x, y, z = (above[:, i, None] - h * nodes[:, i] for i in range(3))
-        return self.grid.weights * self._green(index, h, jnp.sqrt(x * x + y * y + z * z), nodes)
+        return _quadrature_weights(self.grid) * self._green(
+            index, h, jnp.sqrt(x * x + y * y + z * z), nodes
+        )
+
+
+def _quadrature_weights(grid: Grid) -> Array:
+    # With plain cell areas, a core field's dipole would be some 100 nT wrong on 2,000 nodes.
+    if grid.kind in ("equal_area", "healpix", "regular") and grid.is_global:
+        return jnp.asarray(refined_weights(grid.kind, grid.size, grid.max_degree))
+    return grid.weights
 
 
 def as_grid(grid: Any) -> Grid:
