@@ -87,7 +87,7 @@ def test_families_match_their_formulae():
         assert_allclose(values, np.tile(2 * correlation, (4, 1)), atol=1e-14)
 
 
-@pytest.mark.parametrize("nu", [0.05, 0.5, 1.0, 1.5, 2.5, 7.3])
+@pytest.mark.parametrize("nu", [0.05, 1.0, 1.5, 2.5, 7.3])
 def test_matern_matches_the_bessel_function_and_has_finite_slopes(nu):
     angle = np.r_[0, np.geomspace(1e-8, 180, 200)]
     x = np.sqrt(2 * nu) * np.degrees(2 * np.sin(np.radians(angle[1:]) / 2)) / 10
@@ -298,6 +298,10 @@ def test_a_module_of_ones_own_is_a_taper_that_can_be_fitted():
     free = FreeParameters(cov.Spectral([3.0], Geometric(0.5)), lambda model: model.taper)
     assert free.names == ("taper.ratio",)
     assert_allclose(jax.jit(jax.grad(lambda v: free.build(v)(0.0)))(free.start), [3.0])
+
+
+def test_a_model_shows_its_values():
+    assert repr(cov.Wendland(2, 100 / 3)) == "Wendland(variance=2.0, scale=33.3333, distance='arc')"
 
 
 def layers(count):

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import as_count, as_floats, as_positive, require
+from jsdssim._checks import as_count, as_floats, as_positive, is_concrete, require
 from jsdssim._parameters import parameter
 from jsdssim.covariance._legendre import legendre_transform
 from jsdssim.errors import InputError, UnsupportedError
@@ -110,6 +110,9 @@ class Covariance(eqx.Module):
     def __rmul__(self, other: Any) -> "Covariance":
         return self * other
 
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(jax.tree.map(_readable, self))
+
     def _spectrum(self, max_degree: int) -> Array:
         return legendre_transform(self, max_degree, self._reach)
 
@@ -128,6 +131,13 @@ class Covariance(eqx.Module):
 
     def _members(self) -> list["Covariance"]:
         return list(filter(self._is_member, jax.tree.leaves(self, is_leaf=self._is_member)))
+
+
+def _readable(leaf: Any) -> Any:
+    """Short arrays as numbers, so that a fitted model shows its values."""
+    if not (eqx.is_inexact_array(leaf) and is_concrete(leaf) and leaf.size <= 8):
+        return leaf
+    return jax.tree.map(lambda number: float(f"{number:.6g}"), leaf.tolist())
 
 
 @eqx.filter_jit

@@ -41,8 +41,9 @@ def tiles(xyz: np.ndarray, nearest: float, farthest: float) -> Iterator[Tile]:
             wanted = cosine >= least_cosine
             if first == 0:
                 wanted &= columns > start + np.arange(len(block))[:, None]
-            i, j = np.nonzero(wanted)
-            cosine = cosine[wanted]
+            found = np.flatnonzero(wanted)
+            i = found // columns.size
+            j, cosine = found - i * columns.size, cosine.ravel()[found]
             angle = np.degrees(np.arccos(np.clip(cosine, -1, 1)))
             blunt = np.flatnonzero(np.abs(cosine) > 1 - 1e-6)
             angle[blunt] = _angles(block[i[blunt]], xyz[columns[j[blunt]]])

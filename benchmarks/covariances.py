@@ -1,0 +1,48 @@
+"""Time covariances and variograms against one Cholesky factorisation of a 1,891 x 1,891 matrix."""
+
+import timeit
+
+import jax
+import numpy as np
+import scipy.linalg
+
+import jsdssim as js
+from jsdssim.geometry import Sites
+
+jax.config.update("jax_enable_x64", True)
+
+
+def seconds(work, repeat=3):
+    """The best of several runs, which leaves compilation out."""
+    return min(timeit.repeat(lambda: jax.block_until_ready(work()), number=1, repeat=repeat))
+
+
+def main():
+    rng = np.random.default_rng(0)
+    lat, lon = np.degrees(np.arcsin(rng.uniform(-1, 1, 70_000))), rng.uniform(0, 360, 70_000)
+    grid, sites = js.Grid.gauss_legendre(31), Sites.at(lat[:2000], lon[:2000])
+    values, ensemble = rng.normal(size=lat.size), rng.normal(size=(1000, grid.size))
+    spectral = js.covariance.Spectral.from_lowes(np.ones(31), js.covariance.ExponentialTaper())
+    matern = js.covariance.Matern(1.0, 20.0, smoothness=0.8)
+    gradient = jax.jit(jax.grad(lambda model, sites: (model.matrix(sites) ** 2).sum()))
+    matrix = np.eye(grid.size) + 1
+    unit = seconds(lambda: scipy.linalg.cholesky(matrix, check_finite=False), repeat=10)
+    print(f"{'Cholesky':<50}{unit:8.3f} s")
+    for name, work in {
+        "degree 530, Gauss-Legendre grid of 1,891 nodes": lambda: spectral.matrix(grid),
+        "degree 530, 2,000 x 2,000 points": lambda: spectral.matrix(sites),
+        "the same with its gradient": lambda: gradient(spectral, sites),
+        "Matern of smoothness 0.8, 2,000 x 2,000 points": lambda: matern.matrix(sites),
+        "variogram of 70,000 points to 10 degrees": lambda: js.variogram.empirical(
+            lat, lon, values, cutoff=10
+        ),
+        "variograms of 1,000 fields on 1,891 nodes": lambda: js.variogram.empirical(
+            grid.lat, grid.lon, ensemble
+        ),
+    }.items():
+        taken = seconds(work)
+        print(f"{name:<50}{taken:8.3f} s {taken / unit:8.2f} units")
+
+
+if __name__ == "__main__":
+    main()
