@@ -59,6 +59,18 @@ def test_netcdf_masks_and_small_integers(tmp_path, kind):
         assert data.time[1] == np.datetime64("2000-01-03")
 
 
+def test_a_classic_netcdf_that_is_mostly_header_whole_and_cut(tmp_path):
+    path = tmp_path / "a.nc"
+    for length in range(0, 3000, 300):
+        variables = {name: ("site", [1.0], {"note": "x" * length}) for name in ("lat", "lon", "q")}
+        xr.Dataset(variables).to_netcdf(path, format="NETCDF3_CLASSIC")
+        assert io.read_observations(path).value == 1
+        content = path.read_bytes()
+        path.write_bytes(content[: content.rindex(np.array(1.0, ">f8").tobytes()) + 1])
+        with pytest.raises(FileFormatError, match="cut short"):
+            io.read_observations(path)
+
+
 def test_gridded_netcdf(tmp_path):
     lat, lon = np.linspace(90, -90, 61), np.linspace(0, 360, 25)
     fields = np.sin(np.radians(lat)) ** 2 * np.ones((25, 2, 1)) * [[1], [2]]
@@ -117,6 +129,16 @@ def test_vires_vectors_are_never_transposed(tmp_path, suffix, count):
     again = io.read_observations(tmp_path / "a.nc", keep=["Spacecraft"])
     xr.testing.assert_equal(again[["value", "time", "Spacecraft"]].drop_vars("line"),
                             data[["value", "time", "Spacecraft"]].drop_vars("line"))  # fmt: skip
+
+
+def test_a_cdf_with_a_wild_count_is_refused_and_does_not_hang(tmp_path):
+    path = tmp_path / "a.cdf"
+    write_vires(path, np.ones((4, 3)))
+    content = bytearray(path.read_bytes())
+    content[content.index(b"B_NEC") + 256] = 0x7F  # The count of dimensions follows the name.
+    path.write_bytes(content)
+    with pytest.raises(FileFormatError, match="damaged"):
+        io.read_observations(path)
 
 
 def test_vires_csv_and_cdf_give_the_same_records(data_file):

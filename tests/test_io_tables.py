@@ -65,6 +65,9 @@ SPELLINGS = {
     "names": "Site,LATITUDE (°N),Long_EW [deg],Heat flow (mW/m2)\n" + BODY,
     "west": "lat,lon (°W),value\n47.5,-8.25,1234.5\n-12.25,77.5,-0.5\n60,-10.75,3\n",
     "lon first": "lon,lat,value\n8.25,47.5,1234.5\n-77.5,-12.25,-0.5\n10.75,60,3\n",
+    "row numbers": ",lat,lon,q\n0,47.5,8.25,1234.5\n1,-12.25,-77.5,-0.5\n2,60,10.75,3\n",
+    "padding tabs": "lat\tlon\t\tq\n47.5\t\t8.25\t1234.5\n-12.25\t-77.5\t\t-0.5\n60\t\t10.75\t3\n",
+    "long preamble": "# a note\n" * 3000 + CLEAN,
     "colatitude": "theta phi value\n42.5 8.25 1234.5\n102.25 -77.5 -0.5\n30 10.75 3\n",
     "gslib": "Wells\n3\nX\nY\nflow\n8.25 47.5 1234.5\n-77.5 -12.25 -0.5\n10.75 60 3\n",
     "gzip": gzip.compress(CLEAN.encode()),
@@ -187,6 +190,7 @@ def test_dropped_rows_are_counted_and_reported(save):
     [
         ("Total,5,6,7", "totals"),
         ("Rome,5,6", "too few"),
+        ("#12,5,6,7", "commented out"),
         ("Rome,5,6,<7", "such as '<7'"),
         ("Rome,#N/A,6,7", "'lat' is missing"),
         ("Rome,5,6,inf", "'value' is missing"),

@@ -14,6 +14,7 @@ import numpy as np
 from jsdssim._limits import check_limit
 from jsdssim.errors import FileFormatError
 from jsdssim.io import layout, names, numbers
+from jsdssim.io.cdf_records import check_records
 from jsdssim.io.layout import Row
 from jsdssim.io.source import Source, listing, reading
 from jsdssim.io.table import Cells, Table, TableOptions
@@ -107,7 +108,15 @@ def open_netcdf(source: Source, options: TableOptions) -> Table:
     import netCDF4
 
     def opened() -> Any:
-        return netCDF4.Dataset("memory", memory=source.content)
+        try:
+            return netCDF4.Dataset("memory", memory=source.content)
+        except PermissionError:
+            from scipy.io import netcdf_file
+
+            # The library reads a classic header in blocks, which can overrun a small file. Padding
+            # would also hide that a file was cut short, so SciPy must first find it whole.
+            netcdf_file(io.BytesIO(source.content)).close()
+            return netCDF4.Dataset("memory", memory=source.content + bytes(2**16))
 
     with reading(source.name, "netCDF"), opened() as file:
         sizes = {name: len(dimension) for name, dimension in file.dimensions.items()}
@@ -202,6 +211,7 @@ def open_cdf(source: Source, options: TableOptions) -> Table:
     columns, units = {}, {}
     # cdflib reads only from a path, and the content may have come out of an archive.
     with reading(source.name, "CDF"), tempfile.TemporaryDirectory() as folder:
+        check_records(source)
         path = Path(folder) / "table.cdf"
         path.write_bytes(source.content)
         file = cdflib.CDF(path, string_encoding="latin-1")
@@ -217,6 +227,7 @@ def open_cdf(source: Source, options: TableOptions) -> Table:
             name = variable.Variable
             if variable.Last_Rec + 1 != count and (variable.Rec_Vary or size > 1):
                 continue
+            check_limit("unpacked_size", count * size * variable.Num_Elements, source.name)
             attributes = file.varattsget(name)
             raw = np.asarray(file.varget(name)).reshape(-1, size)
             if variable.Data_Type_Description.startswith(("CDF_EPOCH", "CDF_TIME")):

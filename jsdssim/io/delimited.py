@@ -116,7 +116,7 @@ def _choose(
     lines: list[str], skip: int, given: str | None, source: str
 ) -> tuple[str, Layout | None]:
     """The separator under which the first lines look most like a table, and that layout."""
-    start = "\n".join(line[:2000] for line in lines[skip : skip + 2000])
+    start = "\n".join(line[:2000] for line in lines[skip : skip + layout.LONGEST_PREAMBLE])
     present = [s for s in _SEPARATORS if s in _FIELDS or s in start]
     trials = {}
     for separator in [given] if given else present:
@@ -144,7 +144,7 @@ def _choose(
         return (
             2 * counts[separator] >= max(counts.values()),
             _is_clean(found),
-            found.header is not None and found.width == len(found.data[0]),
+            found.width == len(found.data[0]) and all((found.header or ["", ""])[1:]),
             found.header is not None,
             separator not in _FIELDS
             and len(found.data) >= max(len(t.data) for t in trials.values()),

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -25,8 +25,8 @@ _MISSING_CODE = re.compile(
 _TOTALS = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average):?", re.I)
 _SAMPLE_ROWS = 60
 _SAMPLE_CELLS = 4_000
-_LONGEST_PREAMBLE = 2_000
-_BLOCK_CELLS = 100_000
+LONGEST_PREAMBLE = 10_000
+_BLOCK_ROWS = 400  # Holding more rows as lists sets off the garbage collector, at twice the time.
 
 
 class Layout(NamedTuple):
@@ -43,7 +43,7 @@ class Layout(NamedTuple):
 def head(rows: Iterator[Row], source: str) -> list[Row]:
     """Enough rows to show the layout: the preamble, and a sample of rows with numbers."""
     taken, run, cells = [], 0, 0
-    for row in itertools.islice(rows, _LONGEST_PREAMBLE):
+    for row in itertools.islice(rows, LONGEST_PREAMBLE):
         check_limit("columns", len(row[1]), source)
         taken.append(row)
         if not is_comment(row[1]) and any(map(numbers.is_number, row[1])):
@@ -104,6 +104,8 @@ def find_layout(
             worded = [not (numbers.is_number(x) or numbers.is_missing(x)) for x in labels]
             # A column of row numbers often has no name.
             named = len(labels) == has_numbers.sum() and all(worded[1:]) and any(worded)
+            # Beside names, years and depths are names too.
+            named |= not commented and all(labels) and sum(worded) > 1
             fits = len(cells) == width or (not (commented or spaced) and used <= len(cells))
             if (fits and (known or named)) or (known and not (commented or spaced)):
                 is_label = not any(numbers.is_number(x) for x in " ".join(labels).split()[:50])
@@ -210,7 +212,7 @@ def _decimal_marks(table: Table) -> set[str]:
 def _gather(table: Table, rows: Iterator[Row], columns: Sequence[int], needed: int) -> Cells:
     """Collect `columns`. A row may lack trailing text, but not its first `needed` cells."""
     width = len(table.names)
-    dropped: dict[str, list[int]] = {"with too few fields": [], "of totals": []}
+    dropped: dict[str, list[int]] = defaultdict(list)
     blocks: dict[int, list[np.ndarray]] = {column: [] for column in columns}
     lines: list[int] = []
     block: list[list[str]] = []
@@ -218,11 +220,14 @@ def _gather(table: Table, rows: Iterator[Row], columns: Sequence[int], needed: i
     def flush() -> None:
         check_limit("cells", len(lines) * width, table.source)
         for column, parts in blocks.items():
-            parts.append(np.array([cells[column].strip() for cells in block], numbers.TEXT))
+            parts.append(np.array([cells[column] for cells in block], numbers.TEXT))
         block.clear()
 
     for line, cells in rows:
         if COMMENT.match(cells[0]):
+            # A name such as #12 cannot be told from a row that was struck out, so say so.
+            if len(cells) == width and 2 * sum(map(numbers.is_number, cells[1:])) >= width:
+                dropped["commented out"].append(line)
             continue
         if len(cells) != width:
             surplus = _trimmed(cells[width:])
@@ -237,7 +242,7 @@ def _gather(table: Table, rows: Iterator[Row], columns: Sequence[int], needed: i
                 dropped["with too few fields"].append(line)
                 continue
             cells = cells + [""] * (width - len(cells))
-        if len(block) * width > _BLOCK_CELLS:
+        if len(block) == _BLOCK_ROWS:
             flush()
         lines.append(line)
         block.append(cells)
@@ -245,5 +250,5 @@ def _gather(table: Table, rows: Iterator[Row], columns: Sequence[int], needed: i
         block.pop()
         dropped["of totals"].append(lines.pop())
     flush()
-    joined = {column: np.concatenate(parts) for column, parts in blocks.items()}
+    joined = {column: np.strings.strip(np.concatenate(parts)) for column, parts in blocks.items()}
     return Cells(joined, np.array(lines, dtype=int), dropped)

@@ -29,6 +29,7 @@ _ANGLE = re.compile(
     re.I,
 )
 _VECTOR = re.compile(r"\{(.*;.*)\}|\[(.*\d[ ,].*\d.*)\]")
+_NEVER_A_NUMBER = re.compile(r"[^#]*?(?:[bchj-lopruvxz;]|,,)", re.I)
 _LONGEST = 400
 
 
@@ -58,6 +59,8 @@ def readings(cell: str) -> dict[str, float]:
 
 
 def is_number(cell: str) -> bool:
+    if not cell or len(cell) > _LONGEST or _NEVER_A_NUMBER.match(cell):
+        return False
     try:
         float(cell)
     except ValueError:

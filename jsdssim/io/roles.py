@@ -100,6 +100,8 @@ def only_value(table: Table, taken: set[int]) -> int:
     if table.dimensions and free:
         most = max(len(table.dimensions[i]) for i in free)
         free = [i for i in free if len(table.dimensions[i]) == most]
+    if table.notes.get("header") == "found" and table.names[0] == "column 1":
+        free = [i for i in free if i > 0] or free  # The row numbers that pandas and R write.
     stems = table.stems
     errors = {j for i in free[:50] for j in names.noise_candidates(stems[i], stems)}
     free = [i for i in free if i not in errors] or free

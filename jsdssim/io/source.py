@@ -81,8 +81,9 @@ def reading(name: str, kind: str) -> Iterator[None]:
     except MemoryError:
         raise TooLargeError(f"{name} does not fit in memory. Split it, or thin it.") from None
     except Exception as error:
+        cause = str(getattr(error, "strerror", None) or error)[:200]
         raise FileFormatError(
-            f"{name} cannot be read as {kind} ({type(error).__name__}: {str(error)[:200]}). "
+            f"{name} cannot be read as {kind} ({type(error).__name__}: {cause}). "
             "It may be damaged or cut short: save or download it again."
         ) from error
 
@@ -158,7 +159,7 @@ def decode(source: Source, encoding: str | None = None) -> tuple[str, str]:
     content = source.content
     found = encoding or _marked_encoding(content)
     try:
-        text = content.decode(found or "utf-8")
+        text = content.decode(found or "utf-8-sig")
     except (LookupError, TypeError):
         raise InputError(f"encoding={encoding!r} is unknown. Try 'utf-8' or 'cp1252'.") from None
     except UnicodeError as error:
@@ -173,8 +174,13 @@ def decode(source: Source, encoding: str | None = None) -> tuple[str, str]:
     head = text[:4096]
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", head)) > 2 + len(head) / 100:
         raise FileFormatError(f"{source.name} is neither text nor a format that jsdssim reads.")
-    for old, new in (("\r\r\n", "\n"), ("\r\n", "\n"), ("\r", "\n"), ("\ufeff", ""), ("\0", "")):
-        text = text.replace(old, new)
+    if "\r" in text:
+        if b"\r\r\n" in content[:65536]:  # Python's csv module writes these on Windows.
+            text = text.replace("\r\r\n", "\n")
+        text = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
+    for padding in "\ufeff\0":
+        if padding in text:
+            text = text.replace(padding, "")
     if "\x1b" in text:
         text = re.sub(r"\x1b\[[\d;]*m", "", text)  # Colour codes, copied from a terminal.
     return text.rstrip("\x1a"), found or "utf-8"
