@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jsdssim.covariance import Covariance
+from jsdssim.covariance.spectral import BandLimited
 from jsdssim.diagnostics._ensemble import Ensemble
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid, Sites
@@ -15,6 +16,9 @@ from jsdssim.geometry.coverage import host_vectors
 from jsdssim.inference import Posterior
 from jsdssim.model import CopulaPrior
 from jsdssim.model.layered_grid import LayeredGrid
+
+# Up to here, summing a Legendre series in NumPy is quicker than compiling the model's own way.
+_MOST_HOST_TERMS = 10**8
 
 
 @dataclass(frozen=True)
@@ -84,12 +88,23 @@ class Subject:
 
     def covariance(self, a: Sites, b: Sites) -> np.ndarray:
         """The layer's prior covariance between matching sites."""
-        return np.asarray(_pair(self.prior.covariance, a, b, self._copula_variance))
+        model, variance = self.prior.covariance, self._copula_variance
+        if isinstance(model, BandLimited):
+            series = np.asarray(_degree_variance(model))
+            cosines = np.einsum("...k,...k->...", a.xyz, b.xyz)
+            distinct, which = np.unique(cosines.round(15), return_inverse=True)
+            if distinct.size * series.size <= _MOST_HOST_TERMS:
+                scale = 1.0 if variance is None else variance / series.sum()
+                return scale * np.polynomial.legendre.legval(distinct, series)[which]
+        return np.asarray(_pair(model, a, b, variance))
 
     def spectrum(self, max_degree: int) -> np.ndarray:
         """The degree variance of the layer's isotropic prior."""
         covariance, variance = self.prior.covariance, self._copula_variance
         scale = 1.0 if variance is None else variance / float(covariance(0.0))
+        if isinstance(covariance, BandLimited):
+            series = np.asarray(_degree_variance(covariance))
+            return scale * np.pad(series, (0, max_degree))[: max_degree + 1]
         return scale * np.asarray(covariance.spectrum(max_degree))
 
     @property
@@ -133,6 +148,11 @@ def _expected(prior: Any, sites: Sites, amplitudes: Array | None) -> Array:
         return prior.mean_at(sites)
     patterns = prior.trend_at(sites)
     return prior.mean_at(sites) + patterns @ amplitudes[: patterns.shape[1]]
+
+
+@eqx.filter_jit
+def _degree_variance(model: BandLimited) -> Array:
+    return model.degree_variance
 
 
 @eqx.filter_jit

@@ -73,14 +73,13 @@ def variogram_reproduction(
         return np.add.reduceat(values, starts, axis=-1) / count
 
     def semivariance(block: np.ndarray) -> np.ndarray:
-        anomalies = block - mean
-        return binned((anomalies.take(a, axis=1) - anomalies.take(b, axis=1)) ** 2) / 2
+        return np.array([binned((field[a] - field[b]) ** 2) / 2 for field in block - mean])
 
     own_a, own_b, shared = subject.covariance(
         sites[np.stack([a, b, a])], sites[np.stack([a, b, b])]
     )
     expected = binned((own_a + own_b) / 2 - shared)
-    found = np.concatenate([semivariance(block) for block in ensemble.by_realization(a.size)])
+    found = np.concatenate([semivariance(block) for block in ensemble.by_realization()])
     # A prior that is all but constant leaves only rounding to divide by.
     floor = max(1e-9 * own_a.mean(), np.finfo(float).tiny)
     error = np.mean(abs(found.mean(axis=0) - expected) / np.maximum(expected, floor))

@@ -10,18 +10,32 @@ from jsdssim.plot.charts import (
     spectra,
     variogram,
 )
+from jsdssim.plot.fitting import (
+    coverage,
+    fitted_spectrum,
+    losses,
+    predictions,
+    rank_histogram,
+    standardised_errors,
+)
 from jsdssim.plot.maps import field_map, global_map, polar_map
 
 __all__ = [
+    "coverage",
     "divergence",
     "field_map",
+    "fitted_spectrum",
     "flux",
     "global_map",
     "histograms",
+    "losses",
     "marginals",
     "misfit",
     "polar_map",
+    "predictions",
+    "rank_histogram",
     "residuals",
     "spectra",
+    "standardised_errors",
     "variogram",
 ]

@@ -22,6 +22,11 @@ def image(grid: Grid, values: np.ndarray, projection: Projection, smooth: bool) 
     return _painter(_ByIdentity(grid), projection, smooth)(values)
 
 
+def is_global(grid: Grid) -> bool:
+    """`grid.is_global`, remembered: for scattered nodes it takes a search."""
+    return _is_global(_ByIdentity(grid))
+
+
 class _ByIdentity:
     """A cache key for a grid, whose arrays cannot be hashed. It does not keep the grid alive."""
 
@@ -33,6 +38,13 @@ class _ByIdentity:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _ByIdentity) and self.grid() is other.grid()
+
+
+@lru_cache(maxsize=4)
+def _is_global(key: _ByIdentity) -> bool:
+    grid = key.grid()
+    assert grid is not None
+    return grid.is_global
 
 
 @lru_cache(maxsize=4)
@@ -83,26 +95,32 @@ def _scattered(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each pixel's nodes and weights: those of its triangle, or else the nearest node."""
     xyz, pixels = host_vectors(grid.lat, grid.lon), host_vectors(lat, lon)
-    tree, whole = search_tree(xyz), grid.is_global
+    tree, whole = search_tree(xyz), is_global(grid)
     nodes, weights = np.zeros((lat.size, 3), np.intp), np.full((lat.size, 3), np.nan)
-    spacing = np.full(grid.size, np.inf)
-    if not whole:
-        few = grid.size <= _MOST_TRIANGULATED
-        spacing = local_spacing(tree, xyz) if few else np.full(grid.size, np.radians(grid.spacing))
-        spacing = np.minimum(spacing, 4 * np.median(spacing))
-    if smooth:
+    spacing, reach = np.full(grid.size, np.inf), np.inf
+    if not whole and grid.size > _MOST_TRIANGULATED:
+        reach = 2 * np.radians(grid.spacing)
+    elif not whole:
+        spacing = local_spacing(tree, xyz)
+        typical = np.radians(grid.spacing)
+        spacing, reach = np.minimum(spacing, 4 * typical), 0.6 * typical
+
+    meshed = np.zeros(lat.size, bool)
+    if smooth or (not whole and grid.size <= _MOST_TRIANGULATED):
         for side in (1, -1):
             half = np.flatnonzero(side * lat >= 0)
             found, corners, shares = _triangles(xyz, pixels[half], side, 3 * spacing)
-            nodes[half[found]], weights[half[found]] = corners, shares
+            nodes[half[found]], weights[half[found]], meshed[half[found]] = corners, shares, True
+    if whole:
+        inside = np.ones(lat.size, bool)
+    elif grid.kind == "regular":
+        inside = _in_cells(grid, lat, lon)
+    else:
+        inside = meshed.copy()
+        inside[~meshed] = np.isfinite(tree.query(pixels[~meshed], distance_upper_bound=reach)[0])
 
-    boxed = not whole and grid.kind == "regular"
-    inside = _in_cells(grid, lat, lon) if boxed else np.ones(lat.size, bool)
-    reach = np.full(grid.size, np.inf) if boxed else spacing * (0.55 if smooth else 0.9)
-    rest = np.flatnonzero(np.isnan(weights[:, 0]) & inside)
-    distance, nearest = tree.query(pixels[rest], distance_upper_bound=reach.max())
-    near = distance <= reach[np.minimum(nearest, grid.size - 1)]
-    nodes[rest[near]], weights[rest[near]] = nearest[near, None], (1, 0, 0)
+    rest = inside & ~(meshed & smooth)
+    nodes[rest], weights[rest] = tree.query(pixels[rest])[1][:, None], (1, 0, 0)
     weights[~inside] = np.nan
     return (nodes, weights) if smooth else (nodes[:, :1], weights[:, :1])
 

@@ -219,7 +219,11 @@ def _draw(
         artists += ax.plot(*_outlines.projected(view, *lines), c=_style.GREY, lw=0.4, alpha=0.5)
     if coastlines:
         coast = _outlines.projected(view, *_outlines.coasts())
-        dark = not dotted and _is_dark(colours(scale["norm"](np.median(field))))
+        dark = (
+            not dotted
+            and _raster.is_global(grid)
+            and _is_dark(colours(scale["norm"](np.median(field))))
+        )
         artists += ax.plot(*coast, c="white" if dark else _style.INK, lw=0.55, alpha=0.8)
     if data is not None:
         x, y = view.forward(*_places(data, subject.layer))
@@ -237,20 +241,21 @@ def _draw(
         _style.title(ax, title)
     if colorbar:
         label = quantity or _described(values), units or attrs.get("units", "")
-        below = -0.13 if ax.axison and frame is not None else -0.09
-        add_colorbar(ax.inset_axes((0.2, below, 0.6, 0.04)), shown, field, *label)
+        pad = 0.08 if ax.axison else 0.04
+        add_colorbar(shown, field, *label, ax=ax, pad=pad, shrink=0.6, aspect=28, fraction=0.06)
     return ax
 
 
-def add_colorbar(slot: Axes, shown: Any, values: np.ndarray, quantity: str, units: str) -> None:
-    """Fill `slot` with a colour bar that is pointed where values lie beyond it."""
+def add_colorbar(shown: Any, values: np.ndarray, quantity: str, units: str, **place: Any) -> None:
+    """Add a colour bar that is pointed where values lie beyond it. `place` goes to matplotlib."""
     low, high = shown.get_clim()
     beyond = int(values.min() < low) + 2 * int(values.max() > high)
     extend = ("neither", "min", "max", "both")[beyond]
-    bar = slot.figure.colorbar(shown, slot, orientation="horizontal", extend=extend)
+    bar = shown.axes.figure.colorbar(shown, orientation="horizontal", extend=extend, **place)
     bar.outline.set_linewidth(0.5)
-    slot.tick_params(labelsize=9, length=2.5, width=0.5, labelcolor=_style.INK)
-    _style.label_axis(slot.xaxis, quantity, units, max(abs(low), abs(high)))
+    bar.ax.tick_params(labelsize=9, length=2.5, width=0.5, labelcolor=_style.INK)
+    _style.label_axis(bar.ax.xaxis, quantity, units, max(abs(low), abs(high)))
+    bar.ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
 
 
 def _described(values: Any) -> str:
@@ -308,7 +313,7 @@ def _round_angles(low: float, high: float, count: int) -> np.ndarray:
 
 def _close_view(grid: Grid) -> Azimuthal | None:
     """A view that frames a region, or None if the nodes need a global map."""
-    if grid.is_global:
+    if _raster.is_global(grid):
         return None
     xyz = host_vectors(grid.lat, grid.lon)
     lat, lon = map(float, angles(xyz.mean(axis=0)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -95,17 +96,18 @@ class LayerReport:
 
     def _map(self, name: str, title: str, values: Any, caption: str, **options: Any) -> Picture:
         figure = Figure((6.0, 3.9), DPI)
-        whole = self.subject.grid.is_global
+        whole = self._is_global
         ax = figure.add_axes((0.02, 0.185, 0.96, 0.74) if whole else (0.09, 0.22, 0.86, 0.7))
-        options |= {"quantity": self.quantity, "units": self.units, "coastlines": self.coastlines}
-        plot.field_map(self.subject.grid, values, title=self._titled(title), ax=ax, **options)
+        options |= {"title": self._titled(title), "colorbar": False, "coastlines": self.coastlines}
+        plot.field_map(self.subject.grid, values, ax=ax, **options)
+        self._colorbar(figure, values)
         return Picture(name + self.suffix, figure, caption)
 
     def _realizations(self, limits: Any) -> Picture:
         first = self._shown(self.fields).take(slice(4))
         values, side = first.read(), 1 if len(first) == 1 else 2
         rows, figure = -(-len(first) // side), Figure((6.0, 3.9), DPI)
-        gap = 0.01 if self.subject.grid.is_global else 0.05
+        gap = 0.01 if self._is_global else 0.05
         for i, number in enumerate(first.rows):
             left, bottom = i % side / side + gap, 0.995 - (i // side + 1) * 0.83 / rows
             ax = figure.add_axes((left, bottom, 1 / side - 2 * gap, 0.83 / rows - 0.065))
@@ -120,8 +122,7 @@ class LayerReport:
             )
             ax.title.set_fontsize(9)
             ax.set_axis_off()
-        slot = figure.add_axes((0.212, 0.107, 0.576, 0.028))
-        add_colorbar(slot, [*ax.images, *ax.collections][0], values, self.quantity, self.units)
+        self._colorbar(figure, values)
         caption = "Equally likely fields. What they share is known; where they differ is not."
         return Picture("realizations" + self.suffix, figure, caption)
 
@@ -161,7 +162,7 @@ class LayerReport:
 
     def _spectra(self) -> list[Picture]:
         grid = self.subject.grid
-        if not grid.is_global or (resolved := grid.max_degree) < 2:
+        if not self._is_global or (resolved := grid.max_degree) < 2:
             return []
         result = diagnostics.spectra(
             self.subject.model,
@@ -209,7 +210,7 @@ class LayerReport:
 
     def _flux(self, mean: np.ndarray, limits: Any) -> list[Section]:
         grid = self.subject.grid
-        on_core = _CORE_RADII[0] < float(grid.radius) < _CORE_RADII[1] and grid.is_global
+        on_core = _CORE_RADII[0] < float(grid.radius) < _CORE_RADII[1] and self._is_global
         if not (self.magnetic and self.units in TESLA and on_core):
             return []
         axial = np.asarray(grid.weights) * np.sin(np.radians(np.asarray(grid.lat))) @ mean
@@ -250,10 +251,14 @@ class LayerReport:
                 title=side.capitalize(),
                 ax=ax,
             )
-        slot = figure.add_axes((0.212, 0.107, 0.576, 0.028))
-        add_colorbar(slot, [*ax.images, *ax.collections][0], mean, self.quantity, self.units)
+        self._colorbar(figure, mean)
         caption = f"The ensemble mean. The dashed tangent cylinder is {circle:.1f}° from the pole."
         return Picture("poles" + self.suffix, figure, caption)
+
+    def _colorbar(self, figure: Figure, values: np.ndarray) -> None:
+        shown = [*figure.axes[0].images, *figure.axes[0].collections][0]
+        slot = figure.add_axes((0.21, 0.115, 0.58, 0.028))
+        add_colorbar(shown, values, self.quantity, self.units, cax=slot)
 
     def _chart(self, name: str, draw: Any, result: Any, caption: str, **options: Any) -> Picture:
         figure, ax = new_figure()
@@ -278,6 +283,10 @@ class LayerReport:
             text += " The variogram and spectra are of the simulated values, before they are "
             text += "transformed back."
         return text
+
+    @cached_property
+    def _is_global(self) -> bool:
+        return self.subject.grid.is_global
 
     @property
     def _affordable_degree(self) -> int:
