@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     import pyshtools
 
 _HEAD = 200_000
-_DELIMITED_ROW = re.compile(r'^(?:"?[gh]"?[,;\t] ?)?"?\d+"? ?([,;\t]) ?"?-?\d+"? ?\1', re.M)
 _PLAIN_NAMES = ("n|l|deg|degree", "m|ord|order", "[gc]_?([nl]_?m)?", "[hs]_?([nl]_?m)?")
 
 
@@ -174,19 +173,29 @@ def find_model(source: Source, sparse: bool = False, sure: bool = False) -> Mode
 
 def _lines(content: str, source: str) -> list[Line]:
     check_limit("cells", content.count("\n"), source)
-    delimited = _DELIMITED_ROW.search(content, 0, _HEAD)
+    separator = _separator(content[:_HEAD])
     lines = []
     for number, line in enumerate(content.split("\n"), 1):
         if COMMENT.match(line):
             continue
-        if delimited and delimited[1] in line:
-            cells = next(csv.reader([line], delimiter=delimited[1], skipinitialspace=True))
+        if separator and separator in line:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
             words = "\n".join(cell.strip() for cell in cells).strip().split("\n")
         else:
             words = line.partition(" #")[0].replace('"', "").split()
         if any(words):
             lines.append((number, words))
     return lines
+
+
+def _separator(head: str) -> str | None:
+    """The character between numbers, unless it is white space. A comma may be a decimal mark."""
+    for separator in "\t;,":
+        comma = "" if separator == "," else ","
+        cell = rf' ?(?:"[^"\n]{{1,40}}"|[-+.\deEdDgh{comma}]{{1,40}}) ?'
+        if re.search(f"^{cell}{separator}{cell}{separator}", head, re.M):
+            return separator
+    return None
 
 
 def _with_sine(words: list[str]) -> list[str]:
@@ -221,6 +230,8 @@ def _counts_up(rows: list[Line]) -> bool:
 
 def _read_plain(text: ModelText, start: int, order: list[int] | None) -> Model:
     rows = [(line, _with_sine(words)) for line, words in text.lines[start:]]
+    if order and len(rows) > 1 and np.isnan([to_float(word) for word in rows[0][1]]).all():
+        del rows[0]  # Units.
     width = max(len(rows[0][1]), *(column + 1 for column in order or range(4)))
     for line, words in [] if order else text.lines[:start]:
         if len(words) > 1 and 2 * np.isfinite([to_float(x) for x in words]).sum() > len(words):
