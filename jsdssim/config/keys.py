@@ -11,6 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, mo
 from jsdssim.errors import ConfigError, InputError
 
 _MOST_FAULTS = 8
+_SYNONYMS = {"latitude": "lat", "longitude": "lon", "range": "scale", "sill": "variance"}
 
 
 class Section(BaseModel):
@@ -36,7 +37,8 @@ class Section(BaseModel):
 
 def suggest(word: Any, known: Iterable[str]) -> str:
     choices = list(known)
-    close = difflib.get_close_matches(str(word).lower().replace("-", "_"), choices, 1)
+    word = str(word).lower().replace("-", "_")
+    close = difflib.get_close_matches(_SYNONYMS.get(word, word), choices, 1)
     return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(choices)}."
 
 

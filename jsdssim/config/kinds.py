@@ -244,7 +244,7 @@ def build_argument(name: str, value: Any, scope: "Scope") -> Any:
     return files.load_array(scope.folder, **value)
 
 
-def call_users(reference: str, function: Callable, *arguments: Any, **options: Any) -> Any:
+def call_users(reference: str, function: Callable, /, *arguments: Any, **options: Any) -> Any:
     """Call into the user's own code, and name it if it fails."""
     try:
         return function(*arguments, **options)

@@ -50,7 +50,8 @@ def gather(section: ObservationSection, scope: Scope, random: np.random.Generato
             records.value = kinds.build_argument("values", section.values, scope)
     for name, value in section.constants.items():
         with located(name):
-            records.arguments[name] = kinds.build_argument(name, value, scope)
+            given = {name: value} if name == "function" else value
+            records.arguments[name] = kinds.build_argument(name, given, scope)
     for name, default in wanted.items():
         if default is REQUIRED and name not in records.arguments:
             raise ConfigError(

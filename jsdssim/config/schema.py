@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -14,6 +13,7 @@ from pydantic import Field, PrivateAttr, ValidationError, model_validator
 import jsdssim
 from jsdssim._limits import check_limit
 from jsdssim.config import files
+from jsdssim.config.fit import FitSection
 from jsdssim.config.keys import Section, explain, located, require_known
 from jsdssim.config.sections import (
     GridSection,
@@ -24,6 +24,7 @@ from jsdssim.config.sections import (
     Simulation,
 )
 from jsdssim.config.sources import Truth
+from jsdssim.config.text import parse
 from jsdssim.errors import ConfigError
 from jsdssim.io.source import read_text
 
@@ -46,6 +47,7 @@ class Config(Section):
     truth: Truth | None = None
     observations: ObservationSets = Field(default_factory=list)
     simulation: Simulation = Field(default_factory=Simulation)
+    fit: FitSection | None = None
 
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
 
@@ -53,13 +55,9 @@ class Config(Section):
     def read(cls, path: str | os.PathLike[str]) -> "Config":
         """Read a TOML file, whose paths are relative to its own folder."""
         path = Path(path)
+        content = read_text(path)
         try:
-            table = tomllib.loads(read_text(path))
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            hint = " In a path, write / for each backslash." if "\\" in repr(str(error)) else ""
-            raise ConfigError(f"{path} is not valid TOML: {error}.{hint}") from None
-        try:
-            return cls.from_dict(table, path.parent)
+            return cls.from_dict(parse(content), path.parent)
         except ConfigError as error:
             raise ConfigError(f"{path}: {error}") from None
 

@@ -7,7 +7,7 @@ from jsdssim.geometry import EARTH_RADIUS
 
 _CORE_RADIUS = 3480.0
 _ENVELOPE_DEGREE = 10
-_ENVELOPE_SPREAD = 0.62  # Gives an excess kurtosis like that of geodynamo simulations.
+_ENVELOPE_SPREAD = 0.5  # Gives tails like those of a Laplace distribution.
 _GM = 398_600.4418  # km³/s²
 _SIDEREAL_DAY = 86_164.1  # s
 _SURVEY = 91 * 86_400.0  # s
@@ -28,15 +28,16 @@ def core_fields(random: np.random.Generator, count: int, max_degree: int) -> np.
     models = np.zeros((count, 2, n.size, n.size))
     for model in models:
         gaussian = _draw(random, lowes * (n + 1) / (2 * n + 1))
+        dipole = np.zeros_like(gaussian)
+        dipole[1, :2] = random.normal(-30_000, 2_000), complex(*random.normal(0, 2_500, 2))
+        dipole *= gain[:, None]
         envelope = np.exp(_ENVELOPE_SPREAD * sphere.field(_draw(random, smooth / smooth.sum())))
-        # Flux is weak inside the tangent cylinder, and at its strongest in the tropics.
-        envelope *= 1 - 0.6 * sphere.sin_lat[:, None] ** 2
-        patchy = sphere.coefficients(envelope * sphere.field(gaussian))
+        # Flux is weak inside the tangent cylinder, where the dipole alone would be strongest.
+        envelope *= 1 - 0.7 * sphere.sin_lat[:, None] ** 8
+        patchy = sphere.coefficients(envelope * sphere.field(gaussian + dipole))
         scale = np.linalg.norm(gaussian, axis=1) / np.linalg.norm(patchy, axis=1)
-        gauss = patchy * (scale / gain)[:, None]
+        gauss = (dipole + patchy * scale[:, None]) / gain[:, None]
         model[0], model[1] = gauss.real, -gauss.imag
-        model[0, 1, 0] = random.normal(-33_000, 2_000)
-        model[:, 1, 1] = random.normal(0, 2_500, 2)
     return models
 
 

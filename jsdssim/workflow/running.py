@@ -137,6 +137,8 @@ def _draw(
     done = len(share) - sum(map(len, gaps))
     if done:
         listener.say(f"Resuming: {done:,} of {len(share):,} realizations are already on disk.")
+    if gaps and devices is not None and len(devices) > 1:
+        listener.say(f"Simulating on {len(devices)} devices.")
     for gap in gaps:
         listener.progress(done, len(share))
         for batch in simulate_batches(
