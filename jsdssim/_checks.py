@@ -107,6 +107,18 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     return count
 
 
+def as_rows(index: Any, count: int) -> np.ndarray:
+    """Return the numbers of the rows that numbers, a slice or a Boolean mask choose."""
+    try:
+        return np.atleast_1d(
+            np.arange(count)[index if isinstance(index, slice) else np.asarray(index)]
+        )
+    except IndexError as error:
+        raise InputError(
+            f"Choose among the {count} data by their numbers or by a Boolean mask ({error})."
+        ) from None
+
+
 def as_positions(lat: Any, lon: Any) -> tuple[Array, Array]:
     """Return latitudes and longitudes in degrees as two 1-D arrays of one length."""
     lat, lon = (as_vector(name, value) for name, value in (("lat", lat), ("lon", lon)))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jsdssim.geometry import chord
+from jsdssim.geometry import arc
 
 _CHUNK = 2**16
 
@@ -40,7 +40,7 @@ def between(
     table = tables.reshape(-1, TERMS)
 
     def look_up(a: Array, b: Array, which: Array) -> Array:
-        return evaluate(table, _half_turns(a, b) * (pieces - 1), which[..., 0] * pieces)
+        return evaluate(table, arc(a, b) * ((pieces - 1) / 180), which[..., 0] * pieces)
 
     operands = (a, b, which[..., None])
     shape = jnp.broadcast_shapes(*(x.shape[:-1] for x in operands))
@@ -60,16 +60,3 @@ def between(
     parts = jnp.moveaxis(jax.lax.map(chunk, jnp.arange(0, shape[axis], length)), 0, axis)
     joined = parts.reshape(*shape[:axis], -1, *shape[axis + 1 :])
     return jax.lax.slice_in_dim(joined, 0, shape[axis], axis=axis)
-
-
-def _half_turns(a: Array, b: Array) -> Array:
-    """The arc over π. Unlike `arctan2`, a series in the tangent of an eighth of it vectorises."""
-    near, far = chord(a, b), chord(a, -b)
-    acute = near <= far
-    quarter = jnp.where(acute, near, far) / (2 + jnp.where(acute, far, near))
-    eighth = quarter / (1 + jnp.sqrt(1 + quarter * quarter))
-    series = jnp.zeros_like(eighth)
-    for k in reversed(range(11)):
-        series = 1 / (2 * k + 1) - eighth * eighth * series
-    turns = 8 / np.pi * eighth * series
-    return jnp.where(acute, turns, 1 - turns)

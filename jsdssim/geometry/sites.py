@@ -24,7 +24,8 @@ def unit_vectors(lat: ArrayLike, lon: ArrayLike) -> Float[Array, "... 3"]:
     xp: Any = np if is_concrete(lat, lon) else jnp
     phi, lam = xp.broadcast_arrays(xp.radians(lat), xp.radians(lon))
     xyz = xp.stack([xp.cos(phi) * xp.cos(lam), xp.cos(phi) * xp.sin(lam), xp.sin(phi)], axis=-1)
-    return constant(xyz) if xp is np else xyz
+    # Without the barrier, XLA would redo the sines and cosines for each pair that uses them.
+    return constant(xyz) if xp is np else jax.lax.optimization_barrier(xyz)
 
 
 def lat_lon(xyz: Float[Array, "... 3"]) -> tuple[Array, Array]:
@@ -46,9 +47,19 @@ def chord(a: Float[Array, "... 3"], b: Float[Array, "... 3"]) -> Float[Array, ".
     return safe_sqrt(x * x + y * y + z * z)
 
 
+@jax.jit
 def arc(a: Float[Array, "... 3"], b: Float[Array, "... 3"]) -> Float[Array, "..."]:
     """Great-circle angle in degrees between unit vectors, accurate also near 0 and 180."""
-    return jnp.degrees(2 * jnp.arctan2(chord(a, b), chord(a, -b)))
+    # Unlike `arctan2`, a series in the tangent of an eighth of the angle vectorises on a CPU.
+    near, far = chord(a, b), chord(a, -b)
+    acute = near <= far
+    quarter = jnp.where(acute, near, far) / (2 + jnp.where(acute, far, near))
+    eighth = quarter / (1 + jnp.sqrt(1 + quarter * quarter))
+    square, series = eighth * eighth, jnp.zeros_like(eighth)
+    for k in reversed(range(11)):
+        series = 1 / (2 * k + 1) - square * series
+    angle = np.degrees(8.0) * eighth * series
+    return jnp.where(acute, angle, 180 - angle)
 
 
 class Sites(eqx.Module):

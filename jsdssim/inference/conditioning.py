@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from jsdssim._checks import as_count, is_concrete, require_float64
@@ -19,14 +20,13 @@ from jsdssim.inference.neighbourhood.engine import condition_locally, local_log_
 from jsdssim.model import CopulaPrior, Observations, Prior
 
 JITTER = 1e-12
-_LOCAL_JITTER = 1e-10
 
 
 def condition(
     prior: Prior,
     *observations: Observations,
     neighbours: int | None = None,
-    jitter: float | None = None,
+    jitter: float = JITTER,
 ) -> Any:
     """Join a prior with any number of data sets.
 
@@ -54,14 +54,14 @@ def condition(
     if neighbours is not None:
         return condition_locally(prior, sources, *_local_options(neighbours, jitter))
     _require_room(prior, sources, with_nodes=True)
-    return condition_exactly(prior, sources, _as_jitter(jitter, JITTER))
+    return condition_exactly(prior, sources, _as_jitter(jitter))
 
 
 def log_evidence(
     prior: Prior,
     *observations: Observations,
     neighbours: int | None = None,
-    jitter: float | None = None,
+    jitter: float = JITTER,
 ) -> Float[Array, ""]:
     """The Gaussian log marginal likelihood of the data, with its constant.
 
@@ -76,13 +76,14 @@ def log_evidence(
         value = local_log_evidence(prior, sources, *_local_options(neighbours, jitter))
     else:
         _require_room(prior, sources, with_nodes=False)
-        value = _exact_log_evidence(prior, sources, _as_jitter(jitter, JITTER))
+        value = _exact_log_evidence(prior, sources, _as_jitter(jitter))
     if is_concrete(value) and not np.isfinite(value):
         raise NotPositiveDefiniteError(
             "The data's covariance is not positive definite, or the data do not determine the "
             "trend. Check the covariance model, give the data noise, or use fewer trend terms."
         )
-    return value
+    # By this name `fit` recognises a log likelihood, whose curvature gives standard errors.
+    return checkpoint_name(value, "log_evidence")
 
 
 def tie(prior: Prior, observations: tuple, compress: bool = True) -> tuple[Source, ...]:
@@ -100,7 +101,7 @@ def tie(prior: Prior, observations: tuple, compress: bool = True) -> tuple[Sourc
 
 
 def _condition_copula(
-    prior: CopulaPrior, observations: tuple, neighbours: int | None, jitter: float | None
+    prior: CopulaPrior, observations: tuple, neighbours: int | None, jitter: float
 ) -> CopulaPosterior:
     sources = tuple(Source.of(prior, data) for data in observations)
     integral = tuple(s for s in sources if s.data.size and not isinstance(s.link, Sites))
@@ -113,14 +114,14 @@ def _condition_copula(
     return copula_posterior(prior, observations, found, latent, integral)
 
 
-def _as_jitter(jitter: float | None, default: float) -> float:
-    if jitter is not None and not 0 < jitter < 1e-2:
+def _as_jitter(jitter: float) -> float:
+    if not 0 < jitter < 1e-2:
         raise InputError(f"jitter must lie between 0 and 0.01, but is {jitter}.")
-    return default if jitter is None else float(jitter)
+    return float(jitter)
 
 
-def _local_options(neighbours: int, jitter: float | None) -> tuple[int, float]:
-    return as_count("neighbours", neighbours), _as_jitter(jitter, _LOCAL_JITTER)
+def _local_options(neighbours: int, jitter: float) -> tuple[int, float]:
+    return as_count("neighbours", neighbours), _as_jitter(jitter)
 
 
 def _require_room(prior: Prior, sources: tuple[Source, ...], with_nodes: bool) -> None:

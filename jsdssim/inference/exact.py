@@ -82,8 +82,7 @@ def condition_exactly(prior: Prior, sources: tuple[Source, ...], jitter: float) 
     observations = tuple(source.data for source in sources)
     sources = tuple(source for source in sources if source.data.size)
     # The table plays no part here, and without it a new table does not mean a new compilation.
-    bare = eqx.tree_at(lambda p: p.table, prior, None, is_leaf=lambda leaf: leaf is None)
-    *solution, health = _solve(bare, sources, jitter)
+    *solution, health = _solve(prior.without_table(), sources, jitter)
     if is_concrete(health):
         _raise_if_unsound(jax.device_get(health), sources, jitter)
     return ExactPosterior(prior, observations, jitter, *solution)

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jsdssim._checks import (
     as_floats,
     as_positions,
+    as_rows,
     as_symmetric,
     as_vector,
     constant,
@@ -125,7 +126,7 @@ class Observations(eqx.Module):
 
     def take(self, index: ArrayLike) -> "Observations":
         """Some of the data, given by their numbers or by a Boolean mask."""
-        numbers = np.arange(self.size)[np.asarray(index)]
+        numbers = as_rows(index, self.size)
         *parts, nuisance = _take_parts(
             self.operator, self.values, self.noise, self.nuisance, numbers
         )

@@ -212,6 +212,11 @@ class Prior(eqx.Module):
         """Whether part of the mean is unknown."""
         return any(trend is not None for trend in self._each(self.trend))
 
+    def without_table(self) -> "Prior":
+        """The same prior for Gaussian simulation."""
+        none = None if isinstance(self.grid, Grid) else dict.fromkeys(self.grid.names)
+        return eqx.tree_at(lambda p: p.table, self, none, is_leaf=lambda leaf: leaf is None)
+
     def split(self, fields: ArrayLike) -> dict[str, Array]:
         """Cut fields of shape `(..., n_nodes)` into one array per layer."""
         if isinstance(self.grid, Grid):

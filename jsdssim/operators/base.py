@@ -5,10 +5,9 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jsdssim._checks import as_fields, as_floats, constant
+from jsdssim._checks import as_fields, as_floats, as_rows, constant
 
 _BLOCK_ENTRIES = 2**23
 
@@ -43,7 +42,7 @@ class Operator(eqx.Module):
 
     def take(self, index: ArrayLike) -> "Operator":
         """The operator of some of the data, given by their numbers or by a Boolean mask."""
-        return _Subset(self, constant(np.arange(self.shape[0])[np.asarray(index)]))
+        return _Subset(self, constant(as_rows(index, self.shape[0])))
 
 
 @eqx.filter_jit

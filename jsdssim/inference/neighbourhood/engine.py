@@ -177,7 +177,9 @@ def condition_locally(
         f"The neighbourhood engine, for {prior.grid.size:,} nodes and {neighbours:,} neighbours,",
         "Use fewer neighbours or a coarser grid.",
     )
-    points = tuple(source for source in sources if isinstance(source.link, Sites))
+    points = tuple(
+        source for source in sources if source.data.size and isinstance(source.link, Sites)
+    )
     if is_concrete(posterior, jnp.zeros(())) and not all(is_noisy(s.data) for s in points):
         _raise_if_contradictory(posterior, points)
     return posterior
@@ -222,10 +224,11 @@ def _kriging_errors(
 
 def _raise_if_contradictory(posterior: NeighbourhoodPosterior, points: tuple[Source, ...]) -> None:
     order, errors, deviations, near = jax.device_get(_innovations(posterior))
-    size = max(np.abs(posterior._known).max(), deviations.max())
-    tolerance = 10 * np.sqrt(posterior.jitter)
-    strain = np.where(deviations < 3 * tolerance * deviations.max(), abs(errors) / size, 0)
-    if strain.max() > 10 * tolerance:
+    prior_deviation = deviations[0]  # The first datum has no neighbours.
+    least = np.sqrt(posterior.jitter) * prior_deviation
+    size = max(np.abs(posterior._known).max(), prior_deviation)
+    strain = abs(errors) * prior_deviation / np.maximum(deviations, least)
+    if deviations.min() < 10 * least and strain.max() > 10 * size:
         rows = sorted((order[strain.argmax()], near[strain.argmax(), 0]))
         raise InputError(
             "The exact data contradict each other, or vary too fast for so smooth a covariance; "
