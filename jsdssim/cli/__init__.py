@@ -1,5 +1,6 @@
 """The command line. Each command is a function in a module of its own."""
 
+import gc
 import sys
 from collections.abc import Sequence
 from typing import Annotated
@@ -8,7 +9,7 @@ import jax
 import typer
 
 import jsdssim
-from jsdssim.cli import console, demo, run
+from jsdssim.cli import console, demo, fit, run
 
 __all__ = ["main"]
 
@@ -21,6 +22,7 @@ app = typer.Typer(
 )
 app.command()(demo.demo)
 app.command()(run.run)
+app.command()(fit.fit)
 
 
 def _show_version(asked: bool) -> None:
@@ -41,5 +43,9 @@ def _options(
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, and exit with 0, 1 for an error, 2 for wrong usage or 130 for Ctrl-C."""
     jax.config.update("jax_enable_x64", True)
+    if arguments is None:
+        # Imports and JAX's tracing make many objects that last, and searching them finds nothing.
+        gc.freeze()
+        gc.set_threshold(50_000)
     with console.plain_messages():
         app(sys.argv[1:] if arguments is None else list(arguments), prog_name="jsdssim")

@@ -6,6 +6,7 @@ from jsdssim.inference.fitting.problem import Point, Problem
 
 MOST_PARAMETERS = 200
 _STEP = 1e-3
+_SURE_LOG_ERROR, _WIDEST_LOG_ERROR = 0.05, 1.0
 _NULL = 1e-6  # Below this, an eigenvalue of the Hessian scaled to a unit diagonal counts as zero.
 
 
@@ -75,11 +76,27 @@ class Curvature:
         return axes
 
     @property
-    def deviations(self) -> np.ndarray:
-        """Roots of the inverse Hessian's diagonal; infinite where a change can be made up for."""
-        null = self._values <= _NULL
-        variance = self._axes[:, ~null] ** 2 @ (1 / self._values[~null])
+    def covariance(self) -> np.ndarray:
+        """The inverse Hessian. Its diagonal is infinite where a change can be made up for."""
+        null, covariance = self._values <= _NULL, np.diag(np.where(self.flat, np.inf, 0))
+        root = self._axes[:, ~null] / np.sqrt(self._values[~null])
         traded = np.sum(self._vectors[:, null] ** 2, axis=1) > 1e-3
-        deviations = np.full(self.flat.size, np.inf)
-        deviations[self._seen] = np.where(traded, np.inf, np.sqrt(variance))
-        return deviations
+        block = root @ root.T + np.diag(np.where(traded, np.inf, 0))
+        covariance[np.ix_(self._seen, self._seen)] = block
+        return covariance
+
+
+def standard_errors(problem: Problem, point: Point, covariance: np.ndarray) -> np.ndarray:
+    """The errors of the vector's entries at a maximum of the likelihood; infinite if they mislead.
+
+    A shallow dip beside a plateau can be sharply curved. So four errors away, where a parabola has
+    risen by 8, the loss must have risen by 2, with the other entries following and without.
+    """
+    errors = np.sqrt(np.diag(covariance))
+    errors[problem.bounded & (errors > _WIDEST_LOG_ERROR)] = np.inf
+    for i in np.flatnonzero(problem.bounded & (errors > _SURE_LOG_ERROR) & np.isfinite(errors)):
+        shifts = 4 * covariance[i] / errors[i], 4 * errors[i] * (np.arange(errors.size) == i)
+        trials = (point.x + sign * shift for shift in shifts for sign in (1, -1))
+        if any(problem.at(x).loss < point.loss + 2 for x in trials):
+            errors[i] = np.inf
+    return errors

@@ -20,7 +20,7 @@ _TRIALS = 25
 _ROUNDS = 12
 _PATIENCE = 10
 _LONGEST_LEAP = 64.0
-_SLACK = 300  # times the tolerance: the most that may be left to gain at a minimum
+_SLACK = 100  # times the tolerance: the most that may be left to gain at a minimum
 
 
 class Descent:
@@ -189,7 +189,7 @@ class Descent:
                     break
             else:
                 high = length
-            if -slope * (high - low) <= self._small / 10:
+            if -slope * (high - low) <= self._small / 3:
                 break
             if high == np.inf:
                 length = min(4 * low, longest)

@@ -8,12 +8,10 @@ import numpy as np
 
 from jsdssim._checks import as_count, as_positive
 from jsdssim.errors import InputError, JsdssimWarning
-from jsdssim.inference.fitting.curvature import MOST_PARAMETERS
+from jsdssim.inference.fitting.curvature import MOST_PARAMETERS, standard_errors
 from jsdssim.inference.fitting.descent import Descent, Status
 from jsdssim.inference.fitting.problem import Point, Problem
 from jsdssim.inference.fitting.result import Estimate, Fit
-
-_WIDEST_LOG_ERROR = 1.0
 
 _VERDICTS = {
     "converged": "Converged after {steps}.",
@@ -36,7 +34,7 @@ def fit(
     optimizer: Any = None,
     *,
     max_steps: int = 300,
-    tolerance: float = 1e-5,
+    tolerance: float | None = None,
     likelihood: bool | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Fit:
@@ -57,7 +55,8 @@ def fit(
     max_steps
         The most steps to take.
     tolerance
-        The change of the loss that counts as none: absolute for a log likelihood, else relative.
+        The change of the loss that counts as none. For a log likelihood it is absolute, and by
+        default 1e-4; for other losses it is relative, and by default 1e-5.
     likelihood
         Whether the loss is a negative log likelihood, and so yields standard errors. By default it
         is one if it is `-log_evidence(...)`, with or without penalties added.
@@ -71,11 +70,13 @@ def fit(
     """
     _check_arguments(loss, free, optimizer)
     max_steps = as_count("max_steps", max_steps)
-    tolerance = float(as_positive("tolerance", tolerance))
     problem = Problem(loss, model, free)
     start = problem.at(problem.start)
     _require_usable(start, problem, loss)
     likelihood = problem.is_evidence if likelihood is None else likelihood
+    if tolerance is None:
+        tolerance = 1e-4 if likelihood else 1e-5
+    tolerance = float(as_positive("tolerance", tolerance))
     descent = Descent(problem, start, likelihood, max_steps, tolerance, progress)
     status = descent.by_lbfgs() if optimizer is None else descent.by_optimizer(optimizer)
     if progress is not None:
@@ -122,17 +123,19 @@ def _conclude(descent: Descent, status: Status, likelihood: bool) -> Fit:
     problem, steps = descent.problem, len(descent.losses) - 1
     names = problem.names
     values, slopes = problem.natural(descent.best.x)
+    failures = problem.failures
     vague, errors = np.zeros(names.size, dtype=bool), None
     if status == "converged" and descent.curvature is not None:
-        deviations = descent.curvature.deviations
-        vague = np.isinf(deviations)
+        covariance = descent.curvature.covariance
+        vague = np.isinf(np.diag(covariance))
         if likelihood:
-            vague |= problem.bounded & (deviations > _WIDEST_LOG_ERROR)
-            errors = np.where(vague, np.inf, np.where(vague, 0, deviations) * slopes)
+            errors = standard_errors(problem, descent.best, covariance)
+            vague = np.isinf(errors)
+            errors[~vague] *= slopes[~vague]
 
     notes = [_VERDICTS[status].format(steps=f"{steps} step{'s' * (steps != 1)}")]
-    if problem.failures and status != "not_finite":
-        notes.append(f"The loss was not finite at {problem.failures} trial points on the way.")
+    if failures and status != "not_finite":
+        notes.append(f"The loss was not finite at {failures} trial points on the way.")
     if vague.any():
         subject = "data do" if likelihood else "loss does"
         notes.append(f"The {subject} not determine {_listed(names[vague])}.")

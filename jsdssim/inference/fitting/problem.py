@@ -39,7 +39,10 @@ class Problem:
     def __init__(self, loss: Callable[[Any], Any], model: Any, free: Callable | None) -> None:
         self.parameters = FreeParameters(_shelve(model), free and _picking_shelved(free))
         self.start = np.asarray(self.parameters.start)
-        self.names, self.held = _plain(self.parameters.names), _plain(self.parameters.held)
+        self.names, self.held = (
+            np.array(list(map(plain_name, paths)), dtype=object)
+            for paths in (self.parameters.names, self.parameters.held)
+        )
         traced = jax.make_jaxpr(lambda x: _one_number(loss(self.build(x))))(self.start)
         self.is_evidence = is_negative_log_evidence(traced.jaxpr)
         self.constants = jax.device_put(traced.consts)
@@ -81,10 +84,9 @@ def _natural(parameters: FreeParameters, x: Any) -> tuple[Array, Array]:
     return jax.jvp(parameters.natural, (x,), (jnp.ones_like(x),))
 
 
-def _plain(paths: tuple[str, ...]) -> np.ndarray:
-    """Write a dict's entry like an attribute, and hide the shelves."""
-    dotted = (re.sub(r"\['(\w+)'\]", r".\1", path).replace("._entries", "") for path in paths)
-    return np.array([path.lstrip(".") for path in dotted], dtype=object)
+def plain_name(path: str) -> str:
+    """A leaf's path with a dict's entries written like attributes, and without the shelves."""
+    return re.sub(r"\['(\w+)'\]", r".\1", path).replace("._entries", "").lstrip(".")
 
 
 def _one_number(value: Any) -> Array:

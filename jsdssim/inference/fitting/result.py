@@ -38,7 +38,8 @@ class Fit:
         what is undetermined. It is None unless the fit found the minimum of a log likelihood.
     undetermined
         The names of the parameters whose values mean little: the loss hardly depends on them,
-        others can make up for them, or their logarithm's standard error exceeds 1.
+        others can make up for them, or the likelihood allows far more than its curvature says, or
+        more than a factor of e.
     parameters
         Each free parameter's `start`, `value` and `standard_error`, by name.
     evaluations
