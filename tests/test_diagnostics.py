@@ -187,6 +187,18 @@ def test_lowes_spectra_match_those_of_the_coefficients(grid):
 
 
 @pytest.mark.parametrize(
+    "grid", [js.Grid.equal_area(10_000), js.Grid.healpix(32), js.Grid.regular(2.5)]
+)
+def test_low_degrees_on_large_grids_are_right_to_a_percent(grid):
+    lat, lon = np.radians(np.asarray(grid.lat)), np.radians(np.asarray(grid.lon))
+    top = grid.max_degree // 4
+    pole = np.sin(lat) * np.sin(1) + np.cos(lat) * np.cos(1) * np.cos(lon - 2)
+    field = 300 + np.polynomial.legendre.legval(pole, np.arange(top + 1) > 0)
+    power = diagnostics.spectra(grid, field, top)["power"][0]
+    np.testing.assert_allclose(power, [300**2, *(1 / (2 * np.arange(1, top + 1) + 1))], rtol=0.01)
+
+
+@pytest.mark.parametrize(
     ("grid", "tolerance"),
     [
         (GRID, 1e-10),

@@ -113,7 +113,7 @@ def test_data_and_coasts_are_drawn_on_geographic_axes():
     data = js.Observations.points([10.0], [270.0], [1.0])
     ax = axes(projection="hammer")
     assert plot.field_map(GRID, wave(GRID.lat, GRID.lon), data=data, ax=ax) is ax
-    coast, dots = (np.degrees(line.get_xydata()) for line in ax.lines)
+    *_, coast, dots = (np.degrees(line.get_xydata()) for line in ax.lines)
     np.testing.assert_allclose(dots, [[-90, 10]])
     cape_of_good_hope = np.hypot(*(coast - [18.5, -34.3]).T)
     assert np.nanmin(cape_of_good_hope) < 0.5

@@ -25,8 +25,8 @@ def residuals(result: xr.Dataset, *, title: str = "", ax: Axes | None = None) ->
         width = expected[0]
         if np.ptp(expected) > 1e-6 * width:
             left, label, units, width = left / expected, "Residual over its expected size", "", 1.0
-    reach = max(4 * width, 1.2 * np.quantile(abs(left[:20]), 0.995)) or 1.0
-    edges = np.linspace(-reach, reach, 2 * int(np.clip(np.sqrt(left.shape[1]) / 2, 5, 25)) + 2)
+    reach = max(4 * width, 1.3 * np.quantile(abs(left[:20]), 0.99)) or 1.0
+    edges = np.linspace(-reach, reach, 2 * int(np.clip(np.sqrt(left.shape[1]) / 2, 8, 25)) + 2)
     x = (edges[1:] + edges[:-1]) / 2
     density = np.array([_density(row, edges) for row in left])
     ax = _style.chart_axes(ax)
@@ -38,7 +38,10 @@ def residuals(result: xr.Dataset, *, title: str = "", ax: Axes | None = None) ->
         ax.plot(fine, _gaussian(fine, 0, width), "--", c=INK, lw=1.2, label="Assumed noise")
     ax.set_xlim(-reach, reach)
     _style.label_axis(ax.xaxis, label, units, reach)
-    return _finish_density(ax, title)
+    _finish_density(ax, title)
+    # The mean can fit dense point data so closely that its peak would flatten all else.
+    ax.set_ylim(top=min(ax.get_ylim()[1], 2 * density.mean(axis=0).max() or np.inf))
+    return ax
 
 
 def misfit(result: xr.Dataset, *, title: str = "", ax: Axes | None = None) -> Axes:

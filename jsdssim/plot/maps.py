@@ -219,12 +219,9 @@ def _draw(
         artists += ax.plot(*_outlines.projected(view, *lines), c=_style.GREY, lw=0.4, alpha=0.5)
     if coastlines:
         coast = _outlines.projected(view, *_outlines.coasts())
-        dark = (
-            not dotted
-            and _raster.is_global(grid)
-            and _is_dark(colours(scale["norm"](np.median(field))))
-        )
-        artists += ax.plot(*coast, c="white" if dark else _style.INK, lw=0.55, alpha=0.8)
+        if low != -high:  # A pale edge keeps the line visible on the dark end of the scale.
+            artists += ax.plot(*coast, c="white", lw=1.5, alpha=0.45)
+        artists += ax.plot(*coast, c=_style.INK, lw=0.55, alpha=0.85)
     if data is not None:
         x, y = view.forward(*_places(data, subject.layer))
         size = float(np.clip(70 / math.sqrt(x.size + 1), 0.8, 4.5))
@@ -296,10 +293,6 @@ def _flat_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
             f"This map makes its own projection, so it needs ordinary axes, not {ax.name!r} ones."
         )
     return ax
-
-
-def _is_dark(colour: Any) -> bool:
-    return bool(np.dot(colour[:3], (0.3, 0.59, 0.11)) < 0.42)
 
 
 def _chord(angle: float) -> float:

@@ -17,6 +17,14 @@ _MOST_REALIZATIONS = 200
 _MOST_DATA, _FEWEST_DATA = 10_000, 200
 _MOST_OPERATOR_ENTRIES = 2**27
 _MOST_PICTURES = 8
+_TABLE_ROWS = {
+    "n_data": "Number of data",
+    "units": "Units",
+    "rms": "Residual of realizations, rms",
+    "rms_of_mean": "Residual of their mean, rms",
+    "expected_rms": "Expected residual, rms",
+    "misfit": "Misfit: residual over expected",
+}
 
 
 def data_part(
@@ -55,11 +63,12 @@ def data_part(
     if not entries:
         return [], [verdicts.without_data()], []
 
-    keys = ("name", "n_data", "rms", "rms_of_mean", "expected_rms", "units", "misfit")
     table = Table(
-        ("Data", "Count", "Realizations", "Their mean", "Expected", "Units", "Misfit"),
-        [[None if entry[key] == "" else entry[key] for key in keys] for entry in entries],
-        "Root mean square residuals. The misfit is the realizations' over the expected.",
+        ["", *(entry["name"] for entry in entries)],
+        [
+            [label, *(None if entry[key] == "" else entry[key] for entry in entries)]
+            for key, label in _TABLE_ROWS.items()
+        ],
     )
     text = f"From {len(sample):,} realization{'s' * (len(sample) > 1)}."
     if len(entries) > len(pictures):

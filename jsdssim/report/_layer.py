@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from jsdssim import diagnostics, plot
 from jsdssim._checks import as_host_floats
 from jsdssim.diagnostics._ensemble import Ensemble
+from jsdssim.diagnostics._rings import highest_host_degree
 from jsdssim.diagnostics._subject import Subject
 from jsdssim.diagnostics.flux import TESLA
 from jsdssim.model import Histogram, Points
@@ -22,9 +23,9 @@ from jsdssim.report.verdicts import Verdict
 _MOST_CURVES = 100
 _FEWEST_FOR_MARGINALS = 100
 _MOST_DEGREE = 200
-_TRANSFORM_WORK = 1e11
+_TRANSFORM_WORK = 1e10
 _CORE_RADII = (3400, 3560)  # km; elsewhere the Earth's tangent cylinder means nothing
-_BAND = "The band holds 90 % of the realizations."
+_BAND = "The band holds 90\u00a0% of the realizations."
 
 
 @dataclass
@@ -79,7 +80,8 @@ class LayerReport:
             caption += f" Dots mark {f'{MOST_DOTS:,} of ' * thinned}the point data."
         of_mean = f"The mean of {n:,} realizations." if n > 1 else "The only realization."
         # From zero, or the sampling noise of an even deviation would fill the scale.
-        spread = {"data": points or None, "limits": (0, colour_limits(deviation)[1])}
+        top = colour_limits(deviation)[1]
+        spread = {"data": points or None, "limits": (0, top), "cmap": "magma"}
         pictures = [
             self._map("mean", "Ensemble mean", mean, of_mean, limits=limits),
             self._map("deviation", "Standard deviation", deviation, caption, **spread),
@@ -179,7 +181,7 @@ class LayerReport:
             "into the highest degrees."
         )
         if top < resolved:
-            caption += f" The grid resolves degree {resolved}; {top} are computed here."
+            caption += f" The grid resolves degree {resolved}; these stop at {top}."
         return [self._chart("spectra", plot.spectra, result, caption)]
 
     def _marginals(self, limits: Any) -> list[Section]:
@@ -278,7 +280,7 @@ class LayerReport:
         return f" in {len(sample):,} realizations" if len(sample) < len(self.fields) else ""
 
     def _basis(self) -> str:
-        text = "Data can rightly pull the realizations away from the prior."
+        text = "Data can rightly pull the realizations away from a prior that does not suit them."
         if self.back_transform is not None:
             text += " The variogram and spectra are of the simulated values, before they are "
             text += "transformed back."
@@ -294,7 +296,8 @@ class LayerReport:
         if grid.kind == "gauss_legendre":
             return _MOST_DEGREE
         # Other grids need a least-squares fit, whose matrix costs nodes x coefficients².
-        return min(50, int((_TRANSFORM_WORK / grid.size) ** 0.25) - 1)
+        fitted = min(50, int((_TRANSFORM_WORK / grid.size) ** 0.25) - 1)
+        return max(fitted, highest_host_degree(grid))
 
     @property
     def _as_simulated(self) -> dict[str, Any]:
