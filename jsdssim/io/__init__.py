@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jsdssim.io.coefficients import read_coefficient_sets, read_coefficients
     from jsdssim.io.description import describe
-    from jsdssim.io.ensemble import open_ensemble
+    from jsdssim.io.ensemble import ensemble_grid, open_ensemble
     from jsdssim.io.observations import read_observations
     from jsdssim.io.shc import write_shc
     from jsdssim.io.source import read_text
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "describe",
+    "ensemble_grid",
     "open_ensemble",
     "read_coefficient_sets",
     "read_coefficients",
@@ -28,6 +29,7 @@ __all__ = [
 # Each name loads on first use, so that reading a config does not import pandas or xarray.
 _MODULES = {
     "describe": "description",
+    "ensemble_grid": "ensemble",
     "open_ensemble": "ensemble",
     "read_coefficient_sets": "coefficients",
     "read_coefficients": "coefficients",
