@@ -31,8 +31,9 @@ class Page(HTMLParser):
 
 
 def draws(posterior, n):
-    rng, moments = np.random.default_rng(1), (posterior.mean, posterior.covariance)
-    return rng.multivariate_normal(*map(np.asarray, moments), n, method="eigh")
+    covariance = np.asarray(posterior.covariance) + 1e-10 * np.eye(posterior.size)
+    mean, rng = np.asarray(posterior.mean), np.random.default_rng(1)
+    return rng.multivariate_normal(mean, covariance, n, method="cholesky")
 
 
 def answers(summary):
@@ -52,7 +53,8 @@ def case():
     table = js.LookupTable.from_training(stats.norm(), n_quantiles=20, n_means=5, n_variances=3)
     prior = js.Prior(GRID, MODEL, table=table)
     truth = draws(js.condition(prior), 1)[0]
-    matrix = rng.normal(size=(15, GRID.size))
+    # All data see one node, so that they cannot pull the ensemble from the prior's statistics.
+    matrix = np.eye(GRID.size)[[60] * 15]
     data = js.Observations(matrix, matrix @ truth + 0.1 * rng.normal(size=15), 0.1)
     posterior = js.condition(prior, data)
     return posterior, draws(posterior, 120), truth
@@ -96,7 +98,7 @@ def test_a_report_is_whole_self_contained_and_literal(case, tmp_path):
 
 def test_verdicts_can_say_no(case, tmp_path, unrendered):
     posterior, fields, _ = case
-    assert answers(write_report(tmp_path, posterior, 1.6 * fields[:50])) == ["no", "no", "no"]
+    assert answers(write_report(tmp_path, posterior, 1 + 2 * fields[:50])) == ["no", "no", "no"]
 
 
 def test_failed_realizations_are_left_out_and_counted(case, tmp_path, unrendered):

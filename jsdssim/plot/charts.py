@@ -159,7 +159,7 @@ def marginals(
             -row,
             color=ORANGE,
             alpha=0.75,
-            lw=0,
+            lw=0.8,
             label="Realizations",
         )
         ax.plot(fine, height * bell - row, "--", c=INK, lw=1, label="Gaussian")

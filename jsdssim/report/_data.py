@@ -64,7 +64,7 @@ def data_part(
         return [], [verdicts.without_data()], []
 
     table = Table(
-        ["", *(entry["name"] for entry in entries)],
+        ["", *(str(entry["name"]) for entry in entries)],
         [
             [label, *(None if entry[key] == "" else entry[key] for entry in entries)]
             for key, label in _TABLE_ROWS.items()

@@ -58,7 +58,7 @@ class LayerReport:
         return [
             Section(self._titled("Maps"), pictures=self._maps(mean, deviation, limits)),
             Section(self._titled("Agreement with the prior"), self._basis(), reproduction),
-            *self._marginals(limits),
+            *self._marginals(deviation, limits),
             *self._flux(mean, limits),
         ]
 
@@ -184,7 +184,7 @@ class LayerReport:
             caption += f" The grid resolves degree {resolved}; these stop at {top}."
         return [self._chart("spectra", plot.spectra, result, caption)]
 
-    def _marginals(self, limits: Any) -> list[Section]:
+    def _marginals(self, deviation: np.ndarray, limits: Any) -> list[Section]:
         grid, sample = self.subject.grid, self._shown(self.sample)
         if len(sample) < _FEWEST_FOR_MARGINALS:
             return []
@@ -192,6 +192,8 @@ class LayerReport:
         share = float(np.mean(divergence.values > divergence.attrs["significant"]))
         self.summary["non_gaussian_share"] = share
         order = np.argsort(-divergence.values)
+        # A node that a datum pins down would be drawn as a bare line.
+        order = order[deviation[order] >= 0.3 * np.quantile(deviation, 0.9)]
         nodes = order[
             np.unique(np.rint(np.array([0, 0.02, 0.5, 1]) * (order.size - 1))).astype(int)
         ]
