@@ -242,7 +242,9 @@ def test_residuals_of_integral_data_with_correlated_noise_and_an_offset(fields):
     expected = raw - weights @ raw / weights.sum()
     np.testing.assert_allclose(found["residual"][3], expected, atol=1e-7)
     assert found["rms"][3] == pytest.approx(np.sqrt(np.mean(expected**2)))
-    assert found["misfit"][3] ** 2 == pytest.approx(expected @ np.linalg.solve(noise, expected) / 39)
+    assert found["misfit"][3] ** 2 == pytest.approx(
+        expected @ np.linalg.solve(noise, expected) / 39
+    )
 
 
 def test_misfit_between_nodes_is_one_for_a_sound_model_with_a_trend():

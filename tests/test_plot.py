@@ -40,7 +40,9 @@ def test_projections_keep_areas_and_handedness(view, scale):
     x, y = np.random.default_rng(0).uniform(-0.7, 0.7, (2, 50))
     (lat, lon), step = view.inverse(x, y), 1e-6
     np.testing.assert_allclose(view.forward(lat, lon), (x, y), atol=1e-4)
-    across, up = (np.subtract(view.inverse(*at), (lat, lon)) for at in ((x + step, y), (x, y + step)))
+    across, up = (
+        np.subtract(view.inverse(*at), (lat, lon)) for at in ((x + step, y), (x, y + step))
+    )
     area = (across[1] * up[0] - across[0] * up[1]) * np.cos(np.radians(lat))
     np.testing.assert_allclose(area * np.radians(1 / step) ** 2, 1 / scale, rtol=1e-4)
 

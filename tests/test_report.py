@@ -92,7 +92,9 @@ def test_a_report_is_whole_self_contained_and_literal(case, tmp_path):
     assert "script" not in html.tags
     assert html.text.count(HOSTILE) == 11
     assert "1,235" in html.text
-    embedded = [base64.b64decode(src.removeprefix("data:image/png;base64,")) for src in html.sources]
+    embedded = [
+        base64.b64decode(src.removeprefix("data:image/png;base64,")) for src in html.sources
+    ]
     assert embedded == [(tmp_path / name).read_bytes() for name in summary["figures"]]
 
 
