@@ -30,8 +30,8 @@ from jsdssim.progress import ProgressBar
 __version__ = "0.1.0"
 
 __all__ = [
-    "Fit",
     "CopulaPrior",
+    "Fit",
     "Grid",
     "Histogram",
     "LookupTable",

@@ -1,3 +1,11 @@
+import os
+
+# Small cases spend their time compiling, and these make that three times as fast. The test of
+# jitted against NumPy results at full size starts a process without them.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+)
+
 import jax
 import matplotlib
 import pytest

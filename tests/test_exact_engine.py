@@ -138,13 +138,11 @@ def test_sample_is_pure_and_compiles_once():
         traces.append(1)
         return jax.vmap(js.sample, in_axes=(0, None))(keys, posterior)
 
-    def keys_of(key):
-        return jax.vmap(jax.random.fold_in, in_axes=(None, 0))(key, jnp.arange(3))
-
-    fields, others = draw(keys_of(KEY)), draw(keys_of(jax.random.key(1)))
+    keys = jax.random.split(KEY, 6)
+    fields, others = draw(keys[:3]), draw(keys[3:])
     assert len(traces) == 1
     assert abs(fields - others).min() > 0
-    np.testing.assert_allclose(fields, js.simulate(KEY, posterior, 3), atol=1e-10)
+    np.testing.assert_allclose(fields[1], js.simulate(keys[1], posterior, 3)[0], atol=1e-10)
 
 
 def test_a_realization_depends_on_neither_count_nor_batch():

@@ -31,7 +31,9 @@ def test_the_smooth_lookup_is_continuous_and_close_to_the_nearest():
         for lookup in ("smooth", "nearest")
     )
     means = jnp.linspace(0.3, 4, 2000)[:, None]
-    blended, found = (eqx.filter_jit(t.draw)(means, means / 2, EVERY_QUANTILE) for t in (smooth, nearest))
+    blended, found = (
+        eqx.filter_jit(t.draw)(means, means / 2, EVERY_QUANTILE) for t in (smooth, nearest)
+    )
     assert abs(np.diff(blended, axis=0)).max() < abs(np.diff(found, axis=0)).max() / 10
     gaussian_gap = np.std(found - stats.norm.ppf(EVERY_QUANTILE))
     assert np.std(blended - found) < gaussian_gap / 4

@@ -1,5 +1,6 @@
 """Observations in the form that the engines solve with."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -47,8 +48,16 @@ class Source(eqx.Module):
         return self.link.shape[1] + nuisance(self.data).shape[1] + 1
 
 
-def name_row(row: int, sources: tuple[Source, ...]) -> str:
-    """Say where a row of the joined sets comes from."""
+def contradiction(rows: Iterable[int], sources: tuple[Source, ...]) -> InputError:
+    """The error for exact data that no field fits. `rows` count through the joined sets."""
+    return InputError(
+        "The exact data contradict each other, or vary too fast for so smooth a covariance; "
+        f"worst are {' and '.join(_name_row(row, sources) for row in sorted(rows))}. Give the data "
+        "noise, add a nugget, or choose a rougher model."
+    )
+
+
+def _name_row(row: int, sources: tuple[Source, ...]) -> str:
     ends = np.cumsum([source.n_rows for source in sources])
     which = int(np.searchsorted(ends, row, side="right"))
     name = f"row {row - ends[which] + sources[which].n_rows}"

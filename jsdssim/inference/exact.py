@@ -5,16 +5,17 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, Int, Key
+from jaxtyping import Array, Float, Int, Key
 
 from jsdssim._checks import is_concrete
-from jsdssim.errors import InputError, NotPositiveDefiniteError
+from jsdssim.covariance import Covariance, Dense
+from jsdssim.errors import InputError
 from jsdssim.geometry import Sites
-from jsdssim.inference.data import DataSystem, Source, data_system, name_row
+from jsdssim.inference.data import Source, data_system
 from jsdssim.inference.linalg import cholesky
 from jsdssim.inference.posterior import Posterior, step_uniforms
+from jsdssim.inference.soundness import DataFit, Findings, raise_if_unsound
 from jsdssim.inference.walk import factor_path, steps_of, walk
 from jsdssim.model import Prior
 
@@ -68,23 +69,13 @@ class ExactPosterior(Posterior):
         return 3 * self.size**2
 
 
-class _Health(eqx.Module):
-    """What the host needs to tell a sound solution from a failed one."""
-
-    solved: Bool[Array, ""]
-    positive: Bool[Array, ""]
-    independence: Float[Array, " p"]
-    contradiction: Float[Array, " d"]
-    overshoot: Float[Array, ""]
-
-
 def condition_exactly(prior: Prior, sources: tuple[Source, ...], jitter: float) -> ExactPosterior:
     observations = tuple(source.data for source in sources)
     sources = tuple(source for source in sources if source.data.size)
     # The table plays no part here, and without it a new table does not mean a new compilation.
-    *solution, health = _solve(prior.without_table(), sources, jitter)
-    if is_concrete(health):
-        _raise_if_unsound(jax.device_get(health), sources, jitter)
+    *solution, findings = _solve(prior.without_table(), sources, jitter)
+    if is_concrete(findings):
+        raise_if_unsound(findings, sources, jitter)
     return ExactPosterior(prior, observations, jitter, *solution)
 
 
@@ -94,8 +85,7 @@ def _solve(prior: Prior, sources: tuple[Source, ...], jitter: float) -> tuple:
     mean, trend, covariance = prior.mean_at(nodes), prior.trend_at(nodes), prior.covariance_matrix()
     prior_variance = jnp.diag(covariance)
     coefficients, coefficient_covariance = jnp.zeros(0), jnp.zeros((0, 0))
-    solved, independence = jnp.array(True), jnp.zeros(trend.shape[1])
-    contradiction, overshoot = jnp.zeros(0), jnp.zeros(())
+    independence, fit = (jnp.zeros(1) if trend.size else None), None
 
     if sources:
         system = data_system(prior, sources, covariance, jitter)
@@ -114,23 +104,22 @@ def _solve(prior: Prior, sources: tuple[Source, ...], jitter: float) -> tuple:
             coefficient_covariance = spread @ spread.T
         update = residual @ gain
         mean += update
-        solved = jnp.isfinite(jnp.diag(factor)).all()
-        contradiction, overshoot = _strain(system, factor, residual, update, prior_variance, jitter)
+        weights = solve_triangular(factor, residual, lower=True, trans="T")
+        diagonals = jnp.diag(factor), jnp.diag(system.covariance)
+        fit = DataFit(*diagonals, system.floor, system.residual, weights, update)
 
     variance = jnp.diag(covariance)
     rounding = jitter * prior_variance
     padding = rounding + 100 * jitter * abs(variance)
     leader = _leaders(*jax.lax.stop_gradient((covariance, rounding)))
-    trial = jax.lax.stop_gradient(covariance + jnp.diag(jnp.where(padding > 0, padding, 1.0)))
-    positive = jnp.isfinite(jnp.diag(cholesky(trial))).all() & jnp.isfinite(mean).all()
+    trial = None
+    if _comes_from_user(prior.covariance):
+        padded = covariance + jnp.diag(jnp.where(padding > 0, padding, 1.0))
+        trial = jnp.diag(cholesky(jax.lax.stop_gradient(padded)))
+    findings = Findings(prior_variance, variance, mean, trial, independence, fit)
     variance = jnp.where(leader == NO_NODE, 0.0, variance)
     moments = mean, variance, covariance, coefficients, coefficient_covariance
-    return (
-        *moments,
-        padding,
-        leader,
-        _Health(solved, positive, independence, contradiction, overshoot),
-    )
+    return *moments, padding, leader, jax.lax.stop_gradient(findings)
 
 
 def _least_squares(design: Array, values: Array) -> tuple[Array, Array, Array]:
@@ -146,52 +135,20 @@ def _least_squares(design: Array, values: Array) -> tuple[Array, Array, Array]:
     return spread @ (values @ basis), spread, independence
 
 
-def _strain(
-    system: DataSystem,
-    factor: Array,
-    residual: Array,
-    update: Array,
-    prior_variance: Array,
-    jitter: float,
-) -> tuple[Array, Array]:
-    """How far exact data are missed, and how far a nearly singular system throws the mean."""
-    data_variance = jnp.diag(system.covariance)
-    size = jnp.maximum(jnp.max(abs(system.residual) / jnp.sqrt(data_variance)), 1)
-    missed = system.floor * solve_triangular(factor, residual, lower=True, trans="T")
-    nearly_singular = jnp.any(jnp.diag(factor) ** 2 < 10 * system.floor)
-    reach = jnp.max(jnp.where(prior_variance > 0, abs(update) / jnp.sqrt(prior_variance), 0))
-    return abs(missed) / jnp.sqrt(jitter * data_variance) / size, nearly_singular * reach / size
-
-
 def _leaders(covariance: Array, rounding: Array) -> Array:
     variance = jnp.diag(covariance)
     own = jnp.arange(variance.size)
     alike = variance[:, None] + variance - 2 * covariance <= rounding[:, None] / 100
-    first = jnp.where(alike, own, own[:, None]).min(axis=1)
+    first = (alike | (own == own[:, None])).argmax(axis=1)
     fixed = variance <= 2 * rounding
     return jnp.where(fixed, NO_NODE, jnp.where((first[first] == first) & ~fixed[first], first, own))
 
 
-def _raise_if_unsound(health: _Health, sources: tuple[Source, ...], jitter: float) -> None:
-    if health.solved and not np.all(health.independence > 1e-9):
-        raise InputError(
-            f"The data do not determine trend or nuisance term "
-            f"{np.argmin(health.independence > 1e-9)} (counted from 0): they do not see it, or "
-            "cannot tell it from earlier terms. Leave it out, or add data."
-        )
-    if not (health.solved and health.positive):
-        raise NotPositiveDefiniteError(
-            "The covariance is not positive definite, or the prior is not finite. Use a model that "
-            "is valid on the sphere; if it is, and only very smooth, add a nugget or raise jitter= "
-            f"(now {jitter:g})."
-        )
-    if np.any(health.contradiction > 10) or health.overshoot > 10:
-        worst = np.sort(np.argsort(-health.contradiction)[:2])
-        raise InputError(
-            f"The exact data contradict each other, or vary too fast for so smooth a covariance; "
-            f"worst are {' and '.join(name_row(row, sources) for row in worst)}. Give the data "
-            "noise, add a nugget, or choose a rougher model."
-        )
+def _comes_from_user(model: Covariance) -> bool:
+    """Whether any part of a model is not positive semi-definite by our own construction."""
+    if isinstance(model, Dense) or not type(model).__module__.startswith("jsdssim."):
+        return True
+    return any(map(_comes_from_user, model._members()))
 
 
 def floats_needed(prior: Prior, sources: tuple[Source, ...], with_nodes: bool = True) -> int:

@@ -16,8 +16,6 @@ from jsdssim.inference.lanes import Lanes, Schedule
 from jsdssim.inference.memory import require_memory
 from jsdssim.inference.posterior import Posterior
 
-_PATH_STREAM, _VALUE_STREAM = 0, 1
-
 
 class Batch(NamedTuple):
     """Consecutive realizations, the first of which has the number `start`.
@@ -36,11 +34,12 @@ def sample(
 ) -> Float[Array, " n_nodes"]:
     """One realization on its own random path, or on the `path` given.
 
-    It is pure, and works under `jit`, `vmap` and `grad`. `sample(jax.random.fold_in(key, i), ...)`
-    is realization i of `simulate(key, ...)`.
+    It is pure, and works under `jit`, `vmap` and `grad`. It is the first realization that
+    `simulate` gives for the same key.
     """
     key = _as_key(key, posterior)
-    path = _random_path(key, posterior.size) if path is None else _as_path(path, posterior.size)
+    size = posterior.size
+    path = _random_paths(key, np.array(0), size) if path is None else _as_path(path, size)
     return _finite(_sample(posterior, posterior.route(path), key), posterior)
 
 
@@ -137,8 +136,8 @@ def replay(
 
 
 def _value_keys(key: Array, indices: Array) -> Array:
-    fold_in = jax.random.fold_in
-    return jax.vmap(lambda index: fold_in(fold_in(key, index), _VALUE_STREAM))(indices)
+    """Paths take the even numbers, and values the odd ones."""
+    return jax.vmap(lambda index: jax.random.fold_in(key, 2 * index + 1))(indices)
 
 
 def _batches(
@@ -171,8 +170,7 @@ def _simulate_traced(posterior: Posterior, key: Array, schedule: Schedule) -> Ar
             routes, indices
         )
 
-    paths = _random_paths(key, schedule.paths.ravel(), posterior.size)
-    routes = posterior.route(paths.reshape(*schedule.paths.shape, -1))
+    routes = posterior.route(_random_paths(key, schedule.paths, posterior.size))
     return jax.lax.map(one_round, (routes, schedule.indices))[schedule.wanted]
 
 
@@ -186,7 +184,7 @@ def _realize(posterior: Posterior, key: Array, plan: Any, indices: Array) -> tup
 
 @eqx.filter_jit
 def _sample(posterior: Posterior, route: Any, key: Array) -> Array:
-    return posterior.realize(posterior.plan(route), jax.random.fold_in(key, _VALUE_STREAM)[None])[0]
+    return posterior.realize(posterior.plan(route), _value_keys(key, jnp.zeros(1, int)))[0]
 
 
 @eqx.filter_jit
@@ -194,15 +192,16 @@ def _replay(posterior: Posterior, route: Any, values: Array) -> tuple[Array, Arr
     return posterior.kriging_moments(posterior.plan(route), values)
 
 
-@eqx.filter_jit
-def _random_path(key: Array, n_nodes: int) -> Array:
-    nodes = jnp.arange(n_nodes, dtype=jnp.int32)
-    return jax.random.permutation(jax.random.fold_in(key, _PATH_STREAM), nodes)
+def _random_paths(key: Array, numbers: np.ndarray, n_nodes: int) -> Any:
+    ranks = _path_ranks(key, numbers.ravel(), n_nodes)
+    # The same order either way, but NumPy sorts faster than XLA on a CPU, and compiles nothing.
+    order = np.argsort(np.asarray(ranks)) if is_concrete(ranks) else jnp.argsort(ranks)
+    return order.astype(np.int32).reshape(*numbers.shape, n_nodes)
 
 
 @eqx.filter_jit
-def _random_paths(key: Array, numbers: ArrayLike, n_nodes: int) -> Array:
-    return jax.vmap(lambda number: _random_path(jax.random.fold_in(key, number), n_nodes))(numbers)
+def _path_ranks(key: Array, numbers: ArrayLike, n_nodes: int) -> Array:
+    return jax.vmap(lambda n: jax.random.bits(jax.random.fold_in(key, 2 * n), (n_nodes,)))(numbers)
 
 
 def _schedule(

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, Int, Key
 
 from jsdssim._checks import constant, is_concrete
 from jsdssim.covariance import Independent
-from jsdssim.errors import InputError, UnsupportedError
+from jsdssim.errors import UnsupportedError
 from jsdssim.geometry import Sites
-from jsdssim.inference.data import Source, is_noisy, name_row
+from jsdssim.inference.data import Source, contradiction, is_noisy
 from jsdssim.inference.memory import require_memory
 from jsdssim.inference.neighbourhood import integral
 from jsdssim.inference.neighbourhood.kriging import krige
@@ -229,12 +229,7 @@ def _raise_if_contradictory(posterior: NeighbourhoodPosterior, points: tuple[Sou
     size = max(np.abs(posterior._known).max(), prior_deviation)
     strain = abs(errors) * prior_deviation / np.maximum(deviations, least)
     if deviations.min() < 10 * least and strain.max() > 10 * size:
-        rows = sorted((order[strain.argmax()], near[strain.argmax(), 0]))
-        raise InputError(
-            "The exact data contradict each other, or vary too fast for so smooth a covariance; "
-            f"worst are {' and '.join(name_row(row, points) for row in rows)}. Give the data "
-            "noise, add a nugget, or choose a rougher model."
-        )
+        raise contradiction((order[strain.argmax()], near[strain.argmax(), 0]), points)
 
 
 def _assemble(
