@@ -173,6 +173,23 @@ def test_the_readers_options_and_dropped_rows(make, tmp_path):
     assert data.values.tolist() == [1.5]
 
 
+def test_only_columns_that_are_used_must_be_sound(make, tmp_path):
+    text = "lat,lon,date,sigma,value\n1,2,01/02/2020,0.1,5\n3,4,03/04/2020,,6\n"
+    (tmp_path / "gaps.csv").write_text(text)
+    assert only(make({"kind": "points", "file": "gaps.csv", "noise": 1.0})).size == 2
+    with pytest.warns(JsdssimWarning), pytest.raises(js.errors.InputError, match="complete"):
+        make({"kind": "points", "file": "gaps.csv"})
+
+
+def test_synthetic_values_at_the_places_of_a_file(make, tmp_path):
+    (tmp_path / "places.csv").write_text("lat,lon\n90,0\n")
+    (tmp_path / "dipole.txt").write_text("n m g h\n1 0 1 0\n1 1 0 0\n")
+    table = {"kind": "points", "file": "places.csv", "synthetic": {"places": "given"}}
+    np.testing.assert_allclose(
+        only(make(table, truth="dipole.txt")).values, 2 * (6371.2 / 3480) ** 3
+    )
+
+
 def test_a_component_of_vires_vectors(make, data_file):
     path = data_file("test_data_01.csv")
     east = js.io.read_observations(path, "B_NEC")["value"].values[:, 1]

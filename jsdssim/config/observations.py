@@ -107,6 +107,8 @@ def build_noise(section: ObservationSection, records: Records, scope: Scope) -> 
         noise = as_host_floats("noise", kinds.build_argument("noise", section.noise, scope))
     elif records.noise is not None:
         noise = as_host_floats("noise", records.noise)
+        remedy = "Fill in the gaps, or give the key noise to use one number instead."
+        require("The file's noise column", noise, np.isfinite, "complete", remedy)
     elif section.kind == "points" or section.noise_floor:
         noise = np.zeros(())
     else:

@@ -147,8 +147,8 @@ class _Builder:
         seed = section.synthetic.seed if section.synthetic else 0
         random = np.random.default_rng([seed, _SURVEY, index])
         with located(key):
-            found = records.gather(section, scope, random)
             epochs = {name: group for name, group in self.epochs.items() if group}
+            found = records.gather(section, scope, random, bool(epochs))
             operator = observations.build_operator(section, found, self.grids, epochs)
         return _Set(section, key, found, operator, scope, random)
 
@@ -228,7 +228,7 @@ class _Builder:
         if data.section.kind == "travel_time":
             clean = clean / observations.percent_per_second(data.records.arguments, data.scope.grid)
         noise = observations.build_noise(data.section, data.records, data.scope)
-        Observations(data.operator, clean, noise + 1 if noise.ndim < 2 else noise)
+        Observations(data.operator, clean, noise if noise.ndim else 1.0)  # Checks the noise.
         errors = data.random.standard_normal(clean.size)
         if noise.ndim == 2:
             variances, axes = np.linalg.eigh(noise)

@@ -38,11 +38,19 @@ class Records:
         return 1970 + year.astype(int) + (self.time - start) / (end - start)
 
 
-def gather(section: ObservationSection, scope: Scope, random: np.random.Generator) -> Records:
-    """All that the operator needs, and the values unless they are to be made from the truth."""
+def gather(
+    section: ObservationSection, scope: Scope, random: np.random.Generator, in_time: bool
+) -> Records:
+    """All that the operator needs, and the values unless they are to be made from the truth.
+
+    `in_time` says that the prior has layers at epochs.
+    """
     wanted = operator_arguments(section.kind)
     if section.file is not None:
-        records = _read(section, files.find(section.file, scope.folder))
+        weights = (section.layers or {}).values()
+        dated = any(isinstance(weight, Weight) and weight.column is None for weight in weights)
+        dated |= in_time and section.layers is None
+        records = _read(section, files.find(section.file, scope.folder), dated)
     else:
         places = _survey(section, scope, random) if section.synthetic else {}
         records = Records({name: places[name] for name in places if name in wanted})
@@ -77,32 +85,35 @@ def _survey(section: ObservationSection, scope: Scope, random: np.random.Generat
     return {"lat": np.asarray(scope.grid.lat)[nodes], "lon": np.asarray(scope.grid.lon)[nodes]}
 
 
-def _read(section: ObservationSection, path: Path) -> Records:
+def _read(section: ObservationSection, path: Path, dated: bool) -> Records:
     wanted = operator_arguments(section.kind)
     columns: dict[str, Any] = dict(section.columns)
     if section.value is not None and columns.setdefault("value", section.value) != section.value:
         raise ConfigError("value and columns.value differ. Give one of them.")
     others = {f"other {i}": column for i, column in enumerate(_other_columns(section))}
-    if wanted.get("lat") is REQUIRED and "lat" not in section.constants:
+    if not dated and "time" not in (section.units or {}):
+        columns.setdefault("time", False)  # A column that is not needed should raise no question.
+    has_values = section.synthetic is None or "value" in columns
+    if wanted.get("lat") is REQUIRED and "lat" not in section.constants and has_values:
         rest = {role: columns.pop(role) for role in list(columns) if role not in _READERS_ROLES}
         table = _read_places(section, path, columns)
         if rest := {role: column for role, column in (rest | others).items() if column}:
             table = table.join(io.read_table(path, rest, **section.options))
     else:
         if section.units:
-            raise ConfigError(f"units does not serve the kind {section.kind!r}. Give degrees.")
+            raise ConfigError("units serves only files with the columns lat, lon and value.")
         needed = [name for name, default in wanted.items() if default is REQUIRED]
-        needed += [] if section.synthetic else ["value"]
+        needed += ["value"] * has_values + ["time"] * dated
         roles = {name: name for name in needed if name not in section.constants} | columns | others
         table = io.read_table(path, {r: c for r, c in roles.items() if c}, **section.options)
-    times = table.pop("time") if "time" in table else None
-    table = files.complete_rows(table, path)
-    found = {role: table[role].to_numpy() for role in table}
+    # A gap in the noise or the time is no reason to lose a value unasked: it is an error later.
+    kept = files.complete_rows(table.drop(columns=["noise", "time"], errors="ignore"), path).index
+    found = {role: table[role].loc[kept].to_numpy() for role in table}
     return Records(
         {name: found[name] for name in wanted if name in found},
         found.get("value"),
         found.get("noise"),
-        None if times is None else times.loc[table.index].to_numpy(),
+        found.get("time"),
         {column: found[role] for role, column in others.items()},
     )
 

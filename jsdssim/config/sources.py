@@ -40,7 +40,8 @@ class Samples:
     def values(self) -> Any:
         if self.gauss is None:
             return self.given
-        return np.asarray(harmonics.from_gauss(self.grid, self.gauss))
+        # One by one, so that training models and a truth share one compilation.
+        return np.array([harmonics.from_gauss(self.grid, model) for model in self.gauss])
 
     def histogram(self) -> Histogram:
         return Histogram(self.values, self.weights)
