@@ -64,32 +64,26 @@ def block_numbers(observations: tuple[Observations, ...], blocks: Blocks) -> np.
 
 def outside_neighbours(xyz: np.ndarray, block: np.ndarray, k: int) -> np.ndarray:
     """For each place, the `k` nearest in other blocks, or -1 where there are too few."""
-    distance, found = np.full((len(xyz), k), np.inf), np.full((len(xyz), k), NONE)
+    tree, sizes = KDTree(xyz), np.bincount(block)
+    near = _nearest(tree, xyz, k + min(k, sizes.max()))
+    outside = block[near] != block[:, None]
+    first = np.argsort(~outside, axis=1, kind="stable")[:, :k]
+    found = np.take_along_axis(np.where(outside, near, NONE), first, 1).astype(np.int32)
 
-    def offer(askers: np.ndarray, members: np.ndarray, count: int) -> None:
-        if askers.size:
-            count = min(count, members.size)
-            gaps, near = KDTree(xyz[members]).query(xyz[askers], range(1, count + 1), workers=-1)
-            gaps[block[members[near]] == block[askers, None]] = np.inf
-            gaps = np.hstack([distance[askers], gaps])
-            near = np.hstack([found[askers], members[near]])
-            best = np.argsort(gaps, axis=1, kind="stable")[:, :k]
-            distance[askers] = np.take_along_axis(gaps, best, 1)
-            found[askers] = np.take_along_axis(near, best, 1)
+    # Places deep inside a large block search among the outsiders that lie around that block.
+    members = np.split(np.argsort(block, kind="stable"), np.cumsum(sizes)[:-1])
+    for number in np.unique(block[found[:, -1] == NONE]):
+        askers = members[number][found[members[number], -1] == NONE]
+        centre = xyz[askers].mean(axis=0)
+        spread = np.linalg.norm(xyz[askers] - centre, axis=1).max()
+        enough = tree.query(centre, [min(sizes[number] + k, tree.n)])[0][0]
+        around = np.array(tree.query_ball_point(centre, enough + 2 * spread + 1e-9))
+        around = around[block[around] != number]
+        chosen = around[_nearest(KDTree(xyz[around]), xyz[askers], k)]
+        found[askers, : chosen.shape[1]] = chosen
+    return found
 
-    everyone = np.argsort(block, kind="stable")
-    offer(everyone, everyone, k + min(k, np.bincount(block).max()))
-    # Places deep inside large blocks start afresh. Halving the blocks again and again brings each
-    # of them before every other block exactly once.
-    pending = np.isinf(distance[:, -1])
-    distance[pending], found[pending] = np.inf, NONE
-    groups = [everyone]
-    while groups:
-        group = groups.pop()
-        first, last = block[group[[0, -1]]]
-        if first < last and pending[group].any():
-            halves = np.split(group, [np.searchsorted(block[group], (first + last) // 2, "right")])
-            for own, other in (halves, halves[::-1]):
-                offer(own[pending[own]], other, k)
-            groups += halves
-    return found.astype(np.int32)
+
+def _nearest(tree: KDTree, places: np.ndarray, count: int) -> np.ndarray:
+    workers = -1 if len(places) > 2000 else 1
+    return tree.query(places, min(count, tree.n), workers=workers)[1].reshape(len(places), -1)

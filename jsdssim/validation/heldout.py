@@ -19,7 +19,6 @@ from jsdssim.inference.neighbourhood.search import earlier_neighbours
 from jsdssim.model import Observations, Prior
 from jsdssim.validation.folds import outside_neighbours
 
-_LOCAL_JITTER = 1e-10
 _LEAST_PRECISION = 1e-9  # the share that unknown amplitudes must leave of a datum's precision
 
 
@@ -100,7 +99,7 @@ def _kriged(
     columns = jnp.column_stack([prior.trend_at(sites), nuisances, residual])
 
     def misses(targets: Array, near: Array) -> tuple[Array, Array]:
-        weights, deviations = krige(prior.covariance, sites, noise, targets, near, _LOCAL_JITTER)
+        weights, deviations = krige(prior.covariance, sites, noise, targets, near, JITTER)
         return columns[targets] - jnp.einsum("nk,nkp->np", weights, columns[near]), deviations
 
     missed, deviations = misses(jnp.arange(sites.size), outside)
