@@ -1,12 +1,14 @@
 """One run: build the problem, draw what is not yet on disk, then assemble and report."""
 
 import contextlib
+import importlib
 import json
 import os
 import platform
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -115,7 +117,11 @@ def write_result(
     settings = problem.config.simulation
     store = BatchStore(folder.work, folder.fingerprint)
     share = cluster.share(settings.realizations, settings.per_path)
-    _draw(problem, posterior, store, share, devices, listener)
+    # The plotting libraries take a second to load, and the simulation leaves Python idle.
+    with ThreadPoolExecutor(1) as background:
+        if cluster.leads:
+            background.submit(importlib.import_module, "jsdssim.report")
+        _draw(problem, posterior, store, share, devices, listener)
     cluster.leave()
     if not cluster.leads:
         return {}
