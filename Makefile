@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint types
+.PHONY: demo test lint types docs examples site public-names
 
 demo: .venv/installed
 	$(BIN)/jsdssim demo
@@ -12,9 +12,23 @@ test: .venv/installed-test
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 
 types: .venv/installed-lint
 	$(BIN)/mypy
+
+docs: examples site
+
+examples: .venv/installed-test
+	$(BIN)/pytest -n 2 -m docs tests/test_examples.py
+
+site: .venv/installed-docs
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet --conf-dir docs \
+		--doctree-dir build/doctrees $(SPHINXOPTS) . site
+	@echo "Open site/index.html"
+
+public-names: .venv/installed
+	$(BIN)/python tests/public_names.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

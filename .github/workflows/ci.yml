@@ -21,3 +21,16 @@ jobs:
           python-version: ${{ matrix.python }}
       - run: make lint types
       - run: make test
+
+  docs:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.13"
+      - run: make docs
+      - uses: actions/upload-artifact@v4
+        with:
+          name: site
+          path: site

@@ -102,7 +102,7 @@ class Grid(eqx.Module):
 
     @classmethod
     def healpix(cls, nside: int, radius: ArrayLike = EARTH_RADIUS) -> "Grid":
-        """The 12 `nside`² pixel centres of HEALPix, in ring order."""
+        """The `12 * nside**2` pixel centres of HEALPix, in ring order."""
         nside = as_count("nside", nside)
         check_limit("nodes", 12 * nside**2)
         return cls._build(*layouts.healpix(nside), radius, "healpix")
