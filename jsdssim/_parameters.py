@@ -16,6 +16,10 @@ from jsdssim._checks import constant, require_float64
 from jsdssim.errors import InputError
 
 BOUNDS = "jsdssim_bounds"
+SETTINGS_ARE_FIXED = (
+    "A setting, such as a Matérn model's smoothness, has no gradient: fit at a few values of it, "
+    "and compare the losses."
+)
 
 Bounds = tuple[float, float]
 _UNBOUNDED = (-math.inf, math.inf)
@@ -178,7 +182,10 @@ def _choose(model: Any, free: Callable[[Any], Any] | None) -> list[_Leaf]:
             inner = (leaf for leaf in jax.tree.leaves(part) if isinstance(leaf, _Leaf))
             numbers |= {leaf.number for leaf in inner if leaf.by_default and _is_float(leaf.value)}
         elif not isinstance(part, _Leaf):
-            raise InputError(f"{remedy}, but it returned {part!r}, a setting or a derived value.")
+            raise InputError(
+                f"{remedy}, but it returned {part!r}, a setting or a derived value. "
+                f"{SETTINGS_ARE_FIXED}"
+            )
         elif not _is_float(part.value):
             raise InputError(f"{part.path} cannot be varied: it must be a float, such as 1.0.")
         else:

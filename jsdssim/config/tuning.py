@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jsdssim import objectives
-from jsdssim._parameters import FreeParameters, parameter
+from jsdssim._parameters import SETTINGS_ARE_FIXED, FreeParameters, parameter
 from jsdssim.config.fit import FitSection
 from jsdssim.config.keys import arguments_of, located, suggest
 from jsdssim.config.kinds import as_table
@@ -138,6 +138,8 @@ class Tuning:
         for word in self.settings.free or ("covariance", "noise"):
             found = {name for name in known if f".{word}." in f".{name}.".replace("_factor.", ".")}
             found |= known & {word}
+            if not found and word.rpartition(".")[2] == "smoothness":
+                raise ConfigError(f"{word!r} cannot be fitted. {SETTINGS_ARE_FIXED}")
             if not found and self.settings.free:
                 choices = sorted(known | {part for name in known for part in name.split(".")})
                 raise ConfigError(f"no parameter is called {word!r}. {suggest(word, choices)}")
