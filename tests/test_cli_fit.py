@@ -64,11 +64,16 @@ def test_fit_writes_a_report_and_a_config_that_runs(tmp_path, capsys):
     assert evidence == pytest.approx(-summary["losses"][-1], rel=1e-10)
     assert {"losses.png", "spectrum.png", "coverage.png"} < set(summary["files"])
     assert "&lt;b&gt;Survey" in (out / "report.html").read_text("utf-8")
-    assert run("run", out / "fitted.toml", "--out", tmp_path / "run") == 0
 
     assert run("fit", config, "--out", out) == 0 and "already holds" in capsys.readouterr().out
     config.write_text(CONFIG + '[fit]\nfree = "noise"\n')
     assert run("fit", config, "--out", out) == 1 and "--overwrite" in capsys.readouterr().err
+
+    # Not even --overwrite may take away the config that a command was given.
+    text, again = (out / "fitted.toml").read_text(), (out / "fitted.toml", "-o", out, "--overwrite")
+    assert run("fit", *again) == 1 and "is an input" in capsys.readouterr().err
+    assert run("run", *again) == 0 and (out / "ensemble.nc").exists()
+    assert (out / "fitted.toml").read_text() == text and not (out / "losses.png").exists()
 
 
 @pytest.mark.parametrize(
@@ -120,6 +125,7 @@ def test_other_objectives_and_the_mean():
     ("tables", "message"),
     [
         ({"fit": {"free": ["scael"]}}, "fit.free: no parameter is called 'scael'. Did you mean"),
+        ({"fit": {"free": ["smoothness"]}}, "cannot be fitted.*a few values"),
         ({"fit": {"score": "crps"}}, "score belongs"),
         ({"fit": {"roughness": 1.0}}, "needs a smooth"),
         ({"observations": []}, "no data to fit"),

@@ -14,6 +14,7 @@ import jsdssim as js
 from jsdssim import workflow
 from jsdssim.config import Config, build
 from jsdssim.errors import InputError
+from jsdssim.report import write_report
 from jsdssim.workflow import Cluster
 from jsdssim.workflow.batches import BatchStore
 
@@ -176,14 +177,41 @@ def test_unfinished_work_of_another_format_is_not_resumed(command, monkeypatch):
     interrupt_after(8, command, monkeypatch)
     state = command[-1] / "jsdssim-unfinished" / "state.json"
     state.write_text(json.dumps(json.loads(state.read_text()) | {"format_version": 2}))
-    assert "different unfinished run" in jsdssim(*command).err
+    assert "upgrade to resume" in jsdssim(*command).err
+
+
+def test_a_run_resumes_after_an_upgrade_and_its_result_is_kept(command, unbroken, monkeypatch):
+    interrupt_after(8, command, monkeypatch)
+    monkeypatch.setattr(js, "__version__", "99.0")
+    assert "Resuming: 8 of 48" in jsdssim(*command).out
+    np.testing.assert_allclose(stored(command[-1]), unbroken, atol=1e-10)
+    monkeypatch.setattr(js, "__version__", "100.0")
+    assert "already holds" in jsdssim(*command).out
+
+
+def test_a_release_that_draws_otherwise_is_never_mixed_in(command, unbroken, monkeypatch):
+    with monkeypatch.context() as earlier:
+        key = jax.random.key
+        earlier.setattr(js, "__version__", "0.0.1")
+        earlier.setattr(jax.random, "key", lambda seed: key(seed + 1))
+        interrupt_after(8, command, monkeypatch)
+    before = batches(command[-1])
+    for _ in range(2):
+        assert "Finish it with jsdssim==0.0.1 jax==" in jsdssim(*command).err
+    assert batches(command[-1]) == before
+    assert "Resuming" not in jsdssim(*command, "--overwrite").out
+    np.testing.assert_allclose(stored(command[-1]), unbroken, atol=1e-10)
 
 
 def test_a_copula_run_resumes_and_keeps_its_status(tmp_path, monkeypatch):
     text = SMALL.replace("[prior]", '[prior]\nmethod = "copula"').replace("= 48", "= 8")
     text += '[[observations]]\nkind = "harmonic_coefficients"\nmax_degree = 0\n'
     command = "run", small_case(tmp_path, text + "values = [1.3]\nnoise = 0.05\n"), "--out"
-    workflow.run(Config.read(command[1]), tmp_path / "whole")
+    with monkeypatch.context() as patch:
+        patch.setattr("jsdssim.report.write_report", write_report)
+        summary = workflow.run(Config.read(command[1]), tmp_path / "whole")
+    assert summary["not_converged"] == 0 and "histograms.png" in summary["files"]
+    assert "converge" in (tmp_path / "whole" / "report.html").read_text(encoding="utf-8")
     interrupt_after(4, (*command, tmp_path / "out"), monkeypatch)
     assert "Resuming: 4 of 8" in jsdssim(*command, tmp_path / "out").out
     with js.io.open_ensemble(tmp_path / "out") as ensemble:

@@ -8,9 +8,10 @@ import jsdssim as js
 from jsdssim.errors import FileFormatError, InputError, OutputError
 from jsdssim.inference.simulation import Batch
 from jsdssim.io.ensemble import ensemble_grid, write_ensemble
+from jsdssim.io.writing import whole_file
 from jsdssim.model import LayeredGrid
-from jsdssim.workflow import OutputFolder, whole_file
 from jsdssim.workflow.batches import BatchStore
+from jsdssim.workflow.output import OutputFolder
 
 
 def test_one_node_and_one_realization_survive(tmp_path):

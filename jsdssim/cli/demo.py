@@ -7,7 +7,7 @@ from typer import Argument, Option
 from jsdssim.cli import console, options
 from jsdssim.cli.run import run_config
 from jsdssim.config import Config, demo_names, demo_path
-from jsdssim.workflow import default_folder
+from jsdssim.workflow.output import default_folder
 
 _DEFAULT = "synthetic"
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument
 
-from jsdssim import workflow
 from jsdssim.cli import console, options
 from jsdssim.config import Config, build
 from jsdssim.errors import InputError
 from jsdssim.inference.fitting import Fit
 from jsdssim.model import CopulaPrior
+from jsdssim.workflow.output import OutputFolder, default_folder
 
 if TYPE_CHECKING:
     from jsdssim.config.tuning import Tuning
@@ -31,10 +31,10 @@ def fit(
     """
     from jsdssim.config.tuning import Tuning
 
-    given, out = Config.read(config), out or workflow.default_folder(f"{config.stem}-fit")
+    given, out = Config.read(config), out or default_folder(f"{config.stem}-fit")
     names = (FITTED, "report.html")
-    folder = workflow.OutputFolder(
-        out, f"fit-{given.fingerprint()}", overwrite=overwrite, names=names
+    folder = OutputFolder(
+        out, f"fit-{given.fingerprint()}", overwrite=overwrite, names=names, inputs=given.paths()
     )
     folder.check()
     if folder.is_complete:

@@ -15,6 +15,7 @@ from jsdssim import workflow
 from jsdssim.cli import console, options
 from jsdssim.config import Config
 from jsdssim.errors import InputError
+from jsdssim.workflow.output import default_folder
 
 
 def run(
@@ -46,7 +47,7 @@ def run(
         raise InputError("--coordinator, --processes and --process-id need --distributed.")
     run_config(
         Config.read(config),
-        out or workflow.default_folder(config.stem),
+        out or default_folder(config.stem),
         realizations=realizations,
         seed=seed,
         overwrite=overwrite,

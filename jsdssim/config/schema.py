@@ -7,10 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, Self
 
-import jax
 from pydantic import Field, PrivateAttr, ValidationError, model_validator
 
-import jsdssim
 from jsdssim._limits import check_limit
 from jsdssim.config import files
 from jsdssim.config.fit import FitSection
@@ -50,6 +48,7 @@ class Config(Section):
     fit: FitSection | None = None
 
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
+    _source: Path | None = PrivateAttr(default=None)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Config":
@@ -57,9 +56,11 @@ class Config(Section):
         path = Path(path)
         content = read_text(path)
         try:
-            return cls.from_dict(parse(content), path.parent)
+            config = cls.from_dict(parse(content), path.parent)
         except ConfigError as error:
             raise ConfigError(f"{path}: {error}") from None
+        config._source = path.absolute()
+        return config
 
     @classmethod
     def from_dict(cls, table: Mapping[str, Any], folder: str | os.PathLike[str] = ".") -> "Config":
@@ -125,7 +126,9 @@ class Config(Section):
             for name in parents:
                 inner = inner[int(name)] if isinstance(inner, list) else inner.setdefault(name, {})
             inner[int(last) if isinstance(inner, list) else last] = value
-        return self.from_dict(table, self.folder)
+        config = self.from_dict(table, self.folder)
+        config._source = self._source
+        return config
 
     def file_names(self) -> list[str]:
         """The files that the config names, as it spells them."""
@@ -137,12 +140,18 @@ class Config(Section):
         """The SHA-256 of each of those files."""
         return {name: files.digest(files.find(name, self.folder)) for name in self.file_names()}
 
+    def paths(self) -> list[Path]:
+        """Where those files lie, and the config's own file if it was read from one."""
+        found = [files.find(name, self.folder) for name in self.file_names()]
+        return [*found, self._source] if self._source else found
+
     def fingerprint(self) -> str:
-        """A digest of all that determines the result: settings, files' content and versions."""
-        table = self.model_dump(exclude={"simulation": {"batch_size"}}, serialize_as_any=True)
+        """A digest of the settings and the files' content, which is the same in every release."""
+        # Without defaults, so that a key which a later release adds changes nothing.
+        table = self.model_dump(exclude_defaults=True, serialize_as_any=True)
+        table.setdefault("simulation", {}).pop("batch_size", None)
         content = files.with_files(table, self.inputs().__getitem__)
-        parts = [content, files.module_digests(table), jsdssim.__version__, jax.__version__]
-        text = json.dumps([*parts, self.layer_names], sort_keys=True)
+        text = json.dumps([content, files.module_digests(table), self.layer_names], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()
 
     @model_validator(mode="after")

@@ -8,7 +8,7 @@ import numpy as np
 
 from jsdssim.errors import OutputError
 from jsdssim.inference.simulation import Batch
-from jsdssim.workflow.output import whole_file
+from jsdssim.io.writing import whole_file
 
 
 class BatchStore:

@@ -1,16 +1,19 @@
 """Writing results safely: whole or not at all, one writer at a time, and over nothing unasked."""
 
-import contextlib
 import json
 import math
 import os
-import secrets
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
+
+import jsdssim
 from jsdssim.errors import OutputError
+from jsdssim.io.writing import REMEDY, flush, whole_file
 
 SUMMARY = "summary.json"
 SUMMARY_VERSION = 1
@@ -18,7 +21,6 @@ UNFINISHED = "jsdssim-unfinished"
 UNFINISHED_VERSION = 1
 
 _LOCK = ".jsdssim-lock"
-_REMEDY = "Choose another place with --out, or replace it with --overwrite."
 
 
 def default_folder(name: str) -> Path:
@@ -26,23 +28,9 @@ def default_folder(name: str) -> Path:
     return Path(f"jsdssim-{name}")
 
 
-@contextlib.contextmanager
-def whole_file(path: Path, *, overwrite: bool = False) -> Iterator[Path]:
-    """A temporary path to write to, which becomes `path` if the block ends without an error."""
-    if not overwrite and os.path.lexists(path):
-        raise OutputError(f"{path} already exists. {_REMEDY}")
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
-    try:
-        yield partial
-        _flush(partial)
-        partial.replace(path)
-    except OSError as error:
-        if error.errno is not None and str(error.filename or partial) == str(partial):
-            error.filename = str(path)
-        raise
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
+def versions() -> dict[str, str]:
+    """Those of the packages that decide which realizations a seed gives."""
+    return {package.__name__: package.__version__ for package in (jsdssim, jax, np)}
 
 
 def write_json(path: Path, content: Any) -> None:
@@ -64,20 +52,29 @@ class OutputFolder:
     path
         The folder, which is created if need be. It may hold other files.
     fingerprint
-        A digest of all that determines the result, such as `Config.fingerprint()`.
+        A digest of the settings and inputs of the result, such as `Config.fingerprint()`.
     overwrite
-        Whether to replace an earlier result, another run's unfinished work, and files in the way.
+        Whether to replace an earlier result, files in the way, and unfinished work that is another
+        run's or was begun with other versions.
     names
         Files that will be written, so that a clash is found before the work and not after.
+    inputs
+        Files that the work reads. They are never removed, even if an earlier result wrote them.
     """
 
     def __init__(
-        self, path: Path, fingerprint: str, *, overwrite: bool = False, names: Sequence[str] = ()
+        self,
+        path: Path,
+        fingerprint: str,
+        *,
+        overwrite: bool = False,
+        names: Sequence[str] = (),
+        inputs: Sequence[Path] = (),
     ) -> None:
         self.path, self.fingerprint, self.overwrite = Path(path), fingerprint, overwrite
         self.work = self.path / UNFINISHED
         self.staging = self.work / "staging"
-        self._names = names
+        self._names, self._inputs = names, {Path(file).resolve() for file in inputs}
 
     def __enter__(self) -> "OutputFolder":
         from filelock import FileLock, Timeout
@@ -94,11 +91,11 @@ class OutputFolder:
             ) from None
         try:
             self.check()
-            if not self.is_started:
-                owned = self._owned()
+            owned, outdated = self._owned(), self.overwrite and self.begun_with != versions()
+            if outdated or not (self._work_is_ours and self._has_batches):
                 self._discard_work()
                 self.work.mkdir()
-                self._write_state(owned)
+            self._write_state(owned)
             shutil.rmtree(self.staging, ignore_errors=True)
             self.staging.mkdir()
         except BaseException:
@@ -133,22 +130,28 @@ class OutputFolder:
 
     @property
     def is_started(self) -> bool:
-        """Whether the unfinished work in the folder belongs to this result."""
-        state = self._state()
-        ours = (self.fingerprint, UNFINISHED_VERSION)
-        return (state.get("fingerprint"), state.get("format_version")) == ours
+        """Whether a process with these versions has made the folder ready for this result."""
+        return self._work_is_ours and self._state().get("versions") == versions()
+
+    @property
+    def begun_with(self) -> dict[str, str]:
+        """The versions that drew the first batches of the unfinished work."""
+        return self._state().get("begun_with", versions())
 
     def check(self) -> None:
         """Raise if this result may not be written here. Nothing is changed."""
         if self.path.exists() and not self.path.is_dir():
             raise OutputError(f"{self.path} is a file, not a folder. Choose another with --out.")
+        self._require_no_input([SUMMARY, *self._names])
         if self.overwrite:
             return
-        differs = "Its config, an input file or the version of jsdssim or JAX differs."
+        differs = "Its config or an input file differs."
         if self.summary.get("fingerprint", self.fingerprint) != self.fingerprint:
-            raise OutputError(f"{self.path} holds a different result. {differs} {_REMEDY}")
-        if self._state() and not self.is_started and any(self.work.glob("*.npz")):
-            raise OutputError(f"{self.path} holds a different unfinished run. {differs} {_REMEDY}")
+            raise OutputError(f"{self.path} holds a different result. {differs} {REMEDY}")
+        if self._state() and not self._work_is_ours and self._has_batches:
+            if self._state().get("format_version") != UNFINISHED_VERSION:
+                differs = "A later jsdssim began it, so upgrade to resume it."
+            raise OutputError(f"{self.path} holds a different unfinished run. {differs} {REMEDY}")
         self._require_free([SUMMARY, *self._names])
 
     def publish(self, summary: Mapping[str, Any]) -> dict[str, Any]:
@@ -158,10 +161,11 @@ class OutputFolder:
         record = {"format_version": SUMMARY_VERSION, "fingerprint": self.fingerprint}
         write_json(staging / SUMMARY, {**summary, **record, "files": names})
         for name in names:
-            _flush(staging / name)
+            flush(staging / name)
+        self._require_no_input(names)
         if not self.overwrite:
             self._require_free(names)
-        earlier = self._owned()
+        earlier = {name for name in self._owned() if not self._is_input(name)}
         self._write_state(earlier | set(names))
         for name in (SUMMARY, *earlier):
             (self.path / name).unlink(missing_ok=True)
@@ -171,22 +175,48 @@ class OutputFolder:
         self._discard_work()
         return self.summary
 
+    @property
+    def _work_is_ours(self) -> bool:
+        state = self._state()
+        ours = (self.fingerprint, UNFINISHED_VERSION)
+        return (state.get("fingerprint"), state.get("format_version")) == ours
+
+    @property
+    def _has_batches(self) -> bool:
+        return any(self.work.glob("*.npz"))
+
     def _owned(self) -> set[str]:
         """The files in the folder that jsdssim wrote, as against the user's own."""
         return _files(self.summary) | _files(self._state())
+
+    def _is_input(self, name: str) -> bool:
+        return (self.path / name).resolve() in self._inputs
+
+    def _require_no_input(self, names: Sequence[str]) -> None:
+        for name in filter(self._is_input, names):
+            raise OutputError(
+                f"{self.path / name} is an input, and the result would replace it. Choose another "
+                "folder with --out."
+            )
 
     def _require_free(self, names: Sequence[str]) -> None:
         owned = self._owned() | ({SUMMARY} if "fingerprint" in self.summary else set())
         for name in names:
             if name not in owned and os.path.lexists(self.path / name):
-                raise OutputError(f"{self.path / name} exists and is not from this run. {_REMEDY}")
+                raise OutputError(f"{self.path / name} exists and is not from this run. {REMEDY}")
 
     def _state(self) -> dict[str, Any]:
         return _read_json(self.work / "state.json")
 
     def _write_state(self, owned: set[str]) -> None:
-        state = {"format_version": UNFINISHED_VERSION, "fingerprint": self.fingerprint}
-        write_json(self.work / "state.json", {**state, "files": sorted(owned)})
+        state = {
+            "format_version": UNFINISHED_VERSION,
+            "fingerprint": self.fingerprint,
+            "begun_with": self.begun_with,
+            "versions": versions(),
+            "files": sorted(owned),
+        }
+        write_json(self.work / "state.json", state)
 
     def _discard_work(self) -> None:
         if self.work.exists():
@@ -209,12 +239,6 @@ def _read_json(path: Path) -> dict[str, Any]:
     except (FileNotFoundError, NotADirectoryError, ValueError):
         return {}
     return content if isinstance(content, dict) else {}
-
-
-def _flush(path: Path) -> None:
-    """Without this, a power cut could leave the final name on an empty file."""
-    with path.open("rb+") as file:
-        os.fsync(file.fileno())
 
 
 def _plain(value: Any) -> Any:

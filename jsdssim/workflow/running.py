@@ -15,7 +15,6 @@ from typing import Any
 import jax
 import numpy as np
 
-import jsdssim
 from jsdssim.config import Config, Problem, build
 from jsdssim.errors import ConvergenceError, JsdssimWarning, OutputError
 from jsdssim.inference import Posterior, simulate_batches
@@ -23,12 +22,15 @@ from jsdssim.inference.simulation import Batch
 from jsdssim.io import ensemble
 from jsdssim.workflow.batches import BatchStore
 from jsdssim.workflow.cluster import Cluster, local_devices, split_host
-from jsdssim.workflow.output import OutputFolder
+from jsdssim.workflow.output import OutputFolder, versions
 
 RESULT_NAMES = (ensemble.FILE_NAME, "report.html")
 
 # A network file system may show another machine's files only after some time.
 _LISTING_SECONDS = 90
+
+# A share of a field's deviation: far above rounding, and far below the effect of another draw.
+_SAME_REALIZATION = 1e-4
 
 
 class Listener:
@@ -71,7 +73,13 @@ def run(
     """
     cluster, listener = cluster or Cluster(), listener or Listener()
     split_host(devices)
-    folder = OutputFolder(Path(out), config.fingerprint(), overwrite=overwrite, names=RESULT_NAMES)
+    folder = OutputFolder(
+        Path(out),
+        config.fingerprint(),
+        overwrite=overwrite,
+        names=RESULT_NAMES,
+        inputs=config.paths(),
+    )
     folder.check()
     if folder.is_complete and not (cluster.leads and folder.work.exists()):
         listener.say(f"{folder.path} already holds this result. Use --overwrite to make it again.")
@@ -88,7 +96,7 @@ def run(
                 "processes need the same config, inputs and versions, and one shared folder."
             )
         chosen = local_devices(devices)
-        with _noting_warnings() as warned:
+        with noting_warnings() as warned:
             problem = build(config)
             listener.say(_size_in_words(problem))
             posterior = problem.condition()
@@ -117,6 +125,8 @@ def write_result(
     settings = problem.config.simulation
     store = BatchStore(folder.work, folder.fingerprint)
     share = cluster.share(settings.realizations, settings.per_path)
+    if folder.begun_with != versions():
+        _require_same_draws(problem, posterior, store, folder)
     # The plotting libraries take a second to load, and the simulation leaves Python idle.
     with ThreadPoolExecutor(1) as background:
         if cluster.leads:
@@ -129,6 +139,25 @@ def write_result(
         raise OutputError(f"Batches are missing from {folder.work}. Repeat the command.")
     listener.say("Writing the ensemble, the figures and the report.")
     return _assemble(problem, posterior, store, folder, extra_sections)
+
+
+def _require_same_draws(
+    problem: Problem, posterior: Posterior, store: BatchStore, folder: OutputFolder
+) -> None:
+    """After an upgrade, go on only if a saved realization comes out as it did before."""
+    settings, saved = problem.config.simulation, next(iter(store))
+    key, first = jax.random.key(settings.seed), saved.fields[0]
+    (again,) = simulate_batches(
+        key, posterior, 1, settings.per_path, start=saved.start, keep_failed=True
+    )
+    room = _SAME_REALIZATION * first.std()
+    if again.fields[0].shape != first.shape or not np.allclose(again.fields[0], first, atol=room):
+        needed = " ".join(f"{name}=={version}" for name, version in folder.begun_with.items())
+        raise OutputError(
+            f"The run in {folder.path} was begun with other versions, which draw other "
+            f"realizations than these do. Finish it with {needed}, or start afresh with "
+            "--overwrite."
+        )
 
 
 def _draw(
@@ -174,7 +203,8 @@ def _assemble(
     config, transform = problem.config, problem.transform
     count, grid = config.simulation.realizations, problem.prior.grid
     labels: dict[str, Any] = {"quantity": config.label("quantity"), "units": config.label("units")}
-    origin = {"inputs": config.inputs(), "versions": _versions()}
+    software = versions() | {"python": platform.python_version()}
+    origin = {"inputs": config.inputs(), "versions": software}
     attributes = {
         "title": config.title,
         "comment": "\n".join(problem.notes),
@@ -272,11 +302,6 @@ def _size_in_words(problem: Problem) -> str:
     return f"Conditioning {problem.prior.grid.size:,} nodes on {n_data:,} data."
 
 
-def _versions() -> dict[str, str]:
-    packages = {package.__name__: package.__version__ for package in (jsdssim, jax, np)}
-    return {**packages, "python": platform.python_version()}
-
-
 def _wait_for(is_true: Any, cluster: Cluster) -> bool:
     deadline = time.monotonic() + _LISTING_SECONDS * (cluster.processes > 1)
     while not is_true():
@@ -287,7 +312,7 @@ def _wait_for(is_true: Any, cluster: Cluster) -> bool:
 
 
 @contextlib.contextmanager
-def _noting_warnings() -> Iterator[list[str]]:
+def noting_warnings() -> Iterator[list[str]]:
     """Our warnings are shown as usual, and also kept, so that the report can repeat them."""
     warned: list[str] = []
     show = warnings.showwarning

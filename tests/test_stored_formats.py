@@ -1,0 +1,78 @@
+"""Files that earlier releases wrote must go on opening. See stored/README.md."""
+
+import json
+import shutil
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from commands import brief_report, jsdssim
+
+import jsdssim as js
+from jsdssim.config import Config, build, schema
+from jsdssim.io import ensemble
+from jsdssim.workflow import output
+
+STORED = Path(__file__).parent / "stored"
+VERSIONS = sorted(path.name for path in STORED.glob("[0-9]*"))
+
+
+@pytest.fixture(params=VERSIONS)
+def stored(request, tmp_path):
+    return shutil.copytree(STORED / request.param, tmp_path / "stored")
+
+
+def read_json(path):
+    return json.loads(path.read_bytes())
+
+
+def test_each_version_that_is_written_today_is_stored():
+    def found(pattern, read=read_json):
+        return {read(path)["format_version"] for path in STORED.glob(f"*/{pattern}")}
+
+    def attributes(path):
+        with js.io.open_ensemble(path) as file:
+            return file.attrs
+
+    assert ensemble.FORMAT_VERSION in found("run/ensemble.nc", attributes)
+    assert schema.FORMAT_VERSION in found("fit/*.toml", lambda p: tomllib.loads(p.read_text()))
+    assert output.SUMMARY_VERSION in found("run/summary.json") & found("fit/summary.json")
+    assert output.UNFINISHED_VERSION in found("interrupted/*/state.json")
+
+
+def test_an_ensemble_opens_with_its_grid_and_config(stored):
+    with js.io.open_ensemble(stored / "run") as file:
+        fields = file["realizations"]
+        assert fields.sizes == {"realization": 8, "node": 66} and fields.attrs["units"] == "km"
+        np.testing.assert_allclose(file["mean"], fields.mean("realization"))
+        grid = js.io.ensemble_grid(file)
+        config = Config.from_dict(tomllib.loads(file.attrs["config"]), stored)
+    for name in ("lat", "lon", "weights"):
+        np.testing.assert_allclose(getattr(grid, name), getattr(js.Grid.gauss_legendre(6), name))
+    assert config.to_dict() == Config.read(stored / "case.toml").to_dict()
+
+
+def test_a_summary_still_marks_its_result(stored):
+    for name in set(read_json(stored / "run/summary.json")["files"]) - {"ensemble.nc"}:
+        (stored / "run" / name).touch()
+    outcome = jsdssim("run", stored / "case.toml", "--out", stored / "run")
+    assert outcome.status == 0 and "already holds this result" in outcome.out
+
+
+def test_a_fitted_config_means_what_it_did(stored):
+    problem = build(Config.read(stored / "fit/fitted.toml"))
+    evidence = js.log_evidence(problem.prior, *problem.observations.values())
+    assert -evidence == pytest.approx(read_json(stored / "fit/summary.json")["losses"][-1])
+
+
+def test_an_unfinished_run_resumes_to_the_ensemble_of_its_day(stored, monkeypatch):
+    monkeypatch.setattr("jsdssim.report.write_report", brief_report)
+    monkeypatch.setattr(js, "__version__", "99.0")
+    outcome = jsdssim("run", stored / "case.toml", "--out", stored / "interrupted")
+    assert outcome.status == 0 and "Resuming: 4 of 8" in outcome.out, outcome.err
+    with (
+        js.io.open_ensemble(stored / "run") as old,
+        js.io.open_ensemble(stored / "interrupted") as new,
+    ):
+        np.testing.assert_allclose(new["realizations"], old["realizations"], atol=1e-6)
