@@ -12,6 +12,8 @@ import time
 import equinox as eqx
 import jax
 import numpy as np
+from scipy import stats
+from timing import best, cholesky_unit, row
 
 import jsdssim as js
 
@@ -28,16 +30,6 @@ def paper_case(lookup=None):
     return prior, js.Observations(operator, swarm.value.values, 6.0)
 
 
-def seconds(*calls, repeats=3):
-    """The best time of each call, after one to compile. They take turns, to share any drift."""
-    times = np.zeros((repeats + 1, len(calls)))
-    for at in np.ndindex(times.shape):
-        start = time.perf_counter()
-        jax.block_until_ready(calls[at[1]]())
-        times[at] = time.perf_counter() - start
-    return times[1:].min(axis=0)
-
-
 def random_places(rng, n):
     return np.degrees(np.arcsin(rng.uniform(-1, 1, n))), rng.uniform(0, 360, n)
 
@@ -52,8 +44,10 @@ def cost():
 
     arguments = (prior.covariance.taper, data.noise), prior, data
     alone, both = jax.jit(evidence), jax.jit(jax.value_and_grad(evidence))
-    first, second = seconds(lambda: alone(*arguments), lambda: both(*arguments))
-    print(f"evidence {first:.2f} s, with gradient {second:.2f} s, ratio {second / first:.2f}")
+    unit = cholesky_unit()
+    first, second = best(lambda: alone(*arguments), 3), best(lambda: both(*arguments), 3)
+    row("Evidence", first, unit)
+    row("Evidence and gradient", second, unit, f"{second / first:.2f} times the evidence")
 
 
 def memory():
@@ -74,9 +68,9 @@ def memory():
 
 
 def swarm():
-    """The noise alone, and then with the taper, fitted to real data. Counts compilations."""
+    """The noise alone, and then with the taper, fitted to real data. Each must compile once."""
     model, evidence, messages = paper_case(), js.objectives.Evidence(), []
-    logger = logging.getLogger("jax")
+    logger, unit = logging.getLogger("jax"), cholesky_unit()
     logger.handlers, logger.propagate = [logging.Handler()], False
     logger.handlers[0].emit = lambda record: messages.append(record.getMessage())
     for free in (lambda m: m[1].noise, lambda m: (m[0].covariance.taper, m[1].noise)):
@@ -86,10 +80,10 @@ def swarm():
             result = js.fit(evidence, model, free)
         count = sum(message.startswith("Compiling jit(fit_loss)") for message in messages)
         print(result)
-        print(
-            f"{result.evaluations} evaluations in {time.perf_counter() - start:.0f} s, "
-            f"compilations of the loss: {count}"
-        )
+        print(f"Log evidence {-result.loss:.1f}, after {result.evaluations} evaluations")
+        row("The whole fit", time.perf_counter() - start, unit, f"compilations: {count}")
+        if count != 1:
+            sys.exit(f"A fit must compile its loss once, but this one did so {count} times.")
 
 
 def snapshot():
@@ -99,8 +93,7 @@ def snapshot():
     data = js.Observations.points(lat, lon, js.harmonics.radial_field(gauss, lat, lon, CORE))
     true = js.harmonics.lowes_spectrum(gauss, CORE)
     error = js.objectives.Spectrum(true, range(31, 61), lowes=True)
-    tapers = js.covariance.ExponentialTaper, js.covariance.PowerLawTaper, js.covariance.SmoothTaper
-    for taper in tapers:
+    for taper in (js.covariance.ExponentialTaper, js.covariance.PowerLawTaper):
         grid = js.Grid.gauss_legendre(31, radius=CORE)
         prior = js.Prior.from_gauss(grid, gauss, 30, taper=taper(), lookup=None)
         result = js.fit(js.objectives.Evidence(data), prior, lambda p: p.covariance.taper)
@@ -137,11 +130,28 @@ def scatter():
         )
 
 
+def simulation():
+    """A prior fitted to a histogram and a spectrum through direct simulation, on fresh keys."""
+    grid, training = js.Grid.gauss_legendre(6), stats.lognorm(0.5)
+    table = js.LookupTable.from_training(training, n_quantiles=200)
+    prior = js.Prior(grid, js.covariance.PowerLaw(2.0, 0.5, max_degree=20), 2.5, table)
+    spectrum = js.objectives.SpectrumDistance(grid, np.r_[0, 0.15 / np.arange(1, 5) ** 1.5])
+    statistic = js.objectives.HistogramDistance(training) + spectrum
+    objective = js.objectives.Ensemble(jax.random.key(0), statistic, n=48)
+    result = js.fit(objective, prior)
+    print(result)
+    fresh = [objective.with_key(jax.random.key(seed)) for seed in range(1, 11)]
+    losses = np.array([(loss(prior), loss(result.model)) for loss in fresh])
+    before, after = losses.mean(axis=0)
+    least = np.divide(*losses.T).min()
+    print(f"On 10 fresh keys: {before:.3g} -> {after:.3g}, each lower by {least:.0f} times or more")
+
+
 def crossvalidation():
     """Cross-validation with 30 neighbours and an unknown mean, of ever more points."""
     model = js.covariance.Exponential(1.0, 10.0)
     prior = js.Prior(js.Grid.gauss_legendre(3), model, trend=js.Trend.constant())
-    rng = np.random.default_rng(0)
+    rng, unit = np.random.default_rng(0), cholesky_unit()
     for n in (7_000, 70_000):
         data = js.Observations.points(*random_places(rng, n), rng.normal(size=n), 0.3)
         for blocks in (None, 10.0):
@@ -149,10 +159,13 @@ def crossvalidation():
             def run(data=data, blocks=blocks):
                 return js.validation.cross_validate(prior, data, blocks=blocks, neighbours=30)
 
-            print(f"{n:,} points, blocks={blocks}: {seconds(run, repeats=1)[0]:.1f} s")
+            row(f"{n:,} points, blocks={blocks}", best(run, 1), unit)
 
 
-PARTS = {part.__name__: part for part in (cost, memory, swarm, snapshot, scatter, crossvalidation)}
+PARTS = {
+    part.__name__: part
+    for part in (cost, memory, swarm, snapshot, scatter, simulation, crossvalidation)
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

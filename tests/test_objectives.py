@@ -137,3 +137,15 @@ def test_the_noise_of_swarm_alpha(data_file):
     assert result.model[1].noise == pytest.approx(5.04, abs=0.1)
     # A deviation from n values has an error of 1 / sqrt(2 n); the field takes up some 300 of them.
     assert result.standard_errors[1].noise == pytest.approx(5.04 / np.sqrt(2 * 2470), rel=0.05)
+
+
+def test_satellite_data_leave_the_taper_undetermined(data_file):
+    """With a twelfth of the data, to be quick. `benchmarks/gradients.py swarm` takes them all."""
+    data_file(SNAPSHOT), data_file("SW_A_AprilMayJune18_dark_quiet_NEC.txt")
+    grid = js.Grid.gauss_legendre(31, 3480.0)
+    swarm = js.datasets.swarm("A").isel(observation=slice(None, None, 12))
+    prior = js.Prior.from_gauss(grid, js.datasets.dynamo_snapshot(), 30, lookup=None)
+    operator = js.operators.magnetic(grid, swarm.lat, swarm.lon, swarm.radius)
+    data = js.Observations(operator, swarm.value, 5.0)
+    result = js.fit(objectives.Evidence(data), prior, lambda p: p.covariance.taper)
+    assert result.undetermined == tuple(result.parameters) and "±" not in str(result)
