@@ -9,7 +9,7 @@ import jax
 import typer
 
 import jsdssim
-from jsdssim.cli import console, demo, fit, run
+from jsdssim.cli import console, demo, export, fit, inspect, interpolate, run
 
 __all__ = ["main"]
 
@@ -23,6 +23,9 @@ app = typer.Typer(
 app.command()(demo.demo)
 app.command()(run.run)
 app.command()(fit.fit)
+app.command()(interpolate.interpolate)
+app.command()(export.export)
+app.command()(inspect.inspect)
 
 
 def _show_version(asked: bool) -> None:

@@ -1,4 +1,4 @@
-"""Files in and out: tables of observations, spherical harmonic models, and training data."""
+"""Files in and out: observations, spherical harmonic models, training data and ensembles."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from jsdssim.io.coefficients import read_coefficient_sets, read_coefficients
     from jsdssim.io.description import describe
     from jsdssim.io.ensemble import ensemble_grid, open_ensemble
+    from jsdssim.io.export import export_ensemble
     from jsdssim.io.observations import read_observations
     from jsdssim.io.shc import write_shc
     from jsdssim.io.source import read_text
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 __all__ = [
     "describe",
     "ensemble_grid",
+    "export_ensemble",
     "open_ensemble",
     "read_coefficient_sets",
     "read_coefficients",
@@ -30,6 +32,7 @@ __all__ = [
 _MODULES = {
     "describe": "description",
     "ensemble_grid": "ensemble",
+    "export_ensemble": "export",
     "open_ensemble": "ensemble",
     "read_coefficient_sets": "coefficients",
     "read_coefficients": "coefficients",

@@ -1,13 +1,16 @@
 """How a file was understood, in words."""
 
+import os
 import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
 
 from jsdssim.errors import FileFormatError, InputError, JsdssimWarning
 from jsdssim.io import coefficients, observations, roles, tables
+from jsdssim.io.ensemble_description import describe_ensemble, is_ensemble
 from jsdssim.io.models import Model
 from jsdssim.io.source import PathLike, listing, load, reading
 from jsdssim.io.table import Table, TableOptions, checked
@@ -22,18 +25,22 @@ def describe(
     sparse: bool = False,
     **options: Unpack[TableOptions],
 ) -> dict[str, str]:
-    """Say how a table or a coefficient file is understood.
+    """Say how a table or a coefficient file is understood, or what an ensemble holds.
 
     The arguments are those of `read_observations` and `read_coefficients`.
 
     Returns
     -------
     dict
-        Labels and plain text, in the order in which to show them. ``"kind"`` is ``"table"`` or
-        ``"coefficients"``. If a table needs an option before it can serve as observations,
-        ``"observations"`` says which; warnings are listed and not issued.
+        Labels and plain text, in the order in which to show them. ``"kind"`` is ``"table"``,
+        ``"coefficients"`` or ``"ensemble"``. If a table needs an option before it can serve as
+        observations, ``"observations"`` says which; warnings are listed and not issued.
     """
     given = checked(options)
+    if isinstance(path, str | os.PathLike) and is_ensemble(whole := Path(path).expanduser()):
+        if value is not None or columns or units or sparse or given:
+            raise InputError(f"{path} is an ensemble, which has no use for the readers' options.")
+        return describe_ensemble(whole)
     source = load(path, given.get("member"))
     as_table = value is not None or columns or units or set(given) - {"member"}
     model = None if as_table else coefficients.find_model(source, sparse)

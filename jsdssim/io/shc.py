@@ -1,6 +1,7 @@
 """Write spherical harmonic coefficients in the SHC format."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +41,6 @@ def write_shc(
         Whether a different file at `path` may be replaced.
     """
     sets, years = _as_sets(coefficients)
-    degree = sets.shape[-1] - 1
     if epochs is None:
         has_years = None not in years and (np.diff(years) > 0).all()
         epochs = years if has_years else np.arange(1, len(sets) + 1)
@@ -48,15 +48,21 @@ def write_shc(
     if epochs.shape != (len(sets),) or not np.isfinite(epochs).all() or any(np.diff(epochs) <= 0):
         raise InputError(f"epochs must be {len(sets)} increasing numbers, one for each set.")
 
-    low = 0 if sets[:, 0, 0, 0].any() else 1
-    # Other readers open the file in the locale's encoding, which only ASCII is sure to suit.
-    lines = [f"# {x}".encode("ascii", "backslashreplace").decode() for x in comment.splitlines()]
-    lines += [f"{low} {degree} {len(sets)} 1 1", " ".join(map(repr, epochs.tolist()))]
+    content = "".join(shc_lines(sets, epochs, comment)).encode()
+    return _write(Path(path).expanduser(), content, overwrite)
+
+
+def shc_lines(sets: np.ndarray, epochs: np.ndarray, comment: str) -> Iterator[str]:
+    low, degree = 0 if sets[:, 0, 0, 0].any() else 1, sets.shape[-1] - 1
+    for line in comment.splitlines():
+        # Other readers open the file in the locale's encoding, which only ASCII is sure to suit.
+        yield f"# {line}\n".encode("ascii", "backslashreplace").decode()
+    yield f"{low} {degree} {len(sets)} 1 1\n"
+    yield " ".join(map(repr, epochs.tolist())) + "\n"
     for n in range(low, degree + 1):
         for m in [0, *(sign * order for order in range(1, n + 1) for sign in (1, -1))]:
             values = sets[:, int(m < 0), n, abs(m)].tolist()
-            lines.append(f"{n:4d} {m:5d} " + " ".join(f"{value: .16e}" for value in values))
-    return _write(Path(path).expanduser(), "\n".join([*lines, ""]).encode(), overwrite)
+            yield f"{n:4d} {m:5d} " + " ".join(f"{value: .16e}" for value in values) + "\n"
 
 
 def _as_sets(coefficients: Any) -> tuple[np.ndarray, list[Any]]:

@@ -68,6 +68,8 @@ class Table:
         """The index of a column given by name or by number from 1."""
         if isinstance(column, str):
             found = self.matches(column)
+            if not found and column in ("lat", "lon"):
+                found = names.candidates(column, self.stems)
             if len(found) == 1:
                 return found[0]
             if found:

@@ -1,0 +1,93 @@
+"""`jsdssim interpolate`: from a table of points to an ensemble, maps and a report."""
+
+import contextlib
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from jsdssim.cli import console, options, reading
+from jsdssim.cli.run import show_summary
+from jsdssim.workflow.output import default_folder
+
+
+def interpolate(
+    file: Annotated[Path, Argument(metavar="FILE", help="A table of places and values.")],
+    value: reading.Value = None,
+    out: options.Out = None,
+    step: Annotated[
+        float | None, Option(metavar="DEGREES", help="The size of the grid's cells.")
+    ] = None,
+    bounds: Annotated[
+        tuple[float, float, float, float] | None,
+        Option(metavar="S N W E", help="The grid's edges; by default around the sites."),
+    ] = None,
+    at: Annotated[
+        Path | None, Option(metavar="FILE", help="A table of places to simulate, for no grid.")
+    ] = None,
+    noise: Annotated[
+        float | None, Option(metavar="SIGMA", help="The standard deviation of each row's error.")
+    ] = None,
+    transform: Annotated[
+        str, Option(metavar="NAME", help="auto, none, log or normal_scores.")
+    ] = "auto",
+    drop_outliers: Annotated[
+        bool, Option("--drop-outliers", help="Leave out the suspect sites.")
+    ] = False,
+    hold_out: Annotated[
+        float, Option(metavar="SHARE", help="Keep this share of the sites only as a test.")
+    ] = 0.0,
+    region_size: Annotated[
+        float | None,
+        Option(metavar="DEGREES", help="Cross-validate, and hold out, regions of this size."),
+    ] = None,
+    realizations: options.Realizations = 100,
+    seed: options.Seed = 0,
+    coastlines: Annotated[bool, Option(help="Draw the Earth's coasts.")] = True,
+    overwrite: options.Overwrite = False,
+    column: reading.Column = None,
+    unit: reading.Unit = None,
+    component: Annotated[
+        str | None, Option(metavar="NAME", help="Of vectors: r, theta, phi, north, east or down.")
+    ] = None,
+    missing: reading.Missing = None,
+    encoding: reading.Encoding = None,
+    separator: reading.Separator = None,
+    decimal: reading.Decimal = None,
+    skip: reading.Skip = None,
+    sheet: reading.Sheet = None,
+    member: reading.Member = None,
+) -> None:
+    """Interpolate a table of points, with no config.
+
+    It fits a model, cross-validates it, and writes an ensemble, maps, a report and the config.
+    """
+    from jsdssim.workflow import interpolation
+
+    started, out = time.monotonic(), out or default_folder(file.stem)
+    text = {"encoding": encoding, "separator": separator, "decimal": decimal, "skip": skip}
+    settings: dict[str, Any] = {"realizations": realizations, "seed": seed}
+    settings |= reading.reader_options(
+        column, unit, missing, component=component, sheet=sheet, member=member, **text
+    )
+    with reading.naming_options(), contextlib.closing(console.Terminal()) as terminal:
+        summary = interpolation.interpolate(
+            file,
+            out,
+            value,
+            step=step,
+            bounds=bounds,
+            at=at,
+            noise=noise,
+            transform=transform,
+            drop_outliers=drop_outliers,
+            hold_out=hold_out,
+            region_size=region_size,
+            coastlines=coastlines,
+            overwrite=overwrite,
+            listener=terminal,
+            **settings,
+        )
+    show_summary(summary)
+    console.say(f"Done in {time.monotonic() - started:.1f} s. Open {out / 'report.html'}")

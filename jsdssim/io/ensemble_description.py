@@ -1,0 +1,68 @@
+"""What a stored ensemble holds, in words."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from jsdssim.io.ensemble import FILE_NAME, open_ensemble
+from jsdssim.io.fields import Fields, layer_names
+from jsdssim.io.raster import Box
+
+_HDF5 = b"\x89HDF"
+
+
+def is_ensemble(path: Path) -> bool:
+    """Whether `path` is a run's folder, or a netCDF file that was at least begun as an ensemble."""
+    import netCDF4
+
+    try:
+        if path.is_dir() or path.name == FILE_NAME:
+            return (path / FILE_NAME).exists() or path.is_file()
+        with path.open("rb") as file:
+            if file.read(len(_HDF5)) != _HDF5:
+                return False
+        with netCDF4.Dataset(path) as dataset:
+            return "realizations" in dataset.variables and "grids" in dataset.ncattrs()
+    except (OSError, RuntimeError, ValueError):  # The readers of tables say what is wrong.
+        return False
+
+
+def describe_ensemble(path: Path) -> dict[str, str]:
+    with open_ensemble(path) as ensemble:
+        attrs, count = ensemble.attrs, ensemble.sizes["realization"]
+        failed = count - int(ensemble["converged"].sum()) if "converged" in ensemble else 0
+        names = layer_names(ensemble)
+    versions = json.loads(attrs.get("versions", "{}"))
+    found = {
+        "file": str(path / FILE_NAME if path.is_dir() else path),
+        "kind": "ensemble",
+        "title": attrs.get("title", ""),
+        "realizations": f"{count:,}" + f", of which {failed:,} did not converge" * bool(failed),
+        "seed": attrs.get("seed", ""),
+        "per path": attrs.get("per_path", ""),
+    }
+    for name in names or [None]:  # type: ignore[list-item]
+        with open_ensemble(path, name) as layer:
+            found |= {f"{name or ''} {k}".strip(): v for k, v in _of_layer(Fields(layer)).items()}
+    found["inputs"] = ", ".join(json.loads(attrs.get("inputs", "{}")))
+    found["made with"] = ", ".join(f"{name} {version}" for name, version in versions.items())
+    notes = attrs.get("comment", "").splitlines()
+    found |= {f"note {number}": note for number, note in enumerate(notes, 1)}
+    return {label: str(text) for label, text in found.items() if str(text)}
+
+
+def _of_layer(fields: Fields) -> dict[str, str]:
+    ensemble = fields.ensemble
+    box, kind = Box.around(ensemble["lat"].values, ensemble["lon"].values), fields.kind
+    found = {
+        "quantity": fields.quantity,
+        "grid": f"{kind}, {fields.size:,} nodes at a radius of {float(ensemble['radius'][0]):g} km",
+        "nodes": f"latitudes {box.south:.6g} to {box.north:.6g}, "
+        + ("all longitudes" if box.width > 300 else f"longitudes {box.west:.6g} to {box.east:.6g}"),
+    }
+    stored = [name for name in ("mean", "deviation", "truth") if name in ensemble]
+    for name, values in fields.statistics(stored).items():
+        low, middle, high = np.quantile(values, [0, 0.5, 1])
+        found[name] = f"{low:.6g} to {high:.6g}, median {middle:.6g} {fields.units}".strip()
+    return found

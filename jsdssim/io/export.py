@@ -1,0 +1,141 @@
+"""From a stored ensemble to the formats of other programs."""
+
+import contextlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jsdssim.errors import InputError, OutputError
+from jsdssim.io import export_netcdf, export_shc, export_tables
+from jsdssim.io.ensemble import FILE_NAME, open_ensemble
+from jsdssim.io.fields import Fields, layer_names
+from jsdssim.io.raster import Method, Raster
+from jsdssim.io.source import PathLike, warn
+from jsdssim.io.writing import whole_file
+
+SUFFIXES = {
+    "netcdf": (".nc", ".nc4", ".grd"),
+    "csv": (".csv",),
+    "gslib": (".gslib", ".dat", ".eas"),
+    "shc": (".shc",),
+}
+_OWN_OPTIONS = {
+    "netcdf": ("step", "bounds", "method"),
+    "shc": ("max_degree", "coefficients", "epoch"),
+}
+
+
+def export_ensemble(
+    ensemble: PathLike,
+    path: PathLike,
+    fields: str | Sequence[str] | None = None,
+    *,
+    format: str | None = None,
+    layer: str | None = None,
+    step: float | None = None,
+    bounds: Sequence[float] | None = None,
+    method: Method | None = None,
+    max_degree: int | None = None,
+    coefficients: export_shc.Kind | None = None,
+    epoch: float | None = None,
+    overwrite: bool = False,
+) -> str:
+    """Write statistics or realizations of an ensemble, which may be larger than the memory.
+
+    Parameters
+    ----------
+    ensemble
+        An `ensemble.nc`, or the folder that holds it.
+    path
+        The file to write. It appears whole or not at all.
+    fields
+        Any of "mean", "deviation", "median", percentiles such as "q05", "truth" and
+        "realizations". By default all statistics with q05 and q95; for SHC, the mean.
+    format
+        "netcdf", "csv", "gslib" or "shc"; by default as the suffix of `path` says.
+    layer
+        Which layer, if there are several. Only CSV can hold them all.
+    step, bounds, method
+        For netCDF: the size of the cells in degrees, their outer edges `(south, north, west,
+        east)`, and whether each takes the value of the "nearest" node (the default) or a "smooth"
+        interpolation.
+    max_degree, coefficients, epoch
+        For SHC: the highest degree; "gauss" for the Gauss coefficients of a radial magnetic field
+        or "surface" for the harmonics of the field itself; and a single field's decimal year.
+    overwrite
+        Whether a file at `path` may be replaced.
+
+    Returns
+    -------
+    str
+        What was written, in words.
+    """
+    source, path = Path(ensemble).expanduser(), Path(path).expanduser()
+    format = _format_of(path, format)
+    given = {"step": step, "bounds": bounds, "method": method, "max_degree": max_degree}
+    given |= {"coefficients": coefficients, "epoch": epoch}  # type: ignore[dict-item]
+    options: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    for key in options:
+        if key not in _OWN_OPTIONS.get(format, ()):
+            owner = next(name for name, own in _OWN_OPTIONS.items() if key in own)
+            raise InputError(f"{key}= serves the format {owner}, not {format}. Leave it out.")
+
+    with contextlib.ExitStack() as stack:
+        layers = [
+            Fields(stack.enter_context(open_ensemble(source, name)), name)
+            for name in _chosen_layers(source, layer, format)
+        ]
+        _require_place(path, source / FILE_NAME if source.is_dir() else source)
+        first, fields = layers[0], [fields] if isinstance(fields, str) else fields
+        names = first.checked(fields or (["mean"] if format == "shc" else None))
+        partial = stack.enter_context(whole_file(path, overwrite=overwrite))
+        how = f"One row for each of {sum(own.size for own in layers):,} nodes."
+        if format == "netcdf":
+            raster = Raster(first.grid, **options)
+            export_netcdf.write_netcdf(partial, first, names, raster)
+            how = raster.in_words
+        elif format == "shc":
+            how = export_shc.write_coefficients(partial, first, names, **options)
+        elif format == "gslib":
+            export_tables.write_gslib(partial, first, names)
+        else:
+            export_tables.write_csv(partial, layers, names)
+    if first.failed:
+        warn(
+            f"{first.failed:,} of {first.failed + first.numbers.size:,} realizations did not "
+            "converge, and are left out. The others keep their numbers."
+        )
+    return f"Wrote {', '.join(names)} to {path}. {how}"
+
+
+def _format_of(path: Path, format: str | None) -> str:
+    by_suffix = (name for name, suffixes in SUFFIXES.items() if path.suffix.lower() in suffixes)
+    found = next(by_suffix, None) if format is None else format.lower()
+    if found not in SUFFIXES:
+        problem = (
+            f"The name {path.name} shows no format" if found is None else f"No format is {found!r}"
+        )
+        raise InputError(
+            f"{problem}. End the name in .nc, .csv, .gslib or .shc, or give format= as one of "
+            f"{', '.join(SUFFIXES)}."
+        )
+    return found
+
+
+def _chosen_layers(source: Path, layer: str | None, format: str) -> Sequence[str | None]:
+    with open_ensemble(source) as whole:
+        names = layer_names(whole)
+    if layer is not None or not names:
+        return [layer]
+    if len(names) > 1 and format != "csv":
+        raise InputError(f"The ensemble has the layers {', '.join(names)}. Choose one with layer=.")
+    return names
+
+
+def _require_place(path: Path, ensemble: Path) -> None:
+    if path.is_dir():
+        raise OutputError(f"{path} is a folder. Name the file to write.")
+    if path.exists() and path.samefile(ensemble):
+        raise OutputError(f"{path} is the ensemble itself. Give the export another name.")
+    if not path.parent.is_dir():
+        raise OutputError(f"There is no folder {path.parent}. Make it first.")

@@ -1,0 +1,81 @@
+"""Fields as CF netCDF on a regular raster, in the form that GDAL and GMT look for."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+import jsdssim
+from jsdssim.errors import OutputError
+from jsdssim.io.fields import REALIZATIONS, Fields
+from jsdssim.io.raster import Raster
+
+_WGS84 = {
+    "semi_major_axis": 6378137.0,
+    "inverse_flattening": 298.257223563,
+    "crs_wkt": (
+        'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
+        'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]'
+    ),
+}
+
+
+def write_netcdf(path: Path, fields: Fields, names: Sequence[str], raster: Raster) -> None:
+    try:
+        with netCDF4.Dataset(path, "w") as file:
+            _describe(file, fields, raster)
+            for name, field in fields.statistics(names).items():
+                variable, cells = _variable(file, fields, name), raster(field)
+                variable.actual_range = [np.nanmin(cells), np.nanmax(cells)]
+                variable[:] = cells
+            if REALIZATIONS in names:
+                file.createDimension("realization", fields.numbers.size)
+                numbers = file.createVariable("realization", "i4", ("realization",))
+                numbers.standard_name = "realization"
+                numbers[:] = fields.numbers
+                variable = _variable(file, fields, REALIZATIONS, "realization")
+                for row, field in enumerate(f for block in fields.by_realizations() for f in block):
+                    variable[row] = raster(field)
+    except RuntimeError as error:  # netCDF's only report of a failed write
+        raise OutputError(
+            f"The netCDF file could not be written ({error}). Is the disk full?"
+        ) from error
+
+
+def _describe(file: Any, fields: Fields, raster: Raster) -> None:
+    radius, box, given = float(fields.grid.radius), raster.box, fields.ensemble.attrs
+    file.setncatts(
+        {
+            "Conventions": "CF-1.10",
+            "source": f"jsdssim {jsdssim.__version__}, from {fields.numbers.size} realizations",
+            "history": raster.in_words,
+            **{key: given[key] for key in ("title", "comment", "config") if given.get(key)},
+            **({"layer": fields.layer} if fields.layer else {}),
+            "radius_km": radius,
+            "node_offset": np.int32(1),  # Tells GMT that the coordinates are the centres of cells.
+        }
+    )
+    for name, centres, edges, (standard, units, axis) in (
+        ("lat", raster.lat, box[:2], ("latitude", "degrees_north", "Y")),
+        ("lon", raster.lon, box[2:], ("longitude", "degrees_east", "X")),
+    ):
+        file.createDimension(name, centres.size)
+        variable = file.createVariable(name, "f8", (name,))
+        variable.setncatts({"standard_name": standard, "long_name": standard, "units": units})
+        variable.setncatts({"axis": axis, "actual_range": np.array(edges, float)})
+        variable[:] = centres
+    on_earth = fields.config.get("coastlines", True)
+    crs = file.createVariable("crs", "i4")
+    crs.grid_mapping_name = "latitude_longitude"
+    crs.setncatts(_WGS84 if on_earth else {"earth_radius": 1000 * radius})
+    crs.assignValue(0)
+
+
+def _variable(file: Any, fields: Fields, name: str, *leading: str) -> Any:
+    variable = file.createVariable(name, "f8", (*leading, "lat", "lon"), fill_value=np.nan)
+    variable.setncatts({"long_name": fields.long_name(name), "grid_mapping": "crs"})
+    if fields.units:
+        variable.units = fields.units
+    return variable

@@ -1,0 +1,102 @@
+"""Fields as spherical harmonic coefficients in the SHC format."""
+
+import tempfile
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import IO, Literal
+
+import numpy as np
+
+from jsdssim import harmonics
+from jsdssim.diagnostics.flux import TESLA
+from jsdssim.errors import InputError
+from jsdssim.geometry import EARTH_RADIUS
+from jsdssim.harmonics.transforms import resolved_degree
+from jsdssim.io.fields import REALIZATIONS, Fields
+from jsdssim.io.shc import shc_lines
+
+Kind = Literal["gauss", "surface"]
+
+
+def write_coefficients(
+    path: Path,
+    fields: Fields,
+    names: Sequence[str],
+    max_degree: int | None = None,
+    coefficients: Kind | None = None,
+    epoch: float | None = None,
+) -> str:
+    """Write one field, or each realization, and say in words what the numbers are."""
+    each = REALIZATIONS in names
+    if len(names) > 1:
+        raise InputError(f"An SHC file holds one field, but {len(names)} were named. Choose one.")
+    if epoch is not None and (each or not np.isfinite(epoch)):
+        raise InputError(
+            "epoch must be a decimal year, and serves a single field: realizations have their "
+            "numbers in its place."
+        )
+    if coefficients not in (None, "gauss", "surface"):
+        raise InputError(f'coefficients must be "gauss" or "surface", not {coefficients!r}.')
+    grid, is_gauss = fields.grid, (coefficients or _usual_kind(fields)) == "gauss"
+    if (degree := resolved_degree(grid, max_degree)) < 1:
+        raise InputError(
+            "An SHC file needs degree 1 or more. Raise max_degree, or refine the grid."
+        )
+    to_nanotesla = TESLA[fields.units] / TESLA["nT"] if fields.units in TESLA else 1.0
+
+    def analysed(block: np.ndarray) -> np.ndarray:
+        if not is_gauss:
+            return np.asarray(harmonics.to_coefficients(grid, block, degree))
+        gauss = to_nanotesla * np.asarray(harmonics.to_gauss(grid, block, degree))
+        gauss[:, 0, 0, 0] = 0
+        return gauss
+
+    blocks: Iterable[np.ndarray]
+    if each:
+        blocks, epochs = fields.by_realizations(), fields.numbers.astype(float)
+    else:
+        blocks = [fields.statistics(names)[names[0]][None]]
+        epochs = np.array([1.0 if epoch is None else float(epoch)])
+    meaning = _in_words(fields, is_gauss, degree)
+    columns = "Each column is a realization, headed by its number." if each else ""
+    lines = (fields.title, fields.long_name(names[0]), meaning, columns)
+
+    # A row of the file runs across all realizations, so they are gathered on disk first.
+    with tempfile.TemporaryFile(dir=path.parent) as spool, path.open("w", encoding="ascii") as file:
+        shape = (2, degree + 1, degree + 1, epochs.size)
+        _reserve(spool, shape)
+        sets, done = np.moveaxis(np.memmap(spool, float, "r+", shape=shape), -1, 0), 0
+        for block in blocks:
+            sets[done : done + len(block)] = analysed(block)
+            done += len(block)
+        file.writelines(shc_lines(sets, epochs, "\n".join(filter(None, lines))))
+    return meaning
+
+
+def _reserve(file: IO[bytes], shape: tuple[int, ...]) -> None:
+    """Fill the file now: a full disk under a memory map would end the process without a word."""
+    zeros = bytes(8 * shape[-1] * shape[-2])
+    for _ in range(shape[0] * shape[1]):
+        file.write(zeros)
+    file.flush()
+
+
+def _usual_kind(fields: Fields) -> Kind:
+    sets = fields.config.get("observations", [])
+    is_magnetic = any(
+        data.get("kind") in ("magnetic", "gauss_coefficients")
+        and (fields.layer is None or fields.layer in data.get("layers", [fields.layer]))
+        for data in sets
+    )
+    return "gauss" if is_magnetic or fields.units in TESLA else "surface"
+
+
+def _in_words(fields: Fields, is_gauss: bool, degree: int) -> str:
+    if not is_gauss:
+        units = f", in {fields.units}" if fields.units else ""
+        return f"Schmidt semi-normalised surface harmonics of the field to degree {degree}{units}."
+    units = "nT" if fields.units in TESLA else fields.units or "the field's units"
+    return (
+        f"Gauss coefficients to degree {degree}, in {units} at {EARTH_RADIUS} km, of the field "
+        f"taken as B_r at {float(fields.grid.radius):g} km. Any net flux is left out."
+    )

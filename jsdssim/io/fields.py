@@ -1,0 +1,96 @@
+"""The fields that can be taken from a stored ensemble, read a block at a time."""
+
+import functools
+import json
+import re
+import tomllib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jsdssim.errors import InputError
+from jsdssim.geometry import Grid
+from jsdssim.io.ensemble import ensemble_grid
+
+REALIZATIONS = "realizations"
+BLOCK_FLOATS = 2**23
+
+_STORED = {"mean": "mean", "deviation": "standard deviation", "truth": "synthetic truth"}
+_QUANTILE = re.compile(r"q(\d\d?(\.\d+)?)")
+
+
+class Fields:
+    """Statistics and realizations of one layer. Those that did not converge are left out."""
+
+    def __init__(self, ensemble: xr.Dataset, layer: str | None = None) -> None:
+        self.ensemble, self.layer = ensemble, layer
+        (described,) = json.loads(ensemble.attrs["grids"])
+        self.kind, self.quantity, self.units = (described[k] for k in ("kind", "quantity", "units"))
+        self.title = str(ensemble.attrs.get("title", ""))
+        self.size, count = ensemble.sizes["node"], ensemble.sizes["realization"]
+        good = ensemble["converged"].values if "converged" in ensemble else np.ones(count, bool)
+        self.numbers, self.failed = np.flatnonzero(good), int(count - np.count_nonzero(good))
+
+    @functools.cached_property
+    def grid(self) -> Grid:
+        grid = ensemble_grid(self.ensemble)
+        assert isinstance(grid, Grid)
+        return grid
+
+    @property
+    def config(self) -> dict[str, Any]:
+        return tomllib.loads(self.ensemble.attrs.get("config", ""))
+
+    def checked(self, names: Sequence[str] | None) -> list[str]:
+        """`names` without repeats; by default the usual statistics."""
+        stored = [name for name in _STORED if name in self.ensemble]
+        if not names:
+            return stored + ["median", "q05", "q95"] * (self.numbers.size > 1)
+        for name in names:
+            if name not in (*stored, REALIZATIONS) and _probability(name) is None:
+                raise InputError(
+                    f"The ensemble has no field {name!r}. Choose from {', '.join(stored)}, median, "
+                    f"a percentile such as q05, or {REALIZATIONS}."
+                )
+        return list(dict.fromkeys(names))
+
+    def long_name(self, name: str) -> str:
+        what = _STORED.get(name, name)
+        if found := _QUANTILE.fullmatch(name):
+            what = f"{float(found[1]):g} % quantile"
+        return f"{self.quantity}, {what}" if self.quantity else what
+
+    def statistics(self, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """One value per node for each of `names` but the realizations."""
+        found = {name: self.ensemble[name].values for name in names if name in _STORED}
+        levels = {name: p for name in names if (p := _probability(name)) is not None}
+        if levels:
+            parts = [np.quantile(b, list(levels.values()), axis=0) for _, b in self.by_nodes()]
+            found |= dict(zip(levels, np.hstack(parts), strict=True))
+        return {name: found[name] for name in names if name in found}
+
+    def by_nodes(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Some nodes at a time, with all their realizations."""
+        width = max(1, BLOCK_FLOATS // self.ensemble.sizes["realization"])
+        for start in range(0, self.size, width):
+            nodes = slice(start, start + width)
+            yield nodes, self.ensemble[REALIZATIONS][:, nodes].values[self.numbers]
+
+    def by_realizations(self) -> Iterator[np.ndarray]:
+        """Some whole realizations at a time."""
+        height = max(1, BLOCK_FLOATS // self.size)
+        for start in range(0, self.ensemble.sizes["realization"], height):
+            own = self.numbers[(self.numbers >= start) & (self.numbers < start + height)]
+            if own.size:
+                yield self.ensemble[REALIZATIONS][start : start + height].values[own - start]
+
+
+def layer_names(ensemble: xr.Dataset) -> list[str]:
+    return [own["layer"] for own in json.loads(ensemble.attrs["grids"]) if own["layer"]]
+
+
+def _probability(name: str) -> float | None:
+    found = _QUANTILE.fullmatch(name)
+    return float(found[1]) / 100 if found else 0.5 if name == "median" else None
