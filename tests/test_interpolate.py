@@ -1,0 +1,212 @@
+import json
+import types
+
+import dense
+import numpy as np
+import pandas as pd
+import pytest
+from commands import brief_report, jsdssim
+from scipy import stats
+
+import jsdssim as js
+from jsdssim.workflow.interpolation import checks, model, sites
+from jsdssim.workflow.interpolation.study import study
+
+RANDOM = np.random.default_rng(0)
+N_SITES, N_TARGETS = 150, 300
+LAT, LON = (RANDOM.uniform(*ends, N_SITES + N_TARGETS) for ends in ((-20, 10), (160, 200)))
+COVARIANCE = 0.95 * np.exp(-dense.angles(LAT, LON, LAT, LON) / 8) + 0.05 * np.eye(LAT.size)
+FIELD = np.linalg.cholesky(COVARIANCE) @ RANDOM.normal(size=LAT.size)
+WELLS = pd.DataFrame(
+    {"Latitude": LAT, "Longitude": (LON + 180) % 360 - 180, "Flow (mW/m2)": 60 * np.exp(FIELD)}
+)
+
+
+def table_of(lat, lon, value, noise=0.0):
+    lat, lon, value, noise = map(np.array, np.broadcast_arrays(lat, lon, value, 1.0 * np.r_[noise]))
+    return sites.merged(lat, lon, 1.0 * value, noise, np.arange(lat.size) + 2)
+
+
+def interpolate(path, *options):
+    outcome = jsdssim("interpolate", path, "-o", path.parent / "out", *options)
+    assert outcome.status == 0, outcome.err
+    return outcome, json.loads((path.parent / "out" / "summary.json").read_text())
+
+
+def realizations(folder):
+    with js.io.open_ensemble(folder) as ensemble:
+        return ensemble["realizations"].values
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    monkeypatch.setattr("jsdssim.report.write_report", brief_report)
+    monkeypatch.setattr("jsdssim.workflow.interpolation.account.sections", lambda *a, **k: [])
+
+
+@pytest.fixture(scope="module")
+def wells(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wells")
+    rows = pd.concat([WELLS[:N_SITES], WELLS[:3]])
+    rows.to_csv(folder / "wells.csv", index=False, sep=";", decimal=",")
+    outcome, summary = interpolate(folder / "wells.csv", "--step", 2, "-n", 25)
+    return types.SimpleNamespace(folder=folder, out=folder / "out", said=outcome.out, **summary)
+
+
+def test_a_table_becomes_maps_an_ensemble_and_a_report(wells):
+    assert "6 rows that share a place became 3 sites" in wells.said
+    assert "heavy-tailed, so the work is done on natural logarithms" in wells.said
+    assert "exact engine" in wells.said
+    assert (wells.table["n_rows"], wells.table["n_sites"]) == (153, 150)
+    assert {"median.png", "mean.png", "coverage_regions.png", "config.toml"} <= set(wells.files)
+    assert "Regions of" in (wells.out / "report.html").read_text()
+    with js.io.open_ensemble(wells.out) as ensemble:
+        assert (ensemble["mean"].units, ensemble["realizations"].long_name) == ("mW/m2", "Flow")
+        assert 155 < ensemble.lon.min() < 160 < 200 < ensemble.lon.max() < 205
+        logs = np.log(ensemble["realizations"].values / 60)
+    assert abs(logs.mean() - FIELD.mean()) < 0.25
+    assert 0.75 < logs.std() / FIELD.std() < 1.25
+
+
+def test_the_written_config_gives_the_same_ensemble(wells, no_figures, tmp_path):
+    assert jsdssim("run", wells.out / "config.toml", "-o", tmp_path).status == 0
+    np.testing.assert_array_equal(realizations(tmp_path), realizations(wells.out))
+
+
+def test_an_earlier_result_and_the_input_are_safe(wells):
+    command = "interpolate", wells.folder / "wells.csv", "-o", wells.out, "--step", 2, "-n", 25
+    assert "already holds" in jsdssim(*command).out
+    assert "different result" in jsdssim(*command, "--drop-outliers").err
+    own = jsdssim("interpolate", wells.out / "sites.csv", "-o", wells.out, "--overwrite")
+    assert "is an input" in own.err
+
+
+def test_unseen_places_are_predicted_nearly_as_by_the_true_model(tmp_path, no_figures):
+    WELLS[:N_SITES].to_csv(tmp_path / "wells.csv", index=False)
+    WELLS[N_SITES:].to_csv(tmp_path / "places.csv", index=False)
+    interpolate(tmp_path / "wells.csv", "--at", tmp_path / "places.csv", "-n", 200)
+    logs, truth = np.log(realizations(tmp_path / "out") / 60), FIELD[N_SITES:]
+    seen = COVARIANCE[:, :N_SITES]
+    best = seen[N_SITES:] @ np.linalg.solve(seen[:N_SITES], FIELD[:N_SITES])
+    assert np.std(logs.mean(axis=0) - truth) < 1.1 * np.std(best - truth)
+    low, high = np.quantile(logs, [0.05, 0.95], axis=0)
+    # A deviation fitted to 150 sites is off by 6 %, which moves the share by 0.02.
+    chance = np.hypot(np.sqrt(0.09 / N_TARGETS), 0.02)
+    assert np.mean((truth > low) & (truth < high)) == pytest.approx(0.9, abs=3 * chance)
+
+
+def test_outliers_are_listed_and_dropped_only_on_request(tmp_path, no_figures):
+    values = np.sin(LAT[:N_SITES] / 5) + 0.03 * np.random.default_rng(1).normal(size=N_SITES)
+    values[10], values[values.argmin()], odd = 1e4, 0.9, values.argmin()
+    rows = {"lat": LAT[:N_SITES], "lon": LON[:N_SITES], "z": values, "z_err": 0.03}
+    pd.DataFrame(rows).to_csv(tmp_path / "a.csv", index=False)
+    for options, count in (((), N_SITES), (("--drop-outliers",), N_SITES - 2)):
+        outcome, _ = interpolate(tmp_path / "a.csv", "--step", 4, "-n", 1, "--overwrite", *options)
+        flagged = pd.read_csv(tmp_path / "out" / "outliers.csv").set_index("line")["reason"]
+        assert flagged.to_dict() == {12: "extreme value", odd + 2: "unlike its neighbours"}
+        assert ("were dropped" if options else "were kept") in outcome.out
+        assert ("normal scores" in outcome.out) == (not options)
+        assert pd.read_csv(tmp_path / "out" / "sites.csv")["noise"].tolist() == [0.03] * count
+
+
+def test_held_out_values_play_no_part_in_their_predictions():
+    def held_out(values):
+        table = table_of(LAT[:167], LON[:167], values)
+        return study(table, "normal_scores", False, 0.1, None, 0).trials["held_out"]
+
+    values = FIELD[:167].copy()
+    first = held_out(values)
+    assert len(first.sites) == 17
+    values[first.sites.line - 2] += 100
+    second = held_out(values)
+    np.testing.assert_allclose(second.quantile(0.95), first.quantile(0.95), atol=1e-8)
+    assert second.coverage(0.9) == 0
+
+
+def test_repeated_sites_merge():
+    exact = table_of([5, 90, 5, 90, 5, 0], [-10, 0, 350, 77, -10, 0], [1, 4, 2, 6, 900, 7])
+    np.testing.assert_array_equal(
+        [exact.value, exact.rows, exact.line], [[2, 5, 7], [3, 2, 1], [2, 3, 7]]
+    )
+    noisy = table_of([1, 1, 2, 2], 0, [10, 20, 3, 8], [1, 2, 0, 1])
+    np.testing.assert_allclose([noisy.value, noisy.noise], [[12, 3], [1.25**-0.5, 0]])
+
+
+def test_declustering_undoes_a_dense_survey():
+    random = np.random.default_rng(2)
+    lat, lon = dense.random_places(random, 500)
+    lat, lon = np.r_[lat, random.normal(80, 0.1, 2000)], np.r_[lon, random.normal(0, 0.1, 2000)]
+    table = table_of(lat, lon, np.sin(np.radians(lat)))
+    weights = sites.declustering_weights(table, sites.gap_size(table))
+    assert table.value.mean() > 0.7
+    assert abs(np.average(table.value, weights=weights)) < 3 * np.sqrt(1 / 3 / 500)
+
+
+@pytest.mark.parametrize(
+    ("distribution", "expected"),
+    [
+        (stats.norm(50, 1), "none"),
+        (stats.uniform(), "none"),
+        (stats.lognorm(1.0, scale=1e-9), "log"),
+        (stats.lognorm(1.0, loc=-1), "normal_scores"),
+        (stats.t(2), "normal_scores"),
+    ],
+)
+def test_the_transform_suits_the_tails(distribution, expected):
+    assert model.suited_transform(distribution.ppf((np.arange(500) + 0.5) / 500)) == expected
+
+
+@pytest.mark.parametrize(
+    ("lat", "lon"),
+    [(-LAT / 3 - 83, 9 * LON - 1440), (LAT / 1e4, LON / 1e4), (0 * LAT, LON), (LAT, 0 * LON)],
+    ids=["polar", "tiny", "parallel", "meridian"],
+)
+def test_the_default_grid_holds_the_sites(lat, lon):
+    table = table_of(lat.clip(-90, 90), lon, FIELD)
+    grid = sites.regular_grid(table, None, None)
+    assert 500 < js.Grid.regular(grid["step"], bounds=grid["bounds"]).size < 20_000
+    assert js.Grid.from_points(table.lat, table.lon).in_box(*grid["bounds"]).all()
+    assert checks.regions(table, sites.gap_size(table)).max() > 5
+
+
+@pytest.mark.parametrize(
+    ("rows", "options", "message"),
+    [
+        (WELLS[:4], "", "at least 5 distinct sites"),
+        (WELLS.assign(**{"Flow (mW/m2)": 3}), "", "have the value 3"),
+        (WELLS.assign(depth=1), "", "with --value."),
+        (WELLS.assign(z=FIELD), "--value z --transform log", "--transform normal_scores"),
+        (WELLS.assign(e=np.nan), "--value 3 --column noise=e", "450 gaps"),
+        (WELLS, "--transform sqrt", "--transform takes one of"),
+        (WELLS, "--hold-out 5", "give 0.05"),
+        (WELLS, "--hold-out 0.0001", "Raise --hold-out."),
+        (WELLS, "--noise -1", "--noise must"),
+        (WELLS, "--step 0", "positive"),
+        (WELLS, "--bounds 10 0 0 10", "south, north, west, east"),
+        (WELLS, "--at a.csv --step 1", "leave out --step and --bounds"),
+    ],
+)
+def test_bad_input_gets_one_plain_error(tmp_path, rows, options, message):
+    rows.to_csv(tmp_path / "a.csv", index=False)
+    outcome = jsdssim("interpolate", tmp_path / "a.csv", "-o", tmp_path / "out", *options.split())
+    assert outcome.status == 1
+    assert message in outcome.err
+    assert not (tmp_path / "out" / "summary.json").exists()
+
+
+def test_held_out_heat_flow_is_predicted_within_honest_intervals(data_file, tmp_path, no_figures):
+    options = "--value", "q", "--hold-out", 0.05, "--step", 10, "-n", 1
+    outcome = jsdssim("interpolate", data_file("IHFC_2024_GHFDB.zip"), "-o", tmp_path, *options)
+    assert outcome.status == 0, outcome.err
+    assert "neighbourhood engine" in outcome.out
+    held_out, used = (pd.read_csv(tmp_path / name) for name in ("held_out.csv", "sites.csv"))
+    assert len(held_out) == round(0.05 * 67_467)
+    assert held_out.merge(used, on=["lat", "lon"]).empty
+    assert np.median(abs(held_out["value"] - held_out["median"])) <= 9
+    assert 0.85 <= held_out["value"].between(held_out["q05"], held_out["q95"]).mean() <= 0.95
+    everywhere = table_of(*used[["lat", "lon", "value"]].to_numpy().T)
+    assert sites.regular_grid(everywhere, None, None) == {
+        "kind": "regular",
+        "step": 1,
+        "bounds": [-90, 90, -180, 180],
+    }
