@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+JSDSSIM_QUICK ?= 1
 
 .PHONY: demo test lint types docs examples site public-names
 
@@ -23,8 +24,8 @@ examples: .venv/installed-test
 	$(BIN)/pytest -n 2 -m docs tests/test_examples.py
 
 site: .venv/installed-docs
-	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet --conf-dir docs \
-		--doctree-dir build/doctrees $(SPHINXOPTS) . site
+	JSDSSIM_QUICK=$(JSDSSIM_QUICK) $(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet \
+		--conf-dir docs --doctree-dir build/doctrees $(SPHINXOPTS) . site
 	@echo "Open site/index.html"
 
 public-names: .venv/installed

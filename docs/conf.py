@@ -20,7 +20,6 @@ extensions = [
     "myst_nb",
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
-    "sphinx.ext.napoleon",
     "site_api",
     "site_contents",
     "site_gallery",
@@ -29,7 +28,6 @@ extensions = [
 myst_enable_extensions = ["dollarmath"]
 myst_dmath_allow_digits = False
 myst_heading_anchors = 4
-smartquotes = False  # They would turn --flag into a dash.
 
 nb_execution_mode = "off"  # site_gallery runs the notebooks.
 nb_merge_streams = True
@@ -39,11 +37,7 @@ add_module_names = False
 toc_object_entries_show_parents = "hide"
 autodoc_member_order = "groupwise"
 autodoc_typehints = "none"
-autodoc_preserve_defaults = True
 autosummary_generate = False
-napoleon_google_docstring = False
-napoleon_use_ivar = True
-napoleon_use_rtype = False
 
 html_theme = "furo"
 html_title = f"jsdssim {release}"

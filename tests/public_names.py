@@ -111,7 +111,7 @@ def _members(cls):
     if dataclasses.is_dataclass(cls):
         names |= {field.name for field in dataclasses.fields(cls)}
     if issubclass(cls, pydantic.BaseModel):
-        names = {name for name in names if not name.startswith("model_")}
+        names = {name for name in vars(cls) if not name.startswith("model_")}
     members = {}
     for name in names:
         if not name.startswith("_") or name in _OPERATORS:

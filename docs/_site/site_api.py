@@ -6,8 +6,12 @@ import re
 import shutil
 
 from site_contents import hidden_toctree
+from sphinx.ext import napoleon
 
 _ROW = re.compile(r"^\| `(jsdssim[.\w]*)` \|", re.MULTILINE)
+_STYLE = napoleon.Config(
+    napoleon_use_rtype=False, napoleon_custom_sections=[("Attributes", "params_style")]
+)
 
 
 def write_pages(app):
@@ -22,8 +26,7 @@ def write_pages(app):
 def _page(name, homes):
     """`homes` holds where each object is described. Where it is exported again, a link serves."""
     module = importlib.import_module(name)
-    names = getattr(module, "__all__", None) or [n for n in vars(module) if n[0] != "_"]
-    values = {n: getattr(module, n) for n in names if not inspect.ismodule(getattr(module, n))}
+    values = {n: v for n in _names(module) if not inspect.ismodule(v := getattr(module, n))}
     own = [n for n, value in values.items() if homes.setdefault(id(value), name) == name]
     links = [f":py:obj:`{homes[id(values[n])]}.{n}`" for n in values if n not in own]
     parts = [f"{name}\n{'=' * len(name)}", f".. automodule:: {name}"]
@@ -40,29 +43,48 @@ def _entry(name, value):
         return f".. py:data:: {name}\n   :value: {value!r}"
     if not inspect.isclass(value):
         return f".. autofunction:: {name}"
-    ours = [base for base in value.__mro__ if base.__module__.startswith("jsdssim")]
-    members = {
-        member
-        for base in ours
-        if base is value or base.__name__.startswith("_")
-        for member, found in vars(base).items()
-        if (member == "__call__" or not member.startswith(("_", "model_")))
+    members = [member for member in dir(value) if _is_described_here(value, member)]
+    options = [":show-inheritance:"] if _public_bases(value) else []
+    options += [f":members: {', '.join(members)}", ":undoc-members:"] if members else []
+    # The class of a config takes its keys from pydantic, and is made by its class methods.
+    call = "()" if hasattr(value, "model_fields") else ""
+    return "\n   ".join([f".. autoclass:: {name}{call}", *options])
+
+
+def _is_described_here(cls, member):
+    """Methods and properties are, unless a public base says the same. Fields are not."""
+    if member != "__call__" and member.startswith(("_", "model_")):
+        return False
+    owner = next(base for base in cls.__mro__ if member in vars(base))
+    found = vars(owner)[member]
+    inherited = [getattr(base, member) for base in _public_bases(cls) if hasattr(base, member)]
+    return (
+        (owner is cls or owner.__name__.startswith("_"))
         and (inspect.isroutine(found) or isinstance(found, property))
-        and inspect.getdoc(getattr(value, member))
-        and not (len(ours) > 1 and base is value and _only_overrides(found, member, ours[1:]))
-    }
-    options = ["   :show-inheritance:"] if len(ours) > 1 or issubclass(value, Exception) else []
-    if members:
-        options.append(f"   :members: {', '.join(sorted(members))}")
-    return "\n".join([f".. autoclass:: {name}", *options])
+        and not (inherited and found.__doc__ in (None, *(other.__doc__ for other in inherited)))
+    )
 
 
-def _only_overrides(found, member, bases):
-    return not found.__doc__ and any(hasattr(base, member) for base in bases)
+def _public_bases(cls):
+    def is_public(base):
+        package = importlib.import_module(".".join(base.__module__.split(".")[:2]))
+        is_ours = package.__name__.startswith("jsdssim") and base.__name__ in _names(package)
+        return is_ours or base in (ValueError, UserWarning)
+
+    return [base for base in cls.__mro__[1:] if is_public(base)]
+
+
+def _names(module):
+    return getattr(module, "__all__", None) or [name for name in vars(module) if name[0] != "_"]
 
 
 def show_public_bases(app, name, value, options, bases):
-    bases[:] = [next(base for base in value.__mro__[1:] if not base.__name__.startswith("_"))]
+    bases[:] = _public_bases(value)[:1]
+
+
+def from_numpy_style(app, what, name, value, options, lines):
+    """As an extension, napoleon would take the words before a property's colon for its type."""
+    lines[:] = napoleon.NumpyDocstring(lines, _STYLE).lines()
 
 
 def link_modules(app, name, source):
@@ -75,3 +97,4 @@ def setup(app):
     app.connect("builder-inited", write_pages)
     app.connect("source-read", link_modules)
     app.connect("autodoc-process-bases", show_public_bases)
+    app.connect("autodoc-process-docstring", from_numpy_style)

@@ -6,61 +6,78 @@
 import base64
 import os
 import posixpath
+import re
 import tempfile
 
 import nbformat
 from docutils import nodes
+from jupyter_client import AsyncKernelManager
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
+from nbformat import v4
 from site_contents import hidden_toctree, listed
 
 _SMALL = (
-    "This page was run in its small mode, `JSDSSIM_QUICK=1`, with coarser grids and fewer "
-    "realizations than the text describes. Run the notebook yourself for the full case."
+    "This page was run in its small mode, `JSDSSIM_QUICK=1`. The text describes the full case, "
+    "whose results these coarse figures may not show. Run the notebook to see them."
 )
 _NO_DATA = "This page shows no output, since its data were not at hand when the site was built."
-_TUTORIAL_HEADER = """\
----
-file_format: mystnb
-kernelspec: {name: python3}
-mystnb: {execution_mode: force, execution_in_temp: true, execution_timeout: 600}
----
-"""
+_PYTHON = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
 def prepare(app, name, source):
     if name == "docs/gallery":
         source[0] += hidden_toctree(listed(source[0]))
     elif name == "docs/tutorial" and app.config.run_notebooks:
-        source[0] = _TUTORIAL_HEADER + source[0].replace("```python", "```{code-cell}")
+        source[0] = _page_with_outputs(source[0])
     elif name.startswith("notebooks/") and app.config.run_notebooks:
-        notebook, note = _run(source[0])
-        notebook.cells.insert(1, nbformat.v4.new_markdown_cell(f"```{{note}}\n{note}\n```"))
-        _save_last_figure(notebook, _thumbnail(app, name))
-        source[0] = nbformat.writes(notebook)
+        source[0] = _notebook_with_outputs(source[0], _thumbnail(app, name))
 
 
-def _run(text):
-    notebook = nbformat.reads(text, 4)
+def _page_with_outputs(text):
+    notebook = v4.new_notebook(cells=[v4.new_code_cell(code) for code in _PYTHON.findall(text)])
+    cells = iter(_run(notebook).cells)
+
+    def with_outputs(block):
+        cell = next(cells)
+        printed = "".join(output.get("text", "") for output in cell.outputs)
+        figures = [f"![The figure drawn above](data:image/png;base64,{f})" for f in _figures(cell)]
+        return "\n\n".join([block[0], *([f"```text\n{printed}```"] if printed else []), *figures])
+
+    return _PYTHON.sub(with_outputs, text)
+
+
+def _notebook_with_outputs(text, thumbnail):
+    try:
+        notebook = _run(nbformat.reads(text, 4))
+        note = _SMALL if os.environ.get("JSDSSIM_QUICK") == "1" else None
+    except CellExecutionError as error:
+        if error.ename != "DataUnavailableError":
+            raise
+        notebook, note = nbformat.reads(text, 4), _NO_DATA
+    if note:
+        notebook.cells.insert(1, v4.new_markdown_cell(f"```{{note}}\n{note}\n```"))
+    if figures := [figure for cell in notebook.cells for figure in _figures(cell)]:
+        thumbnail.parent.mkdir(parents=True, exist_ok=True)
+        thumbnail.write_bytes(base64.b64decode(max(figures, key=len)))  # Usually the maps.
+    return nbformat.writes(notebook)
+
+
+def _run(notebook):
     with tempfile.TemporaryDirectory() as folder:
-        try:
-            client = NotebookClient(notebook, timeout=600)
-            return client.execute(cwd=folder, env={**os.environ, "JSDSSIM_QUICK": "1"}), _SMALL
-        except CellExecutionError as error:
-            if error.ename != "DataUnavailableError":
-                raise
-            return nbformat.reads(text, 4), _NO_DATA
+        # Sockets in the folder, so that the kernel opens no port.
+        kernel = AsyncKernelManager(transport="ipc", ip=f"{folder}/kernel")
+        client = NotebookClient(notebook, kernel, kernel_name="python3", timeout=600)
+        return client.execute(cwd=folder, cleanup_kc=True)
+
+
+def _figures(cell):
+    shown = [output.get("data", {}) for output in cell.get("outputs", [])]
+    return [data["image/png"].strip() for data in shown if "image/png" in data]
 
 
 def _thumbnail(app, name):
     return app.outdir / "_static" / f"{name}.png"
-
-
-def _save_last_figure(notebook, path):
-    outputs = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])]
-    if figures := [output["image/png"] for output in outputs if "image/png" in output]:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(base64.b64decode(figures[-1]))
 
 
 def add_thumbnails(app, tree, name):

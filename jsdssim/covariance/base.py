@@ -27,7 +27,10 @@ def _fold(angle: Array) -> Array:
 
 
 class Covariance(eqx.Module):
-    """A covariance between sites. A subclass defines `pair`."""
+    """A covariance between sites. A subclass defines `pair`.
+
+    `a + b`, `a * b` and `2.0 * a` are covariances too.
+    """
 
     _layered: ClassVar[bool] = False
     __array_ufunc__ = None  # So that a NumPy number times a model comes to `__rmul__`.

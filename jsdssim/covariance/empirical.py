@@ -28,6 +28,11 @@ class Empirical(Covariance):
         An isotropic model whose correlation is T. By default different nodes are uncorrelated.
     localisation
         An isotropic model whose correlation is L, or a reach in degrees for a `Wendland` model.
+
+    Attributes
+    ----------
+    anomalies
+        The centred fields as columns, scaled so that their product is the sample covariance.
     """
 
     anomalies: Float[Array, "nodes fields"]

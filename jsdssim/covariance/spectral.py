@@ -79,6 +79,11 @@ class Spectral(BandLimited):
         module that takes the spectrum and returns the whole longer one.
     lowes
         Whether the values are a Lowes spectrum instead; see `from_lowes`.
+
+    Attributes
+    ----------
+    power
+        The spectrum as it was given, before the taper. This is what a fit varies.
     """
 
     taper: Taper | None

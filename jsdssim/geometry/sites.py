@@ -95,18 +95,22 @@ class Sites(eqx.Module):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the array of sites."""
         return self.node.shape
 
     @property
     def size(self) -> int:
+        """The number of sites."""
         return self.node.size
 
     @property
     def lat(self) -> Array:
+        """Latitudes in degrees."""
         return lat_lon(self.xyz)[0]
 
     @property
     def lon(self) -> Array:
+        """Longitudes in degrees, from 0 to 360."""
         return lat_lon(self.xyz)[1]
 
     def __getitem__(self, index: Any) -> "Sites":

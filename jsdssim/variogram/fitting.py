@@ -33,6 +33,13 @@ class Misfit(eqx.Module):
         "cressie" weights a bin by its pair count over the model's squared semivariance, which
         favours short lags; "count" by its pair count; "equal" weights all alike. The last two
         measure misfit against the mean semivariance, so that none has a unit.
+
+    Attributes
+    ----------
+    lag, semivariance, share
+        Those of the bins that count. The shares of the weight sum to 1.
+    relative
+        Whether each bin's misfit is measured against the model's semivariance there.
     """
 
     lag: Float[Array, " bins"]
