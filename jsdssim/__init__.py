@@ -2,11 +2,13 @@
 
 import importlib
 from types import ModuleType
+from typing import TYPE_CHECKING
 
-from jsdssim import covariance, errors, harmonics, operators
+from jsdssim import covariance, errors, geometry, harmonics, operators
 from jsdssim._parameters import parameter
 from jsdssim.geometry import Grid
 from jsdssim.inference import (
+    Batch,
     Posterior,
     condition,
     log_evidence,
@@ -27,9 +29,22 @@ from jsdssim.model import (
 )
 from jsdssim.progress import ProgressBar
 
+if TYPE_CHECKING:
+    from jsdssim import config as config
+    from jsdssim import datasets as datasets
+    from jsdssim import diagnostics as diagnostics
+    from jsdssim import io as io
+    from jsdssim import objectives as objectives
+    from jsdssim import plot as plot
+    from jsdssim import report as report
+    from jsdssim import validation as validation
+    from jsdssim import variogram as variogram
+    from jsdssim import workflow as workflow
+
 __version__ = "0.1.0"
 
 __all__ = [
+    "Batch",
     "CopulaPrior",
     "Fit",
     "Grid",
@@ -45,6 +60,7 @@ __all__ = [
     "covariance",
     "errors",
     "fit",
+    "geometry",
     "harmonics",
     "log_evidence",
     "operators",
@@ -56,10 +72,25 @@ __all__ = [
 ]
 
 # These pull in xarray, pandas or matplotlib, so they load on first use.
-_LAZY = ("datasets", "diagnostics", "io", "objectives", "plot", "validation", "variogram")
+_LAZY = (
+    "config",
+    "datasets",
+    "diagnostics",
+    "io",
+    "objectives",
+    "plot",
+    "report",
+    "validation",
+    "variogram",
+    "workflow",
+)
 
 
 def __getattr__(name: str) -> ModuleType:
     if name in _LAZY:
         return importlib.import_module(f"jsdssim.{name}")
     raise AttributeError(f"module 'jsdssim' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})

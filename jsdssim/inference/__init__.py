@@ -2,9 +2,10 @@
 
 from jsdssim.inference.conditioning import condition, log_evidence
 from jsdssim.inference.posterior import Posterior
-from jsdssim.inference.simulation import replay, sample, simulate, simulate_batches
+from jsdssim.inference.simulation import Batch, replay, sample, simulate, simulate_batches
 
 __all__ = [
+    "Batch",
     "Posterior",
     "condition",
     "log_evidence",

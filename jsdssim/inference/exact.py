@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
@@ -12,6 +11,7 @@ from jsdssim._checks import is_concrete
 from jsdssim.covariance import Covariance, Dense
 from jsdssim.errors import InputError
 from jsdssim.geometry import Sites
+from jsdssim.inference.compiling import quick_jit
 from jsdssim.inference.data import Source, data_system
 from jsdssim.inference.linalg import cholesky
 from jsdssim.inference.posterior import Posterior, step_uniforms
@@ -79,7 +79,7 @@ def condition_exactly(prior: Prior, sources: tuple[Source, ...], jitter: float) 
     return ExactPosterior(prior, observations, jitter, *solution)
 
 
-@eqx.filter_jit
+@quick_jit
 def _solve(prior: Prior, sources: tuple[Source, ...], jitter: float) -> tuple:
     nodes = prior.grid.sites
     mean, trend, covariance = prior.mean_at(nodes), prior.trend_at(nodes), prior.covariance_matrix()

@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jsdssim.errors import InputError
+from jsdssim.inference.compiling import quick_jit
 
 _BATCH_FLOATS = 2**26
 # On a CPU, many lanes at once pay only while they stay in the cache.
@@ -88,12 +89,14 @@ class Lanes(NamedTuple):
         everywhere = NamedSharding(Mesh(self.devices, "lane"), PartitionSpec())
         return eqx.combine(jax.device_put(arrays, everywhere), rest)
 
-    def map(self, function: Callable, shared: tuple, own: tuple) -> Any:
-        """`function(*shared, *own)` for each lane, where `own` has a leading axis of lanes."""
-        return _map(function, shared, own, self.devices)
+    def map(self, function: Callable, shared: tuple, own: tuple, quick: bool = False) -> Any:
+        """`function(*shared, *own)` for each lane, where `own` has a leading axis of lanes.
+
+        With `quick`, it is compiled by `quick_jit`.
+        """
+        return (_quick_map if quick else _optimised_map)(function, shared, own, self.devices)
 
 
-@eqx.filter_jit
 def _map(function: Callable, shared: tuple, own: tuple, devices: tuple) -> Any:
     arrays, rest = eqx.partition(shared, eqx.is_array)
 
@@ -109,3 +112,6 @@ def _map(function: Callable, shared: tuple, own: tuple, devices: tuple) -> Any:
         on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
     )
     return sharded(arrays, own)
+
+
+_quick_map, _optimised_map = quick_jit(_map), eqx.filter_jit(_map)

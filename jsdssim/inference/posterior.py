@@ -24,6 +24,8 @@ class Posterior(eqx.Module):
         What was conditioned.
     mean, variance, deviation
         One value per node.
+    covariance
+        The covariance among all nodes; on the exact engine only.
     jitter
         The share of the prior variance that was added to diagonals to absorb rounding.
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Key
 from jsdssim._checks import as_count, as_fields, is_concrete, require_float64
 from jsdssim._limits import check_limit
 from jsdssim.errors import ConvergenceError, InputError
+from jsdssim.inference.compiling import quick_jit
 from jsdssim.inference.lanes import Lanes, Schedule
 from jsdssim.inference.memory import require_memory
 from jsdssim.inference.posterior import Posterior
@@ -148,7 +149,7 @@ def _batches(
         if not np.array_equal(paths, planned):
             plans = None  # Frees the old plans before the new ones take their memory.
             routes = posterior.route(_random_paths(key, paths, posterior.size))
-            planned, plans = paths, lanes.map(_plan, (posterior,), (routes,))
+            planned, plans = paths, lanes.map(_plan, (posterior,), (routes,), quick=True)
         fields, status = jax.device_get(lanes.map(_realize, (posterior, key), (plans, indices)))
         fields = fields.reshape(-1, posterior.size) if wanted.all() else fields[wanted]
         status = {name: values[wanted] for name, values in status.items()}
@@ -199,7 +200,7 @@ def _random_paths(key: Array, numbers: np.ndarray, n_nodes: int) -> Any:
     return order.astype(np.int32).reshape(*numbers.shape, n_nodes)
 
 
-@eqx.filter_jit
+@quick_jit
 def _path_ranks(key: Array, numbers: ArrayLike, n_nodes: int) -> Array:
     return jax.vmap(lambda n: jax.random.bits(jax.random.fold_in(key, 2 * n), (n_nodes,)))(numbers)
 

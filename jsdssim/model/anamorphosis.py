@@ -90,7 +90,8 @@ class Anamorphosis(eqx.Module):
             offset = self(mean + deviation * term[0]) - centre
             return sums + term[1] * jnp.stack([offset, offset**2]), None
 
-        first, second = jax.lax.scan(add, jnp.zeros((2, *mean.shape)), (units, shares))[0]
+        terms = jnp.asarray(units), jnp.asarray(shares)
+        first, second = jax.lax.scan(add, jnp.zeros((2, *mean.shape)), terms)[0]
         return centre + first, jnp.maximum(second - first**2, 0)
 
     def correlation_curve(self) -> tuple[Array, Array]:

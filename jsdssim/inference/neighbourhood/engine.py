@@ -13,6 +13,7 @@ from jsdssim._checks import constant, is_concrete
 from jsdssim.covariance import Independent
 from jsdssim.errors import UnsupportedError
 from jsdssim.geometry import Sites
+from jsdssim.inference.compiling import quick_jit
 from jsdssim.inference.data import Source, contradiction, is_noisy
 from jsdssim.inference.memory import require_memory
 from jsdssim.inference.neighbourhood import integral
@@ -143,12 +144,12 @@ def _fixed_order(n: int) -> np.ndarray:
     return np.random.default_rng(0).permutation(n).astype(np.int32)
 
 
-@eqx.filter_jit
+@quick_jit
 def _plan(posterior: NeighbourhoodPosterior, route: Any) -> Plan:
     return posterior.plan(route)
 
 
-@eqx.filter_jit
+@quick_jit
 def _mean(posterior: NeighbourhoodPosterior, plan: Plan) -> Array:
     return posterior._fields(plan, jnp.zeros((posterior.size, 1)), _as_given)[0]
 
@@ -211,7 +212,7 @@ def _innovations(posterior: NeighbourhoodPosterior) -> tuple[np.ndarray, Array, 
     return order, *_kriging_errors(posterior, order, neighbours), neighbours
 
 
-@eqx.filter_jit
+@quick_jit
 def _kriging_errors(
     posterior: NeighbourhoodPosterior, order: Any, near: Array
 ) -> tuple[Array, Array]:

@@ -30,7 +30,8 @@ def krige(
     def solve(members: Array) -> tuple[Array, Array]:
         present = members != NONE
         members = jnp.where(present, members, members[-1])
-        signal = _symmetric(covariance, sites[members])
+        near = sites[members]
+        signal = covariance.pair(near[:, None], near[None, :])
         variance, noise = jnp.diag(signal), noise_variance[members]
         present &= variance + noise > 0
         diagonal = jnp.where(present, jnp.maximum(noise, jitter * variance), 1.0)
@@ -54,7 +55,3 @@ def krige(
     chunks = jnp.pad(members, ((0, -n % size), (0, 0))).reshape(-1, size, k + 1)
     weights, deviations = jax.lax.map(jax.checkpoint(jax.vmap(solve)), chunks)
     return weights.reshape(-1, k)[:n], deviations.ravel()[:n]
-
-
-def _symmetric(covariance: Covariance, sites: Sites) -> Array:
-    return covariance.pair(sites[:, None], sites[None, :])
