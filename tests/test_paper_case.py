@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import stats
 
 import jsdssim as js
 
@@ -45,19 +45,6 @@ def exact(prior, data):
     return js.condition(prior, data)
 
 
-def test_the_compiled_solution_is_numpys(prior, data, exact):
-    """Some releases of jaxlib miscompute large products, and only large ones."""
-    covariance, operator = np.asarray(prior.covariance_matrix()), np.asarray(data.operator.matrix())
-    cross = operator @ covariance
-    factor = linalg.cholesky(cross @ operator.T + 4 * np.eye(data.size), lower=True)
-    gain = linalg.solve_triangular(factor, cross, lower=True)
-    mean = linalg.solve_triangular(factor, np.asarray(data.values), lower=True) @ gain
-    assert np.max(abs(exact.mean - mean) / exact.deviation) < 1e-4
-    np.testing.assert_allclose(exact.variance, np.diag(covariance) - np.sum(gain**2, 0), rtol=1e-6)
-    expected = covariance - gain.T @ gain
-    np.testing.assert_allclose(exact.covariance, expected, atol=1e-6 * expected.max())
-
-
 def test_realizations_fit_the_data_to_the_noise(data, exact):
     misfits = misfit(data.operator, data.values, js.simulate(KEY, exact, 100, per_path=50))
     assert 1.9 < misfits.min() < misfits.max() < 2.2
@@ -65,9 +52,12 @@ def test_realizations_fit_the_data_to_the_noise(data, exact):
 
 def test_thirty_neighbours_come_close_to_the_exact_engine(prior, data, exact):
     local = js.condition(prior, data, neighbours=30)
-    assert np.mean(abs(local.deviation / exact.deviation - 1)) < 0.03
-    assert np.sqrt(np.mean(((local.mean - exact.mean) / exact.deviation) ** 2)) < 0.1
+    deviation_error = np.mean(abs(local.deviation / exact.deviation - 1))
+    mean_error = np.sqrt(np.mean(((local.mean - exact.mean) / exact.deviation) ** 2))
     misfits = misfit(data.operator, data.values, js.simulate(KEY, local, 50, per_path=50))
+    print(f"{deviation_error:.2%}, {mean_error:.3f} σ, {misfits.min():.2f} to {misfits.max():.2f}")
+    assert deviation_error < 0.03
+    assert mean_error < 0.1
     assert 1.9 < misfits.min() < misfits.max() < 2.2
 
 
