@@ -1,0 +1,84 @@
+"""The paper's case: 1,891 nodes at the core's surface, and 2,773 satellite data with 2 nT noise.
+
+Usage: python benchmarks/main_job.py
+"""
+
+import sys
+import tempfile
+import warnings
+
+import jax
+import numpy as np
+from timing import best, cholesky_unit, in_new_process, row
+
+import jsdssim as js
+from jsdssim.config import synthetic
+
+jax.config.update("jax_enable_x64", True)
+
+KEY = jax.random.key(0)
+GRID = js.Grid.gauss_legendre(31, radius=3480.0)
+
+
+def survey(truth, count=2773):
+    """Places on a polar orbit, and noisy values of the field there."""
+    random = np.random.default_rng(1)
+    places = synthetic.orbit(random, count)
+    return places, js.operators.magnetic(GRID, **places)(truth) + 2 * random.normal(size=count)
+
+
+def observations(places, values):
+    return js.Observations(js.operators.magnetic(GRID, **places), values, 2.0)
+
+
+def training_model():
+    return synthetic.core_fields(np.random.default_rng(0), 1, 30)[0]
+
+
+def sequential(unit):
+    gauss = training_model()
+    places, values = survey(js.harmonics.from_gauss(GRID, gauss))
+
+    def set_up(**options):
+        return js.condition(
+            js.Prior.from_gauss(GRID, gauss), observations(places, values), **options
+        )
+
+    exact = set_up()
+    nearest = js.condition(js.Prior.from_gauss(GRID, gauss, lookup="nearest"), *exact.observations)
+    for label, work in {
+        "Covariance, operator, table and conditioning": set_up,
+        "One direct realization on its own path": lambda: js.sample(KEY, exact),
+        '  with lookup="nearest"': lambda: js.sample(KEY, nearest),
+        "1,000 on one path": lambda: js.simulate(KEY, exact, 1000, per_path=1000),
+        "1,000 with 40 on each path": lambda: js.simulate(KEY, exact, 1000, per_path=40),
+    }.items():
+        row(label, best(work, 9), unit)
+
+
+def copula(unit):
+    covariance = js.Prior.from_gauss(GRID, training_model(), lookup=None).covariance
+    normal = np.random.default_rng(1).normal(size=20_000)
+    shapes = {"lognormal": np.exp(normal), "two-peaked": 0.3 * normal + np.resize([-1, 1], 20_000)}
+    warnings.filterwarnings("ignore", "No field with this histogram")
+    for name, training in shapes.items():
+        prior = js.CopulaPrior(
+            GRID, covariance, training * np.sqrt(covariance(0.0)) / training.std()
+        )
+        truth = js.sample(jax.random.key(1), js.condition(prior))
+        posterior = js.condition(prior, observations(*survey(truth)))
+        seconds = best(lambda posterior=posterior: js.simulate(KEY, posterior, 4, per_path=4), 2)
+        row(f"One copula realization, {name}", seconds / 4, unit)
+
+
+def cold_demo(unit):
+    with tempfile.TemporaryDirectory() as folder:
+        _, seconds, peak = in_new_process(sys.executable, "-m", "jsdssim", "demo", "--out", folder)
+    row("jsdssim demo, from a cold start", seconds, unit, f"{peak:.2f} GB")
+
+
+if __name__ == "__main__":
+    unit = cholesky_unit()
+    # The demo goes first: a new process counts its parent's memory in its own peak.
+    for part in (cold_demo, sequential, copula):
+        part(unit)
