@@ -4,7 +4,7 @@ from typing import Any
 
 
 class ProgressBar:
-    """Pass one as `progress=`. It draws on standard error, and closes itself when all is done."""
+    """A progress bar to pass as `progress=`. It draws on standard error, and closes itself."""
 
     def __init__(self, description: str = "Simulating") -> None:
         self.description = description

@@ -23,9 +23,15 @@ class Posterior(eqx.Module):
     prior, observations
         What was conditioned.
     mean, variance, deviation
-        One value per node.
+        One value per node: those of the least-squares solution, or for a `CopulaPrior` those of
+        the field's values.
     covariance
         The covariance among all nodes; on the exact engine only.
+    coefficients, coefficient_covariance
+        The amplitudes of the trend, then of each data set's nuisance terms; on the exact engine.
+    latent, clipped, correlation_error
+        For a `CopulaPrior`: the posterior of its Gaussian field, the share of that field's variance
+        that was clipped, and the largest error in correlation that results.
     jitter
         The share of the prior variance that was added to diagonals to absorb rounding.
 

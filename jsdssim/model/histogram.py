@@ -99,10 +99,12 @@ class Histogram(eqx.Module):
 
     @property
     def mean(self) -> Array:
+        """The weighted mean."""
         return self.weights @ self.values
 
     @property
     def variance(self) -> Array:
+        """The weighted variance."""
         return self.weights @ (self.values - self.mean) ** 2
 
     def quantile(self, probability: ArrayLike) -> Array:

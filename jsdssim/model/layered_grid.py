@@ -12,7 +12,17 @@ from jsdssim.geometry import Grid, Sites
 
 
 class LayeredGrid(eqx.Module):
-    """The grid of a layered prior. `lat`, `lon`, `weights` and `radius` have one entry per node."""
+    """The grid of a layered prior.
+
+    Attributes
+    ----------
+    names, grids
+        One entry per layer.
+    size
+        The number of nodes of all layers.
+    lat, lon, weights, radius, sites
+        One entry per node.
+    """
 
     names: tuple[str, ...] = eqx.field(static=True)
     grids: tuple[Grid, ...]

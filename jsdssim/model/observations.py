@@ -35,6 +35,7 @@ class Points(eqx.Module):
         return self.lat, self.lon
 
     def take(self, index: ArrayLike) -> "Points":
+        """The places with these numbers."""
         return Points(_take(self.lat, index), _take(self.lon, index), self.layer)
 
 
