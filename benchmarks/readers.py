@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
+from timing import cholesky_unit, row
 
 from jsdssim import datasets
 from jsdssim._limits import LIMITS
@@ -57,20 +58,21 @@ def write_rows(path, count, style):
         file.writelines([block] * (count // ROWS[0]))
 
 
-def scaling(folder):
+def scaling(folder, unit):
     path = folder / "rows"
-    print(f"{'':16}{'rows':>10}{'s':>8}{'growth':>8}{'MB':>8}{'growth':>8}")
     for style in STYLES:
         last = None
         for count in ROWS:
             write_rows(path, count, style)
             seconds, memory, _ = forked(measured, read_observations, path)
-            growth = [f"{seconds / last[0]:.1f}", f"{memory / last[1]:.1f}"] if last else ["", ""]
-            print(f"{style:16}{count:10,}{seconds:8.2f}{growth[0]:>8}{memory:8.0f}{growth[1]:>8}")
+            remark = f"{memory:4.0f} MB"
+            if last:
+                remark += f", time x {seconds / last[0]:.1f}, memory x {memory / last[1]:.1f}"
+            row(f"{style}, {count:,} rows", seconds, unit, remark)
             last = seconds, memory
         if style == "CSV":
             seconds, memory, _ = forked(measured, pd.read_csv, path)
-            print(f"{'pandas.read_csv':16}{count:10,}{seconds:8.2f}{'':8}{memory:8.0f}")
+            row("The same by pandas.read_csv", seconds, unit, f"{memory:4.0f} MB")
 
 
 def read_heat_flow(path):
@@ -94,28 +96,29 @@ def write_oversized(folder):
     (folder / "degree").write_text("1 0 1 0\n1000000 0 1 0\n")
 
 
-def refusals(folder):
+def refusals(folder, unit):
     forked(write_oversized, folder)
     print(f"\nPast a limit, with {CAP / 1e6:.0f} MB to spare:")
     for name in ("file size", "unpacked zip", "unpacked gzip", "columns", "degree"):
         read = read_coefficient_sets if name == "degree" else read_observations
         seconds, memory, refused = forked(measured, read, folder / name, CAP)
-        print(f"{name:16}{'refused' if refused else 'NOT REFUSED':>10}{seconds:8.2f}{memory:16.0f}")
+        row(name, seconds, unit, f"{memory:4.0f} MB, {'refused' if refused else 'NOT REFUSED'}")
 
 
 def main():
+    unit = cholesky_unit()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write_rows(folder / "rows", ROWS[0], "CSV")
         read_observations(folder / "rows")  # Imports happen here, outside the timings.
-        scaling(folder)
+        scaling(folder, unit)
         try:
             path = datasets.fetch("IHFC_2024_GHFDB.zip")
             seconds, memory, _ = forked(measured, read_heat_flow, path)
-            print(f"{'heat flow zip':16}{91_182:10,}{seconds:8.2f}{'':8}{memory:8.0f}")
+            row("The zipped heat flow database", seconds, unit, f"{memory:4.0f} MB")
         except DataUnavailableError as error:
             print(error)
-        refusals(folder)
+        refusals(folder, unit)
 
 
 if __name__ == "__main__":
