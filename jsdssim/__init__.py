@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from jsdssim import covariance, errors, geometry, harmonics, operators
 from jsdssim._parameters import parameter
+from jsdssim._version import __version__ as __version__
 from jsdssim.geometry import Grid
 from jsdssim.inference import (
     Batch,
@@ -40,8 +41,6 @@ if TYPE_CHECKING:
     from jsdssim import validation as validation
     from jsdssim import variogram as variogram
     from jsdssim import workflow as workflow
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Batch",

@@ -60,6 +60,7 @@ def test_the_papers_case_comes_from_public_data_sets(data_file, tmp_path):
         ({"simulation.seed": "3"}, "simulation.seed: must be a whole number, but is '3'"),
         ({"simulation.seed": True}, "must be a whole number"),
         ({"simulation.per_path": 0}, "greater than or equal to 1"),
+        ({"cmap": "rdBu"}, "no colour map 'rdBu'. Did you mean 'RdBu'?"),
         ({"simulation": 5}, "simulation: must be a table"),
         ({"format_version": 2}, "Upgrade"),
         ({"grid": None}, "[grid] is missing"),

@@ -1,4 +1,5 @@
 import json
+import re
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +8,7 @@ from commands import jsdssim
 from scipy import stats
 
 import jsdssim as js
+from jsdssim import workflow
 from jsdssim.config import Config, build, demo_path
 
 
@@ -42,6 +44,20 @@ def test_the_points_demo_writes_its_figures_and_can_be_repeated(tmp_path, monkey
     for name in ("mean", "deviation", "realizations", "histograms", "spectra", "residuals"):
         assert (out / f"{name}.png").read_bytes().startswith(b"\x89PNG")
     assert "stand-in" in (out / "report.html").read_text(encoding="utf-8")
+
+
+def test_layers_and_held_out_data_reach_the_report(data_file, tmp_path):
+    config = Config.read(demo_path("swarm-sv"))
+    for name in config.file_names():
+        data_file(name)
+    coarse = {"layers.field.grid.n_lat": 9, "layers.rate.grid.n_lat": 7}
+    changes = coarse | {"layers.rate.cmap": "PuOr", "simulation.realizations": 8}
+    summary = workflow.run(config.updated(changes), tmp_path)
+    assert list(summary["layers"]) == ["field", "rate"]
+    assert summary["held_out"]["Swarm Charlie"]["count"] == 2696
+    assert re.search(
+        r"Swarm Charlie: .* rms of \S+ nT", (tmp_path / "report.html").read_text("utf-8")
+    )
 
 
 def test_a_field_and_its_rate_predict_swarm_charlie(data_file):

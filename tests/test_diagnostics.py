@@ -180,7 +180,7 @@ def test_lowes_spectra_match_those_of_the_coefficients(grid):
     field = js.harmonics.from_gauss(grid, gauss)
     n = np.arange(6)
     lowes = (n + 1) * (6371.2 / 3480) ** (2 * n + 4) * (gauss**2).sum(axis=(0, 2))
-    found = diagnostics.spectra(grid, field, 5, magnetic=True, truth=field, units="nT")
+    found = diagnostics.spectra(grid, field, 5, lowes=True, truth=field, units="nT")
     np.testing.assert_allclose(found["power"][0], lowes, rtol=1e-9)
     np.testing.assert_allclose(found["truth"], lowes, rtol=1e-9)
     assert found["power"].attrs["units"] == "nT²"

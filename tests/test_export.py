@@ -102,7 +102,7 @@ def test_gdal_places_the_grid(tmp_path, bounds, edges):
 
 def test_gauss_coefficients_read_back_through_pyshtools_and_chaosmagpy(tmp_path):
     from chaosmagpy import data_utils, model_utils
-    from pyshtools import shio
+    from pyshtools import SHMagCoeffs
 
     gauss = np.random.default_rng(0).normal(size=(3, 24))
     place = 3480.0, 90 - np.asarray(CORE.lat), np.asarray(CORE.lon)
@@ -116,10 +116,12 @@ def test_gauss_coefficients_read_back_through_pyshtools_and_chaosmagpy(tmp_path)
     np.testing.assert_allclose(found[:, 0], gauss.mean(axis=0)[:15], atol=1e-10)
     assert data_utils.mjd_to_dyear(time) == pytest.approx(2020)
 
-    model = io.read_coefficients(export(tmp_path, "whole.shc"))
+    whole = export(tmp_path, "whole.shc")
+    head = whole.read_text().count("#") + 2
+    model = SHMagCoeffs.from_file(str(whole), format="dov", skip=head, header=False, r0=1000 * A)
+    np.testing.assert_array_equal(io.read_coefficients(whole).coeffs, model.coeffs)
     vector = model.expand(a=3480e3, lat=90 - place[1], lon=place[2])
     np.testing.assert_allclose(vector[:, 0], radial.mean(axis=0), atol=1e-8)
-    assert shio.SHCilmToVector(model.coeffs)[1] == pytest.approx(gauss[:, 0].mean())
 
 
 def test_surface_harmonics_keep_degree_zero(tmp_path):

@@ -103,6 +103,23 @@ def test_verdicts_can_say_no(case, tmp_path, unrendered):
     assert answers(write_report(tmp_path, posterior, 1 + 2 * fields[:50])) == ["no", "no", "no"]
 
 
+def test_maps_take_colours_and_a_faint_mean_gets_its_own_scale(case, tmp_path, monkeypatch):
+    posterior, fields, _ = case
+    maps = {}
+
+    def note(figure):
+        maps.update({figure.axes[0].get_title(): image for image in figure.axes[0].images})
+        return b""
+
+    monkeypatch.setattr(page, "_png", note)
+    write_report(tmp_path, posterior, 0.1 * fields[0] + np.outer([1, -1], fields[1]), cmap="PuOr")
+    mean, first = maps["Ensemble mean"], maps["Realization 0"]
+    assert mean.cmap.name == first.cmap.name == "PuOr"
+    assert mean.get_clim()[1] == pytest.approx(0.1 * abs(fields[0]).max(), rel=0.1)
+    assert first.get_clim()[1] > 5 * mean.get_clim()[1]
+    assert "narrower" in Page(tmp_path).text
+
+
 def test_failed_realizations_are_left_out_and_counted(case, tmp_path, unrendered):
     posterior, fields, _ = case
     converged = np.arange(50) % 5 > 0

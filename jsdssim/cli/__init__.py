@@ -8,7 +8,7 @@ from typing import Annotated
 import jax
 import typer
 
-import jsdssim
+from jsdssim._version import __version__
 from jsdssim.cli import console, demo, export, fit, inspect, interpolate, run
 
 __all__ = ["main"]
@@ -30,7 +30,7 @@ app.command()(inspect.inspect)
 
 def _show_version(asked: bool) -> None:
     if asked:
-        console.say(f"jsdssim {jsdssim.__version__}")
+        console.say(f"jsdssim {__version__}")
         raise typer.Exit
 
 

@@ -68,10 +68,10 @@ def reader_options(
     options = {"columns": columns, "units": _by_role("--unit", unit)}
     options |= {key: value for key, value in plain.items() if value is not None}
     if separator := plain.get("separator"):
-        options["separator"] = _SEPARATORS.get(separator.lower(), separator)  # type: ignore[assignment]
+        options["separator"] = _SEPARATORS.get(separator.lower(), separator)
     if missing:
         try:
-            options["missing"] = [float(code) for code in missing if code.lower() != "none"]  # type: ignore[assignment]
+            options["missing"] = [float(code) for code in missing if code.lower() != "none"]
         except ValueError:
             raise InputError(
                 f"--missing takes a number or none, not {' '.join(missing)}."
@@ -106,7 +106,7 @@ def naming_options() -> Iterator[None]:
     """Errors and warnings inside name options, not keywords."""
     show = warnings.showwarning
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *rest: show(as_options(str(message)), *rest)  # type: ignore[assignment]
+        warnings.showwarning = lambda message, *rest: show(as_options(str(message)), *rest)
         try:
             yield
         except InputError as error:

@@ -68,12 +68,12 @@ class Problem:
         return bool(sets) or from_core or self.training is not None
 
     @property
-    def data_units(self) -> list[str]:
-        """The units of each set of `observations`, where they are known."""
-        units, found = self.config.label("units"), []
-        for data in (data for data in self.config.observations if data.hold_out < 1):
+    def data_units(self) -> dict[str, str]:
+        """The units of each set of data by name; empty where they are not known."""
+        units, found = self.config.label("units"), {}
+        for name, data in _by_name(self.config.observations).items():
             own = units if isinstance(units, str) else units[next(iter(data.layers or units))]
-            found.append("" if self.transform else _DATA_UNITS.get(data.kind, own))
+            found[name] = "" if self.transform else _DATA_UNITS.get(data.kind, own)
         return found
 
     def condition(self) -> Posterior:
@@ -258,10 +258,9 @@ class _Builder:
     def _observations(self) -> tuple[dict[str, Observations], dict[str, Observations]]:
         used: dict[str, Observations] = {}
         held_out: dict[str, Observations] = {}
-        for index, data in enumerate(self.sets):
-            section, scope = data.section, dataclasses.replace(data.scope, transform=self.transform)
-            name = section.name or section.kind.replace("_", " ")
-            name = f"{name} ({index + 1})" if name in used | held_out else name
+        for index, (name, section) in enumerate(_by_name(self.config.observations).items()):
+            data = self.sets[index]
+            scope = dataclasses.replace(data.scope, transform=self.transform)
             with located(data.key):
                 built = observations.build_observations(section, data.records, data.operator, scope)
             order = np.random.default_rng([0, _HOLD_OUT, index]).permutation(built.size)
@@ -279,6 +278,16 @@ class _Builder:
             name for name in self.config.file_names() if files.is_public(name, self.config.folder)
         ]
         return notes + [f"Public data set {name}: {datasets.credit(name)}." for name in public]
+
+
+def _by_name(sections: list[ObservationSection]) -> dict[str, ObservationSection]:
+    found: dict[str, ObservationSection] = {}
+    for number, section in enumerate(sections, 1):
+        name = section.name or section.kind.replace("_", " ")
+        while name in found:
+            name = f"{name} ({number})"
+        found[name] = section
+    return found
 
 
 def _key(name: str | None) -> str:

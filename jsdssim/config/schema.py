@@ -14,6 +14,7 @@ from jsdssim.config import files
 from jsdssim.config.fit import FitSection
 from jsdssim.config.keys import Section, explain, located, require_known
 from jsdssim.config.sections import (
+    ColourMap,
     GridSection,
     LayerSection,
     Name,
@@ -37,6 +38,7 @@ class Config(Section):
     notes: list[str] = Field(default_factory=list)
     quantity: str = ""
     units: str = ""
+    cmap: ColourMap | None = None
     coastlines: bool = True
     transform: Literal["log", "normal_scores"] | None = None
     grid: GridSection | None = None
@@ -95,8 +97,8 @@ class Config(Section):
             for full in [f"{name}.{member}" for member in layer.members] or [name]
         ]
 
-    def label(self, key: Literal["quantity", "units"]) -> str | dict[str, str]:
-        """The quantity or the units of the field, or those of each layer by name."""
+    def label(self, key: Literal["quantity", "units", "cmap"]) -> Any:
+        """The field's quantity, units or colour map, or a dict of each layer's by name."""
         common = getattr(self, key)
         own = [getattr(member, key) for member in self.prior.members.values()] if self.prior else []
         for layer in self.layers.values():

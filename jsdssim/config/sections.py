@@ -1,5 +1,6 @@
 """The tables of a config that describe the grid, the prior and the data."""
 
+import difflib
 import re
 from collections.abc import Collection, Mapping
 from typing import Annotated, Any, Literal, Self
@@ -12,8 +13,19 @@ from jsdssim.config.sources import Seed, TableFile, Training
 from jsdssim.errors import ConfigError
 
 Count = Annotated[int, Field(ge=1)]
-Degree = Annotated[int, Field(ge=0)]
 NonNegative = Annotated[float, Field(ge=0)]
+
+
+def _check_colour_map(name: str) -> str:
+    import matplotlib
+
+    if name not in matplotlib.colormaps:
+        close = difflib.get_close_matches(name, matplotlib.colormaps, 1, cutoff=0)[0]
+        raise ConfigError(f"matplotlib has no colour map {name!r}. Did you mean {close!r}?")
+    return name
+
+
+ColourMap = Annotated[str, AfterValidator(_check_colour_map)]
 Column = str | int
 
 
@@ -98,6 +110,7 @@ class Member(Marginal):
     epoch: float | None = None
     quantity: str = ""
     units: str = ""
+    cmap: ColourMap | None = None
 
 
 class PriorSection(Marginal):
@@ -137,6 +150,7 @@ class LayerSection(PriorSection):
     grid: GridSection | None = None
     quantity: str = ""
     units: str = ""
+    cmap: ColourMap | None = None
 
     @model_validator(mode="after")
     def _check_method(self) -> Self:

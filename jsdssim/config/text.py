@@ -1,7 +1,8 @@
-"""TOML as people paste it: in a code fence, with no-break spaces, or with numbers in quotes."""
+"""TOML as people write it: in a code fence, with odd spaces, capitals or quoted numbers."""
 
 import re
 import tomllib
+import unicodedata
 from typing import Any
 
 from jsdssim.errors import ConfigError
@@ -14,6 +15,8 @@ _NUMBER = re.compile(r"[+-]?(?:0|[1-9][0-9]{0,18})(\.[0-9]+)?([eE][+-]?[0-9]+)?"
 _LABELS = {"title", "notes", "quantity", "units", "name", "arguments", "encoding"}
 _LABELS |= {"value", "weights", "column", "columns", "offset_by", "variable", "sheet", "member"}
 _FILES = {"file", "training", "truth"}
+_KEYWORDS = {"kind", "method", "lookup", "transform", "distance", "component", "places"}
+_KEYWORDS |= {"objective", "score", "estimator", "spacing", "trend", "mean"}
 
 
 def parse(text: str) -> dict[str, Any]:
@@ -21,7 +24,7 @@ def parse(text: str) -> dict[str, Any]:
         table = tomllib.loads(text)
     except (ValueError, RecursionError):
         table = _parse_pasted(text)
-    return _unquoted(table)
+    return _tidied(table)
 
 
 def _parse_pasted(text: str) -> dict[str, Any]:
@@ -39,13 +42,15 @@ def _parse_pasted(text: str) -> dict[str, Any]:
         raise ConfigError(f"not valid TOML: {error}.{hint}") from None
 
 
-def _unquoted(value: Any, key: str = "") -> Any:
+def _tidied(value: Any, key: str = "") -> Any:
     if key in _LABELS:
         return value
     if isinstance(value, dict):
-        return {name: _unquoted(entry, name) for name, entry in value.items()}
+        return {name: _tidied(entry, name) for name, entry in value.items()}
     if isinstance(value, list):
-        return [_unquoted(entry, key) for entry in value]
+        return [_tidied(entry, key) for entry in value]
     if isinstance(value, str) and key not in _FILES and (found := _NUMBER.fullmatch(value.strip())):
         return float(value) if found[1] or found[2] else int(value)
+    if isinstance(value, str) and key in _KEYWORDS:
+        return unicodedata.normalize("NFKC", value).strip().removesuffix(".").lower()
     return value

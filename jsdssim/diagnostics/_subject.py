@@ -135,7 +135,10 @@ def labels(long_name: str, units: str = "") -> dict[str, Any]:
 
 
 def squared(units: str) -> str:
-    return f"{units}²" if units.isalpha() else units and f"({units})²"
+    parts = units.split("/")
+    if all(part.isalpha() or part == "%" for part in parts):
+        return "/".join(f"{part}²" for part in parts)
+    return units and f"({units})²"
 
 
 def _prior_of(model: Any) -> Any:

@@ -16,7 +16,7 @@ def spectra(
     fields: Any,
     max_degree: int | None = None,
     *,
-    magnetic: bool = False,
+    lowes: bool = False,
     truth: Any = None,
     training: Any = None,
     layer: str | None = None,
@@ -30,9 +30,9 @@ def spectra(
         As in `moments`. The grid must be global.
     max_degree
         By default, the highest that the grid resolves.
-    magnetic
-        Whether the fields are radial magnetic fields. If so, the power is the Lowes spectrum at
-        the grid's radius; if not, the degree variance.
+    lowes
+        For radial magnetic fields: give the Lowes spectrum at the grid's radius, and not the
+        degree variance.
     truth, training
         A known true field, and training fields, whose spectra are added.
 
@@ -47,8 +47,8 @@ def spectra(
     grid, ensemble = subject.grid, subject.view(fields)
     top = resolved_degree(grid, max_degree)
     degree = np.arange(top + 1)
-    gain = (2 * degree + 1) / (degree + 1) if magnetic else np.ones(top + 1)
-    attrs = labels("Lowes power" if magnetic else "Degree variance", squared(units))
+    gain = (2 * degree + 1) / (degree + 1) if lowes else np.ones(top + 1)
+    attrs = labels("Lowes power" if lowes else "Degree variance", squared(units))
 
     def power(coefficients: np.ndarray) -> np.ndarray:
         return (coefficients**2).sum(axis=(-3, -1)) * gain / (2 * degree + 1)

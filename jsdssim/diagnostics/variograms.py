@@ -47,7 +47,7 @@ def variogram_reproduction(
     -------
     xarray.Dataset
         `semivariance` on `(realization, lag)`; `prior`, `count` and `truth` on `lag`; and `error`,
-        the mean over the bins of |ensemble's mean semivariance / prior's - 1|.
+        the ensemble's relative departure from the prior, as a mean over the bins.
     """
     subject = Subject.of(model, layer)
     ensemble, sites = subject.view(fields), subject.sites()

@@ -19,7 +19,8 @@ _MEASURED_SERIES = (0, 9)
 
 def quick_jit(function: Callable) -> Callable:
     """`equinox.filter_jit` for a function whose work is mostly linear algebra."""
-    plain, quick = eqx.filter_jit(function), eqx.filter_jit(function, compiler_options=_OPTIONS)
+    plain = eqx.filter_jit(function)
+    quick = eqx.filter_jit(function, compiler_options=_OPTIONS)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-import jsdssim
+from jsdssim._version import __version__
 from jsdssim.errors import OutputError
 from jsdssim.io.fields import REALIZATIONS, Fields
 from jsdssim.io.raster import Raster
@@ -49,7 +49,7 @@ def _describe(file: Any, fields: Fields, raster: Raster) -> None:
     file.setncatts(
         {
             "Conventions": "CF-1.10",
-            "source": f"jsdssim {jsdssim.__version__}, from {fields.numbers.size} realizations",
+            "source": f"jsdssim {__version__}, from {fields.numbers.size} realizations",
             "history": raster.in_words,
             **{key: given[key] for key in ("title", "comment", "config") if given.get(key)},
             **({"layer": fields.layer} if fields.layer else {}),

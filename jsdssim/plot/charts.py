@@ -38,7 +38,7 @@ def residuals(result: xr.Dataset, *, title: str = "", ax: Axes | None = None) ->
         ax.plot(fine, _gaussian(fine, 0, width), "--", c=INK, lw=1.2, label="Assumed noise")
     ax.set_xlim(-reach, reach)
     _style.label_axis(ax.xaxis, label, units, reach)
-    _finish_density(ax, title)
+    _finish_density(ax, title, headroom=1.3)
     # The mean can fit dense point data so closely that its peak would flatten all else.
     ax.set_ylim(top=min(ax.get_ylim()[1], 2 * density.mean(axis=0).max() or np.inf))
     return ax
@@ -102,7 +102,7 @@ def spectra(result: xr.Dataset, *, title: str = "", ax: Axes | None = None) -> A
     _style.label_axis(ax.xaxis, "Spherical harmonic degree")
     ax.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
     _style.set_label(ax.yaxis, result["power"].attrs["long_name"], _units(result["power"]))
-    return _finish(ax, title, "lower left")
+    return _finish(ax, title, "best")
 
 
 def variogram(

@@ -193,6 +193,8 @@ def _draw(
     if ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
         raise InputError(f"limits must be a lower and a higher number, but are {limits}.")
     low, high = ends
+    if isinstance(cmap, str) and cmap not in colormaps:
+        raise InputError(f"cmap must name one of matplotlib's colour maps, but is {cmap!r}.")
     colours = colormaps.get_cmap(cmap or ("RdBu_r" if low == -high else "viridis"))
     scale: dict[str, Any] = {"cmap": colours, "norm": Normalize(low, high)}
 

@@ -17,9 +17,10 @@ from jsdssim.diagnostics.flux import TESLA
 from jsdssim.model import Histogram, Points
 from jsdssim.plot.maps import MOST_DOTS, add_colorbar, colour_limits
 from jsdssim.report import verdicts
-from jsdssim.report.page import DPI, Picture, Section, Table, new_figure
+from jsdssim.report.page import DPI, Picture, Section, Table, new_figure, shown
 from jsdssim.report.verdicts import Verdict
 
+_FAINT_MEAN = 0.4
 _MOST_CURVES = 100
 _FEWEST_FOR_MARGINALS = 100
 _MOST_DEGREE = 200
@@ -46,6 +47,7 @@ class LayerReport:
     training: Ensemble | None
     back_transform: Callable[[np.ndarray], Any] | None
     coastlines: bool
+    cmap: Any
     verdicts: list[Verdict] = field(default_factory=list)
     summary: dict[str, Any] = field(default_factory=dict)
 
@@ -54,15 +56,23 @@ class LayerReport:
         mean, deviation = moments["mean"].values, moments["deviation"].values
         self.summary |= {"n_nodes": mean.size, "quantity": self.quantity, "units": self.units}
         limits = colour_limits(self._shown(self.sample).thinned(20).read())
+        # A mean that is much weaker than the realizations would be blank on their scale.
+        own = colour_limits(mean)
+        faint = np.ptp(own) < _FAINT_MEAN * np.ptp(limits)
+        mean_limits = own if faint else limits
         reproduction = [self._histograms(), *self._variogram(), *self._spectra()]
         return [
-            Section(self._titled("Maps"), pictures=self._maps(mean, deviation, limits)),
+            Section(
+                self._titled("Maps"), pictures=self._maps(mean, deviation, limits, mean_limits)
+            ),
             Section(self._titled("Agreement with the prior"), self._basis(), reproduction),
-            *self._marginals(deviation, limits),
-            *self._flux(mean, limits),
+            *self._marginals(deviation, mean_limits),
+            *self._flux(mean, mean_limits),
         ]
 
-    def _maps(self, mean: np.ndarray, deviation: np.ndarray, limits: Any) -> list[Picture]:
+    def _maps(
+        self, mean: np.ndarray, deviation: np.ndarray, limits: Any, mean_limits: Any
+    ) -> list[Picture]:
         n, areas = len(self.fields), abs(np.asarray(self.subject.grid.weights))
         typical = float(np.sqrt(np.average(deviation**2, weights=areas)))
         self.summary["mean"] = float(np.average(mean, weights=areas))
@@ -79,11 +89,13 @@ class LayerReport:
             thinned = sum(data.size for data in points) > MOST_DOTS
             caption += f" Dots mark {f'{MOST_DOTS:,} of ' * thinned}the point data."
         of_mean = f"The mean of {n:,} realizations." if n > 1 else "The only realization."
+        if mean_limits != limits:
+            of_mean += " Its colour scale is narrower than theirs."
         # From zero, or the sampling noise of an even deviation would fill the scale.
         top = colour_limits(deviation)[1]
         spread = {"data": points or None, "limits": (0, top), "cmap": "magma"}
         pictures = [
-            self._map("mean", "Ensemble mean", mean, of_mean, limits=limits),
+            self._map("mean", "Ensemble mean", mean, of_mean, limits=mean_limits),
             self._map("deviation", "Standard deviation", deviation, caption, **spread),
             self._realizations(limits),
         ]
@@ -100,8 +112,8 @@ class LayerReport:
         figure = Figure((6.0, 3.9), DPI)
         whole = self._is_global
         ax = figure.add_axes((0.02, 0.185, 0.96, 0.74) if whole else (0.09, 0.22, 0.86, 0.7))
-        options |= {"title": self._titled(title), "colorbar": False, "coastlines": self.coastlines}
-        plot.field_map(self.subject.grid, values, ax=ax, **options)
+        options = self._style | options
+        plot.field_map(self.subject.grid, values, title=self._titled(title), ax=ax, **options)
         self._colorbar(figure, values)
         return Picture(name + self.suffix, figure, caption)
 
@@ -117,10 +129,9 @@ class LayerReport:
                 self.subject.grid,
                 values[i],
                 limits=limits,
-                colorbar=False,
-                coastlines=self.coastlines,
                 title=f"Realization {number}",
                 ax=ax,
+                **self._style,
             )
             ax.title.set_fontsize(9)
             ax.set_axis_off()
@@ -170,7 +181,7 @@ class LayerReport:
             self.subject.model,
             self.sample,
             top := min(resolved, self._affordable_degree),
-            magnetic=self.magnetic,
+            lowes=self.magnetic,
             truth=self.truth,
             training=None if self.training is None else self.training.thinned(len(self.sample)),
             **self._as_simulated,
@@ -250,19 +261,18 @@ class LayerReport:
                 side,
                 circle=circle,
                 limits=limits,
-                colorbar=False,
-                coastlines=self.coastlines,
                 title=side.capitalize(),
                 ax=ax,
+                **self._style,
             )
         self._colorbar(figure, mean)
         caption = f"The ensemble mean. The dashed tangent cylinder is {circle:.1f}° from the pole."
         return Picture("poles" + self.suffix, figure, caption)
 
     def _colorbar(self, figure: Figure, values: np.ndarray) -> None:
-        shown = [*figure.axes[0].images, *figure.axes[0].collections][0]
+        painted = [*figure.axes[0].images, *figure.axes[0].collections][0]
         slot = figure.add_axes((0.21, 0.115, 0.58, 0.028))
-        add_colorbar(shown, values, self.quantity, self.units, cax=slot)
+        add_colorbar(painted, values, self.quantity, self.units, cax=slot)
 
     def _chart(self, name: str, draw: Any, result: Any, caption: str, **options: Any) -> Picture:
         figure, ax = new_figure()
@@ -276,7 +286,7 @@ class LayerReport:
         return title if self.subject.layer is None else f"{title}: {self.subject.layer}"
 
     def _amount(self, value: float) -> str:
-        return f"{f'{value:,.0f}' if 100 <= value < 1e7 else f'{value:.3g}'} {self.units}".strip()
+        return f"{shown(float(f'{value:.3g}'))} {self.units}".strip()
 
     def _used(self, sample: Ensemble) -> str:
         return f" in {len(sample):,} realizations" if len(sample) < len(self.fields) else ""
@@ -300,6 +310,10 @@ class LayerReport:
         # Other grids need a least-squares fit, whose matrix costs nodes x coefficients².
         fitted = min(50, int((_TRANSFORM_WORK / grid.size) ** 0.25) - 1)
         return max(fitted, highest_host_degree(grid))
+
+    @property
+    def _style(self) -> dict[str, Any]:
+        return {"colorbar": False, "coastlines": self.coastlines, "cmap": self.cmap}
 
     @property
     def _as_simulated(self) -> dict[str, Any]:

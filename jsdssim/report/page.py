@@ -15,7 +15,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jsdssim import __version__
+from jsdssim._version import __version__
 from jsdssim.errors import InputError, OutputError
 from jsdssim.report.verdicts import Verdict
 

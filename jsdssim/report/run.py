@@ -41,13 +41,14 @@ def write_report(
     status: Mapping[str, Any] | None = None,
     back_transform: Any = None,
     coastlines: bool = True,
+    cmap: Any = None,
     extra_sections: Sequence[Section] = (),
 ) -> dict[str, Any]:
     """Write the figures of an ensemble and a self-contained `report.html` into `directory`.
 
     The mean and deviation use every realization. Where the rest uses only some realizations or
-    data, the page says so. With layers, `quantity`, `units`, `magnetic`, `truth`, `training` and
-    `back_transform` may each be a dict by layer name.
+    data, the page says so. With layers, `quantity`, `units`, `magnetic`, `truth`, `training`,
+    `back_transform` and `cmap` may each be a dict by layer name.
 
     Parameters
     ----------
@@ -74,6 +75,8 @@ def write_report(
         A monotone function from simulated values to `units`, for maps and histograms.
     coastlines
         Whether maps show the Earth's coasts.
+    cmap
+        A matplotlib colour map for the field, such as "RdBu" for red where it is negative.
     extra_sections
         Further sections, which come last.
 
@@ -112,6 +115,7 @@ def write_report(
                 _own_fields("training", training, subject, names),
                 _own("back_transform", back_transform, name, names),
                 coastlines,
+                _own("cmap", cmap, name, names),
             )
             for name, suffix in zip(names, _suffixes(names), strict=True)
         ]

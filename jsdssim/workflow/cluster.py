@@ -47,6 +47,7 @@ class Cluster:
 
     @property
     def leads(self) -> bool:
+        """Whether this is process 0."""
         return self.process_id == 0
 
     def share(self, count: int, per_path: int) -> range:

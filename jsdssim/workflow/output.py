@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-import jsdssim
+from jsdssim._version import __version__
 from jsdssim.errors import OutputError
 from jsdssim.io.writing import REMEDY, flush, whole_file
 
@@ -30,7 +30,7 @@ def default_folder(name: str) -> Path:
 
 def versions() -> dict[str, str]:
     """Those of the packages that decide which realizations a seed gives."""
-    return {package.__name__: package.__version__ for package in (jsdssim, jax, np)}
+    return {"jsdssim": __version__, "jax": jax.__version__, "numpy": np.__version__}
 
 
 def write_json(path: Path, content: Any) -> None:

@@ -225,7 +225,8 @@ def _assemble(
     )
     status = {name: np.concatenate([part[name] for part in statuses]) for name in statuses[0]}
     failed = _count_failures(status, posterior)
-    held_out = _test_held_out(problem, mean)
+    held_out, units = _test_held_out(problem, mean), problem.data_units
+    tests = [_held_out_in_words(name, score, units[name]) for name, score in held_out.items()]
     if transform:  # The report checks the values as they were simulated.
         path = folder.work / "simulated.nc"
         ensemble.write_ensemble(path, grid, store, count, {})
@@ -236,10 +237,11 @@ def _assemble(
             fields,
             title=config.title,
             settings=attributes["config"],
-            notes=[*problem.notes, *(_held_out_in_words(*item) for item in held_out.items())],
+            notes=[*problem.notes, *tests],
             magnetic=problem.magnetic,
             data_names=list(problem.observations),
-            data_units=problem.data_units,
+            data_units=[units[name] for name in problem.observations],
+            cmap=config.label("cmap"),
             truth=None if transform else problem.truth,
             training=None if transform else problem.training,
             status=status,
@@ -288,12 +290,13 @@ def _test_held_out(problem: Problem, mean: np.ndarray) -> dict[str, dict[str, An
     return scores
 
 
-def _held_out_in_words(name: str, score: dict[str, Any]) -> str:
+def _held_out_in_words(name: str, score: dict[str, Any], units: str) -> str:
+    rms = f"{score['rms']:.3g} {units}".rstrip()
     share = score["variance_explained"]
     explained = f", and explains {share:.1%} of their variance" if share and share < 0.999 else ""
     return (
         f"{name}: the ensemble mean predicts {score['count']:,} held-out data to an rms of "
-        f"{score['rms']:.3g}{explained}."
+        f"{rms}{explained}."
     )
 
 

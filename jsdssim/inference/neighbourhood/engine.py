@@ -209,7 +209,8 @@ def _innovations(posterior: NeighbourhoodPosterior) -> tuple[np.ndarray, Array, 
     count = posterior._known.size
     order, k = _fixed_order(count), max(1, min(posterior.neighbours, count - 1))
     neighbours = earlier_neighbours(posterior._positions, 0, constant(order), k)
-    return order, *_kriging_errors(posterior, order, neighbours), neighbours
+    errors, deviations = _kriging_errors(posterior, order, neighbours)
+    return order, errors, deviations, neighbours
 
 
 @quick_jit

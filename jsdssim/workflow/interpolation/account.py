@@ -11,7 +11,7 @@ from jsdssim import plot
 from jsdssim.config.kinds import as_table
 from jsdssim.inference import Posterior
 from jsdssim.plot.maps import add_colorbar
-from jsdssim.report.page import DPI, Picture, Section, Table, new_figure
+from jsdssim.report.page import DPI, Picture, Section, Table, new_figure, shown
 from jsdssim.validation.scores import LEVELS
 from jsdssim.workflow.interpolation.study import Study
 
@@ -41,10 +41,11 @@ def notes(study: Study, units: str, asked: str) -> list[str]:
         found.append("The fit stopped short of its optimum. Judge it by the cross-validation.")
     for name, trial in study.trials.items():
         scores = trial.scores()
-        error, constant = (scores[f"median_absolute_error{end}"] for end in ("", "_of_constant"))
+        errors = (scores[f"median_absolute_error{end}"] for end in ("", "_of_constant"))
+        error, constant = (shown(float(f"{each:.3g}")) for each in errors)
         found.append(
-            f"{_label(name, study)}: the median error is {f'{error:.3g} {units}'.strip()} (one "
-            f"constant gives {constant:.3g}), and 90 % intervals hold "
+            f"{_label(name, study)}: the median error is {f'{error} {units}'.strip()} (one "
+            f"constant gives {constant}), and 90 % intervals hold "
             f"{100 * scores['coverage']['90']:.0f} % of {scores['count']:,} sites."
         )
     return found
@@ -127,8 +128,8 @@ def _outliers(study: Study) -> list[Section]:
     if not columns["line"].size:
         return []
     worst = np.argsort(-abs(columns["value"] - columns["median"]))[:_MOST_OUTLIERS_SHOWN]
-    shown = (columns[key][worst].tolist() for key in ("line", "lat", "lon", "value", "median"))
-    rows = list(zip(*shown, columns["reason"][worst].tolist(), strict=True))
+    parts = (columns[key][worst].tolist() for key in ("line", "lat", "lon", "value", "median"))
+    rows = list(zip(*parts, columns["reason"][worst].tolist(), strict=True))
     table = Table(("Line", "Latitude", "Longitude", "Value", "Expected", "Reason"), rows)
     text = "Those furthest from what the other sites suggest. The file outliers.csv has them all."
     return [Section("Suspect sites", text, tables=[table])]

@@ -17,6 +17,7 @@ NEIGHBOURS = 30
 
 _FENCE = 10
 _FALSE_ALARM = 0.05
+_HARMLESS = 0.1  # of the values' deviation; in a smooth field, a far smaller miss is significant
 _LEAST_BLOCK, _MOST_BLOCK = 0.5, 140.0
 
 
@@ -82,8 +83,9 @@ def outlier_reasons(one_by_one: Predictions) -> np.ndarray:
     value = one_by_one.sites.value
     low, high = np.quantile(value, 0.1, method="higher"), np.quantile(value, 0.9, method="lower")
     is_extreme = (np.maximum(value - high, low - value) > _FENCE * (high - low)) & (high > low)
-    error = one_by_one.model.transform.forward(value) - one_by_one.mean
-    is_unlike = abs(error) > -special.ndtri(_FALSE_ALARM / 2 / value.size) * one_by_one.deviation
+    transformed = one_by_one.model.transform.forward(value)
+    by_chance = -special.ndtri(_FALSE_ALARM / 2 / value.size) * one_by_one.deviation
+    is_unlike = abs(transformed - one_by_one.mean) > by_chance.clip(_HARMLESS * transformed.std())
     return np.select([is_extreme, is_unlike], ["extreme value", "unlike its neighbours"], "")
 
 

@@ -91,9 +91,7 @@ def interpolate(
     with running.noting_warnings() as warned:
         data, sites, notes = _read(path, value, noise, reading)
         targets = None if at is None else _targets(at)
-    labels = {"quantity": data.attrs["value_column"], "units": data["value"].attrs.get("units", "")}
-    labels["quantity"] = _without_units(**labels)
-    labels["coastlines"] = coastlines
+    labels: dict[str, Any] = _labels(data) | {"coastlines": coastlines}
     table = {
         "title": f"{labels['quantity']} from {Path(path).name}",
         **labels,
@@ -167,7 +165,11 @@ def _read(
             f"The column {data.attrs['value_column']!r} holds vectors. Choose one part, as with "
             "value=B_r or component=r."
         )
-    notes = [f"Read {values.size:,} rows of {data.attrs['source']}."]
+    roles = (
+        role for role in ("lat", "colatitude", "lon", "value") if f"{role}_column" in data.attrs
+    )
+    used = ", ".join(f"{data.attrs[f'{role}_column']!r} as {role}" for role in roles)
+    notes = [f"Read {values.size:,} rows of {data.attrs['source']}, with {used}."]
     errors = np.full(values.size, float(as_non_negative("noise=", noise or 0.0)))
     if "noise" in data:
         name, gaps = data.attrs["noise_column"], np.count_nonzero(np.isnan(data["noise"].values))
@@ -190,10 +192,13 @@ def _targets(path: PathLike) -> dict[str, np.ndarray]:
     return dict(zip(("lat", "lon"), map(np.asarray, places), strict=True))
 
 
-def _without_units(quantity: str, units: str) -> str:
+def _labels(data: Any) -> dict[str, Any]:
+    quantity, units = data.attrs["value_column"], data["value"].attrs.get("units", "")
     for brackets in ("()", "[]"):
         quantity = quantity.removesuffix(units.join(brackets)).strip() or quantity
-    return quantity
+    if component := data.attrs.get("component"):
+        quantity += f", {component}"
+    return {"quantity": quantity, "units": units}
 
 
 def _fingerprint(settings: Any, arrays: Sequence[np.ndarray]) -> str:
@@ -207,9 +212,9 @@ def _write_tables(folder: Path, found: Study, targets: Mapping[str, np.ndarray] 
     sites = dict(vars(found.model.sites)) | {"weight": found.model.weights}
     if not sites["noise"].any():
         del sites["noise"]
-    held_out = found.trials.get("held_out")
-    tables = {SITES: sites, OUTLIERS: found.outliers, TARGETS: targets}
-    for name, columns in (tables | {HELD_OUT: held_out and held_out.columns()}).items():
+    held_out = found.trials["held_out"].columns() if "held_out" in found.trials else None
+    tables = {SITES: sites, OUTLIERS: found.outliers, TARGETS: targets, HELD_OUT: held_out}
+    for name, columns in tables.items():
         if columns is not None:
             rows = zip(*(column.tolist() for column in columns.values()), strict=True)
             write_rows(folder / name, list(columns), rows)

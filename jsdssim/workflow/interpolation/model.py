@@ -146,4 +146,4 @@ def _covariance(
 
 
 def _prior(covariance: Covariance, mean: float) -> Prior:
-    return Prior(Grid.from_points([0.0], [0.0]), covariance, mean)
+    return Prior(Grid.from_points(0.0, 0.0), covariance, mean)

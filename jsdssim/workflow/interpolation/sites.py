@@ -84,7 +84,8 @@ def merged(
 def gap_size(sites: SiteTable) -> float:
     """Twice the distance in degrees within which three quarters of the sites' box have a site."""
     box, random = sites.box, np.random.default_rng(0)
-    heights = random.uniform(*np.sin(np.radians([box.south, box.north])), _PROBES)
+    low, high = np.sin(np.radians([box.south, box.north]))
+    heights = random.uniform(low, high, _PROBES)
     probes = host_vectors(np.degrees(np.arcsin(heights)), random.uniform(*box[2:], _PROBES))
     chords = search_tree(host_vectors(sites.lat, sites.lon)).query(probes)[0]
     return float(f"{2 * np.degrees(np.quantile(chords, 0.75)):.2g}")
