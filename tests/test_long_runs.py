@@ -192,7 +192,7 @@ def test_a_run_resumes_after_an_upgrade_and_its_result_is_kept(command, unbroken
 def test_a_release_that_draws_otherwise_is_never_mixed_in(command, unbroken, monkeypatch):
     with monkeypatch.context() as earlier:
         key = jax.random.key
-        earlier.setattr(js, "__version__", "0.0.1")
+        earlier.setattr("jsdssim.workflow.output.__version__", "0.0.1")
         earlier.setattr(jax.random, "key", lambda seed: key(seed + 1))
         interrupt_after(8, command, monkeypatch)
     before = batches(command[-1])
