@@ -1,6 +1,6 @@
 """Conditional simulation from point data: jsdssim beside gstlearn, pygeoinf and GSTools.
 
-    python benchmarks/peers.py [--chart docs/images/peers.png]
+    python benchmarks/peers.py [--only TOOL ...] [--chart docs/images/peers.png]
 
 Each tool gets the same nodes, data and Matérn covariance (smoothness 1), in a new process, and is
 timed from arrays to ensemble; imports do not count. Install the peers: `pip install ".[peers]"`.
@@ -33,7 +33,7 @@ def matern(a, b):
     return x * special.k1(x)
 
 
-def make_case(n_nodes, n_points, n_realizations):
+def make_case(n_nodes, n_points, n):
     """Nodes on a Fibonacci spiral, and noisy data of a true field at random places."""
     rng, steps = np.random.default_rng(0), np.arange(n_nodes)
     lat, lon = np.degrees(np.arcsin(rng.uniform(-1, 1, n_points))), rng.uniform(0, 360, n_points)
@@ -46,7 +46,7 @@ def make_case(n_nodes, n_points, n_realizations):
         lon=lon,
         values=factor @ rng.normal(size=n_points),
         factor=factor,
-        n=n_realizations,
+        n=n,
     )
 
 
@@ -160,29 +160,37 @@ TOOLS = {
     "pygeoinf": with_pygeoinf,
     "gstools": with_gstools,
 }
-# These cost the same for each further realization, so two small ensembles give the whole's time.
-EXTRAPOLATED = {"jsdssim, direct, own paths": 20, "gstools": 20}
+# Too slow to run whole. Their time is linear in this count, so two small runs give the whole's.
+EXTRAPOLATED = {
+    ("jsdssim, direct, own paths", "small"): "n",
+    ("jsdssim, direct, own paths", "large"): "n",
+    ("gstools", "small"): "n",
+    ("gstools", "large"): "n_nodes",
+}
 
 
 def measure(tool, size):
-    case, run = make_case(*CASES[size]), TOOLS[tool]()
+    run, varied = TOOLS[tool](), EXTRAPOLATED.get((tool, size))
+    counts = dict(zip(("n_nodes", "n_points", "n"), CASES[size], strict=True))
 
-    def timed(n):
+    def timed(count):
+        case = make_case(**counts | {varied or "n": count})
         start = time.perf_counter()
-        fields = run(SimpleNamespace(**vars(case) | {"n": n}))
-        return time.perf_counter() - start, fields
+        fields = run(case)
+        return time.perf_counter() - start, case, fields
 
-    n = case.n // EXTRAPOLATED.get(tool, 1)
-    cold, fields = timed(n)
+    whole = counts[varied or "n"]
+    part = whole // 20 if varied else whole
+    cold, case, fields = timed(part)
     result = {
         "cold": cold,
-        "n": n,
+        "n": case.n,
         "accuracy": accuracy(case, fields() if callable(fields) else fields),
     }
-    if tool.startswith("jsdssim") or n < case.n:
-        result["warm"] = timed(n)[0]
-    if n < case.n:
-        rest = (result["warm"] - timed(1)[0]) / (n - 1) * (case.n - n)
+    if tool.startswith("jsdssim") or varied:
+        result["warm"] = timed(part)[0]
+    if varied:
+        rest = (result["warm"] - timed(1)[0]) / (part - 1) * (whole - part)
         result |= {"cold": cold + rest, "warm": result["warm"] + rest}
     print(json.dumps(result))
 
@@ -218,6 +226,7 @@ def chart(results, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--chart", help="where to save a chart of the times")
+    parser.add_argument("--only", nargs="+", choices=TOOLS, default=TOOLS, help="beside jsdssim")
     parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.measure:
@@ -225,7 +234,7 @@ def main():
     unit, results = cholesky_unit(), {size: {} for size in CASES}
     for size, (n_nodes, n_points, n) in CASES.items():
         print(f"\n{n_nodes:,} nodes, {n_points:,} points, {n:,} realizations")
-        for tool in TOOLS:
+        for tool in dict.fromkeys(["jsdssim", *arguments.only]):
             if importlib.util.find_spec(tool.split(",")[0]) is None:
                 print(f"{tool} is not installed")
                 continue
@@ -237,7 +246,12 @@ def main():
                 f"{drawn} realizations: mean {mean:.3f} σ (sampling {drawn**-0.5:.3f}), "
                 f"σ {deviation:.1%} (sampling {(2 * drawn - 2) ** -0.5:.1%})"
             )
-            row(tool + " (extrapolated)" * (tool in EXTRAPOLATED), result["cold"], unit, remark)
+            row(
+                tool + " (extrapolated)" * ((tool, size) in EXTRAPOLATED),
+                result["cold"],
+                unit,
+                remark,
+            )
             if tool.startswith("jsdssim"):
                 row("  once compiled", result["warm"], unit)
     if arguments.chart:

@@ -182,10 +182,10 @@ def test_unfinished_work_of_another_format_is_not_resumed(command, monkeypatch):
 
 def test_a_run_resumes_after_an_upgrade_and_its_result_is_kept(command, unbroken, monkeypatch):
     interrupt_after(8, command, monkeypatch)
-    monkeypatch.setattr(js, "__version__", "99.0")
+    monkeypatch.setattr("jsdssim.workflow.output.__version__", "99.0")
     assert "Resuming: 8 of 48" in jsdssim(*command).out
     np.testing.assert_allclose(stored(command[-1]), unbroken, atol=1e-10)
-    monkeypatch.setattr(js, "__version__", "100.0")
+    monkeypatch.setattr("jsdssim.workflow.output.__version__", "100.0")
     assert "already holds" in jsdssim(*command).out
 
 

@@ -68,7 +68,7 @@ def test_a_fitted_config_means_what_it_did(stored):
 
 def test_an_unfinished_run_resumes_to_the_ensemble_of_its_day(stored, monkeypatch):
     monkeypatch.setattr("jsdssim.report.write_report", brief_report)
-    monkeypatch.setattr(js, "__version__", "99.0")
+    monkeypatch.setattr("jsdssim.workflow.output.__version__", "99.0")
     outcome = jsdssim("run", stored / "case.toml", "--out", stored / "interrupted")
     assert outcome.status == 0 and "Resuming: 4 of 8" in outcome.out, outcome.err
     with (

@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jsdssim.errors import InputError
 from jsdssim.plot import _style
+from jsdssim.plot._chart_parts import bell_curve, binned_density, finish, finish_density
 from jsdssim.plot._style import BLUE, GREEN, GREY, INK, ORANGE, VERMILION
 
 
@@ -28,17 +29,17 @@ def residuals(result: xr.Dataset, *, title: str = "", ax: Axes | None = None) ->
     reach = max(4 * width, 1.3 * np.quantile(abs(left[:20]), 0.99)) or 1.0
     edges = np.linspace(-reach, reach, 2 * int(np.clip(np.sqrt(left.shape[1]) / 2, 8, 25)) + 2)
     x = (edges[1:] + edges[:-1]) / 2
-    density = np.array([_density(row, edges) for row in left])
+    density = np.array([binned_density(row, edges) for row in left])
     ax = _style.chart_axes(ax)
     _band(ax, x, density)
     if len(left) > 1:
-        ax.plot(x, _density(left.mean(axis=0), edges), c=BLUE, lw=1.4, label="Ensemble mean")
+        ax.plot(x, binned_density(left.mean(axis=0), edges), c=BLUE, lw=1.4, label="Ensemble mean")
     if width:
         fine = np.linspace(-reach, reach, 200)
-        ax.plot(fine, _gaussian(fine, 0, width), "--", c=INK, lw=1.2, label="Assumed noise")
+        ax.plot(fine, bell_curve(fine, 0, width), "--", c=INK, lw=1.2, label="Assumed noise")
     ax.set_xlim(-reach, reach)
     _style.label_axis(ax.xaxis, label, units, reach)
-    _finish_density(ax, title, headroom=1.3)
+    finish_density(ax, title, headroom=1.3)
     # The mean can fit dense point data so closely that its peak would flatten all else.
     ax.set_ylim(top=min(ax.get_ylim()[1], 2 * density.mean(axis=0).max() or np.inf))
     return ax
@@ -58,7 +59,7 @@ def misfit(result: xr.Dataset, *, title: str = "", ax: Axes | None = None) -> Ax
     _style.label_axis(ax.xaxis, "Realization")
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     _style.label_axis(ax.yaxis, "Residual over noise, rms", "", sets.max(initial=1))
-    return _finish(ax, title, ncols=3)
+    return finish(ax, title, ncols=3)
 
 
 def histograms(
@@ -75,7 +76,7 @@ def histograms(
     ax.set_xlim(x[0], x[-1])
     _style.label_axis(ax.xaxis, quantity or "Value", _units(result["value"]), abs(x).max())
     left_heavy = result["density"].values.mean(axis=0).argmax() < 0.6 * x.size
-    return _finish_density(ax, title, "upper right" if left_heavy else "upper left")
+    return finish_density(ax, title, "upper right" if left_heavy else "upper left")
 
 
 def spectra(result: xr.Dataset, *, title: str = "", ax: Axes | None = None) -> Axes:
@@ -102,7 +103,7 @@ def spectra(result: xr.Dataset, *, title: str = "", ax: Axes | None = None) -> A
     _style.label_axis(ax.xaxis, "Spherical harmonic degree")
     ax.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
     _style.set_label(ax.yaxis, result["power"].attrs["long_name"], _units(result["power"]))
-    return _finish(ax, title, "best")
+    return finish(ax, title, "best")
 
 
 def variogram(
@@ -134,7 +135,7 @@ def variogram(
     ax.set(xlim=(0, 1.03 * x.max() or 1.0), ylim=(0, top))
     _style.label_axis(ax.xaxis, "Lag", "degrees")
     _style.label_axis(ax.yaxis, "Semivariance", _units(result["semivariance"]), top)
-    return _finish(ax, title, "lower right")
+    return finish(ax, title, "lower right")
 
 
 def marginals(
@@ -151,7 +152,7 @@ def marginals(
         low, high = np.quantile(values, [0.001, 0.999])
         edges = np.linspace(low, high, int(np.clip(np.sqrt(values.size), 5, 40)) + 1)
         fine = mean + deviation * np.linspace(-3.5, 3.5, 101)
-        density, bell = _density(values, edges), _gaussian(fine, mean, deviation)
+        density, bell = binned_density(values, edges), bell_curve(fine, mean, deviation)
         height = 0.85 / max(density.max(), bell.max())
         ax.fill_between(
             np.repeat(edges, 2)[1:-1],
@@ -172,7 +173,7 @@ def marginals(
     ax.grid(False, axis="y")
     ax.tick_params(axis="y", length=0)
     _style.label_axis(ax.xaxis, quantity or "Value", _units(result), abs(places).max())
-    return _finish(ax, title, ncols=2, handles=ax.get_legend_handles_labels()[0][:2])
+    return finish(ax, title, ncols=2, handles=ax.get_legend_handles_labels()[0][:2])
 
 
 def divergence(result: xr.DataArray, *, title: str = "", ax: Axes | None = None) -> Axes:
@@ -187,7 +188,7 @@ def divergence(result: xr.DataArray, *, title: str = "", ax: Axes | None = None)
     ax.set_xlim(0, 101)
     _style.label_axis(ax.xaxis, "Nodes in rising order", "%")
     _style.label_axis(ax.yaxis, "Divergence from a Gaussian", "nats")
-    return _finish(ax, title, "upper left")
+    return finish(ax, title, "upper left")
 
 
 def flux(result: xr.DataArray, *, title: str = "", ax: Axes | None = None) -> Axes:
@@ -200,7 +201,7 @@ def flux(result: xr.DataArray, *, title: str = "", ax: Axes | None = None) -> Ax
             values = result.sel(hemisphere=hemisphere, polarity=polarity).values
             ax.fill_between(
                 np.repeat(edges, 2),
-                np.pad(np.repeat(_density(values, edges), 2), 1),
+                np.pad(np.repeat(binned_density(values, edges), 2), 1),
                 facecolor=(colour, 0.6 if polarity == "normal" else 0.0),
                 edgecolor=colour,
                 lw=0 if polarity == "normal" else 1.4,
@@ -208,7 +209,7 @@ def flux(result: xr.DataArray, *, title: str = "", ax: Axes | None = None) -> Ax
             )
     ax.set_xlim(0, top)
     _style.label_axis(ax.xaxis, "Unsigned flux", _units(result), top)
-    return _finish_density(ax, title, headroom=1.25, ncols=2)
+    return finish_density(ax, title, headroom=1.25, ncols=2)
 
 
 def _require(result: Any, maker: str, *names: str) -> None:
@@ -220,15 +221,6 @@ def _require(result: Any, maker: str, *names: str) -> None:
 
 def _units(array: xr.DataArray) -> str:
     return array.attrs.get("units", "")
-
-
-def _density(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    counts = np.diff(np.searchsorted(np.sort(values), edges))
-    return counts / (values.size * (edges[1] - edges[0]) or 1.0)
-
-
-def _gaussian(x: np.ndarray, mean: float, deviation: float) -> np.ndarray:
-    return np.exp(-0.5 * ((x - mean) / deviation) ** 2) / (deviation * np.sqrt(2 * np.pi))
 
 
 def _band(
@@ -244,20 +236,3 @@ def _band(
 def _truth(ax: Axes, x: np.ndarray, result: xr.Dataset) -> None:
     if "truth" in result:
         ax.plot(x, result["truth"].values, "o-", c=GREEN, lw=0.9, ms=2.6, label="Truth")
-
-
-def _finish_density(
-    ax: Axes, title: str, loc: str = "upper right", headroom: float = 1.08, **options: Any
-) -> Axes:
-    top = headroom * ax.dataLim.y1 or 1.0
-    ax.set_ylim(0, top)
-    _style.label_axis(ax.yaxis, "Probability density", "", top)
-    return _finish(ax, title, loc, **options)
-
-
-def _finish(ax: Axes, title: str, loc: str = "upper right", **options: Any) -> Axes:
-    if title:
-        _style.title(ax, title)
-    if ax.get_legend_handles_labels()[0]:
-        _style.legend(ax, loc, **options)
-    return ax

@@ -13,8 +13,8 @@ from jsdssim.errors import InputError
 from jsdssim.inference.fitting import Fit
 from jsdssim.model import Prior
 from jsdssim.plot import _style
+from jsdssim.plot._chart_parts import bell_curve, binned_density, finish, finish_density
 from jsdssim.plot._style import BLUE, GREEN, GREY, INK
-from jsdssim.plot.charts import _density, _finish, _finish_density, _gaussian
 
 
 def losses(result: Fit, *, title: str = "", ax: Axes | None = None) -> Axes:
@@ -30,7 +30,7 @@ def losses(result: Fit, *, title: str = "", ax: Axes | None = None) -> Axes:
     ax.set_xlim(-0.02 * excess.size, excess.size - 0.5)
     _whole_numbers(ax, "Step")
     _style.set_label(ax.yaxis, f"Loss above its lowest, {result.loss:.6g}".replace("-", "−"))
-    return _finish(ax, title)
+    return finish(ax, title)
 
 
 def fitted_spectrum(
@@ -73,7 +73,7 @@ def fitted_spectrum(
     ax.set_xlim(0, max_degree)
     _whole_numbers(ax, "Spherical harmonic degree")
     _style.set_label(ax.yaxis, "Lowes spectrum" if lowes else "Degree variance", units)
-    return _finish(ax, title, "lower left")
+    return finish(ax, title, "lower left")
 
 
 def standardised_errors(scores: xr.Dataset, *, title: str = "", ax: Axes | None = None) -> Axes:
@@ -84,11 +84,11 @@ def standardised_errors(scores: xr.Dataset, *, title: str = "", ax: Axes | None 
     edges = np.linspace(-reach, reach, 2 * int(np.clip(np.sqrt(values.size) / 1.5, 6, 30)) + 2)
     ax, fine = _style.chart_axes(ax), np.linspace(-reach, reach, 400)
     label = f"Errors, rms {float(scores['rms_standardised']):.2f}"
-    ax.stairs(_density(values, edges), edges, fill=True, color=BLUE, alpha=0.55, label=label)
-    ax.plot(fine, _gaussian(fine, 0, 1), "--", c=INK, lw=1.2, label="As stated")
+    ax.stairs(binned_density(values, edges), edges, fill=True, color=BLUE, alpha=0.55, label=label)
+    ax.plot(fine, bell_curve(fine, 0, 1), "--", c=INK, lw=1.2, label="As stated")
     ax.set_xlim(-reach, reach)
     _style.label_axis(ax.xaxis, "Error over its stated deviation", "", reach)
-    return _finish_density(ax, title)
+    return finish_density(ax, title)
 
 
 def predictions(
@@ -102,7 +102,7 @@ def predictions(
     ax.axline((y.mean(), y.mean()), slope=1, c=INK, ls="--", lw=1.2)
     _style.label_axis(ax.xaxis, "Prediction", units, abs(y).max())
     _style.label_axis(ax.yaxis, "Value", units, abs(y).max())
-    return _finish(ax, title)
+    return finish(ax, title)
 
 
 def coverage(scores: xr.Dataset, *, title: str = "", ax: Axes | None = None) -> Axes:
@@ -119,7 +119,7 @@ def coverage(scores: xr.Dataset, *, title: str = "", ax: Axes | None = None) -> 
     ax.set(xlim=(0, 100), ylim=(0, 100))
     _style.label_axis(ax.xaxis, "Probability of the interval", "%")
     _style.label_axis(ax.yaxis, "Share inside", "%")
-    return _finish(ax, title, "upper left" if found.mean() <= stated.mean() else "lower right")
+    return finish(ax, title, "upper left" if found.mean() <= stated.mean() else "lower right")
 
 
 def rank_histogram(calibration: xr.Dataset, *, title: str = "", ax: Axes | None = None) -> Axes:
@@ -137,7 +137,7 @@ def rank_histogram(calibration: xr.Dataset, *, title: str = "", ax: Axes | None 
     ax.set(xlim=(-0.6, rank.size - 0.4), ylim=(0, 1.2 * (found + 2 * error).max()))
     _whole_numbers(ax, "Realizations below the truth")
     _style.label_axis(ax.yaxis, "Share of nodes", "%")
-    return _finish(ax, title, "upper center", ncols=2)
+    return finish(ax, title, "upper center", ncols=2)
 
 
 def _whole_numbers(ax: Axes, label: str) -> None:
