@@ -106,7 +106,7 @@ def refusals(folder, unit):
 
 
 def main():
-    unit = cholesky_unit()
+    unit = forked(cholesky_unit)  # Here, its freed matrices would hide the readers' memory.
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write_rows(folder / "rows", ROWS[0], "CSV")

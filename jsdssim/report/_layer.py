@@ -21,6 +21,7 @@ from jsdssim.report.page import DPI, Picture, Section, Table, new_figure, shown
 from jsdssim.report.verdicts import Verdict
 
 _FAINT_MEAN = 0.4
+_FENCE = 4  # in interquartile ranges
 _MOST_CURVES = 100
 _FEWEST_FOR_MARGINALS = 100
 _MOST_DEGREE = 200
@@ -55,7 +56,7 @@ class LayerReport:
         moments = diagnostics.moments(self.subject.grid, self._shown(self.fields))
         mean, deviation = moments["mean"].values, moments["deviation"].values
         self.summary |= {"n_nodes": mean.size, "quantity": self.quantity, "units": self.units}
-        limits = colour_limits(self._shown(self.sample).thinned(20).read())
+        limits = colour_limits(_fenced(self._shown(self.sample).thinned(20).read()))
         # A mean that is much weaker than the realizations would be blank on their scale.
         own = colour_limits(mean)
         faint = np.ptp(own) < _FAINT_MEAN * np.ptp(limits)
@@ -92,7 +93,7 @@ class LayerReport:
         if mean_limits != limits:
             of_mean += " Its colour scale is narrower than theirs."
         # From zero, or the sampling noise of an even deviation would fill the scale.
-        top = colour_limits(deviation)[1]
+        top = colour_limits(_fenced(deviation))[1]
         spread = {"data": points or None, "limits": (0, top), "cmap": "magma"}
         pictures = [
             self._map("mean", "Ensemble mean", mean, of_mean, limits=mean_limits),
@@ -326,6 +327,13 @@ class LayerReport:
     @property
     def _n_values(self) -> int:
         return len(self.sample) * self.subject.grid.size
+
+
+def _fenced(values: np.ndarray) -> np.ndarray:
+    """The values with a long tail cut short, which would leave the rest of a map in one colour."""
+    low, first, third, high = np.quantile(values, [0.05, 0.25, 0.75, 0.95])
+    reach = _FENCE * (third - first)
+    return values.clip(min(first - reach, low), max(third + reach, high)) if reach else values
 
 
 def _error(result: Any) -> float | None:
