@@ -155,6 +155,21 @@ def test_maps_and_histograms_are_transformed_back(case, tmp_path, unrendered):
     assert answers(summary)[0] == "yes"
 
 
+def test_a_long_tail_does_not_set_the_colour_scale(case, tmp_path, unrendered, monkeypatch):
+    posterior, fields, _ = case
+    scales, draw = {}, js.plot.field_map
+
+    def noting_scale(grid, values, *, title, limits, **options):
+        scales[title] = limits
+        return draw(grid, values, title=title, limits=limits, **options)
+
+    monkeypatch.setattr(js.plot, "field_map", noting_scale)
+    spiky = np.array(fields[:20])
+    spiky[:, 0] = 1e4
+    write_report(tmp_path, posterior, spiky)
+    assert np.quantile(spiky, 0.95) < scales["Realization 0"][1] < 2 * abs(fields).max()
+
+
 def test_one_node_one_realization_and_no_data(tmp_path):
     posterior = js.condition(js.Prior(js.Grid.from_points([10.0], [20.0]), MODEL))
     summary = write_report(tmp_path, posterior, [[0.3]])
