@@ -106,6 +106,7 @@ def test_intervals_cover_truths_from_the_prior():
         fields = js.simulate(jax.random.fold_in(KEY, i), js.condition(PRIOR, data), 39, per_path=39)
         low, high = np.sort(fields, axis=0)[[1, -2]]  # These enclose a 40th draw 9 times in 10.
         covered.append(np.mean((low < truth) & (truth < high)))
+    print(f"90 % intervals cover {np.mean(covered):.1%}")
     assert 0.87 < np.mean(covered) < 0.93
 
 
