@@ -4,6 +4,7 @@ A lane is one path with some of its realizations. A round runs equally many lane
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -97,11 +98,18 @@ class Lanes(NamedTuple):
         return (_quick_map if quick else _optimised_map)(function, shared, own, self.devices)
 
 
+def side_by_side(function: Callable, *own: Any) -> Any:
+    """`jax.vmap(function)(*own)`. A single lane runs plainly, since vmap takes every branch."""
+    if len(jax.tree.leaves(own)[0]) > 1:
+        return jax.vmap(function)(*own)
+    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], own)))
+
+
 def _map(function: Callable, shared: tuple, own: tuple, devices: tuple) -> Any:
     arrays, rest = eqx.partition(shared, eqx.is_array)
 
     def on_device(arrays: Any, own: tuple) -> Any:
-        return jax.vmap(lambda lane: function(*eqx.combine(arrays, rest), *lane))(own)
+        return side_by_side(partial(function, *eqx.combine(arrays, rest)), *own)
 
     if len(devices) == 1:
         return on_device(arrays, own)

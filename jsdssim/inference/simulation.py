@@ -13,7 +13,7 @@ from jsdssim._checks import as_count, as_fields, is_concrete, require_float64
 from jsdssim._limits import check_limit
 from jsdssim.errors import ConvergenceError, InputError
 from jsdssim.inference.compiling import quick_jit
-from jsdssim.inference.lanes import Lanes, Schedule
+from jsdssim.inference.lanes import Lanes, Schedule, side_by_side
 from jsdssim.inference.memory import require_memory
 from jsdssim.inference.posterior import Posterior
 
@@ -164,12 +164,12 @@ def _batches(
 
 
 def _simulate_traced(posterior: Posterior, key: Array, schedule: Schedule) -> Array:
+    def one_lane(route: Any, indices: Array) -> Array:
+        return posterior.realize(posterior.plan(route), _value_keys(key, indices))
+
     @jax.checkpoint
     def one_round(inputs: Any) -> Array:
-        routes, indices = inputs
-        return jax.vmap(lambda r, i: posterior.realize(posterior.plan(r), _value_keys(key, i)))(
-            routes, indices
-        )
+        return side_by_side(one_lane, *inputs)
 
     routes = posterior.route(_random_paths(key, schedule.paths, posterior.size))
     return jax.lax.map(one_round, (routes, schedule.indices))[schedule.wanted]
