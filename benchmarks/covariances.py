@@ -1,20 +1,13 @@
 """Time covariances and variograms against one Cholesky factorisation of a 1,891 x 1,891 matrix."""
 
-import timeit
-
 import jax
 import numpy as np
-import scipy.linalg
+from timing import best, cholesky_unit, row
 
 import jsdssim as js
 from jsdssim.geometry import Sites
 
 jax.config.update("jax_enable_x64", True)
-
-
-def seconds(work, repeat=3):
-    """The best of several runs, which leaves compilation out."""
-    return min(timeit.repeat(lambda: jax.block_until_ready(work()), number=1, repeat=repeat))
 
 
 def main():
@@ -25,9 +18,7 @@ def main():
     spectral = js.covariance.Spectral.from_lowes(np.ones(31), js.covariance.ExponentialTaper())
     matern = js.covariance.Matern(1.0, 20.0, smoothness=0.8)
     gradient = jax.jit(jax.grad(lambda model, sites: (model.matrix(sites) ** 2).sum()))
-    matrix = np.eye(grid.size) + 1
-    unit = seconds(lambda: scipy.linalg.cholesky(matrix, check_finite=False), repeat=10)
-    print(f"{'Cholesky':<50}{unit:8.3f} s")
+    unit = cholesky_unit()
     for name, work in {
         "degree 530, Gauss-Legendre grid of 1,891 nodes": lambda: spectral.matrix(grid),
         "degree 530, 2,000 x 2,000 points": lambda: spectral.matrix(sites),
@@ -40,8 +31,7 @@ def main():
             grid.lat, grid.lon, ensemble
         ),
     }.items():
-        taken = seconds(work)
-        print(f"{name:<50}{taken:8.3f} s {taken / unit:8.2f} units")
+        row(name, best(work, 3), unit)
 
 
 if __name__ == "__main__":
