@@ -19,7 +19,7 @@ import psutil
 from timing import cholesky_unit, row
 
 from jsdssim import datasets
-from jsdssim._limits import LIMITS
+from jsdssim._checks.limits import LIMITS
 from jsdssim.errors import DataUnavailableError, TooLargeError
 from jsdssim.io import read_coefficient_sets, read_observations
 

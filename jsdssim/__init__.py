@@ -14,8 +14,8 @@ from jsdssim import (
     patterns,
     transforms,
 )
-from jsdssim._cache import cache_compilations
-from jsdssim._parameters import parameter
+from jsdssim._checks.parameters import parameter
+from jsdssim._runtime.cache import cache_compilations
 from jsdssim._version import __version__ as __version__
 from jsdssim.fitting import Fit, fit
 from jsdssim.geometry import Grid

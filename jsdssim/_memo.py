@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from jsdssim._checks import is_concrete
+from jsdssim._checks.arrays import is_concrete
 
 Value = TypeVar("Value")
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jsdssim import io
-from jsdssim._checks import require_float64
+from jsdssim._checks.arrays import require_float64
 from jsdssim.errors import DataUnavailableError, InputError
 from jsdssim.geometry.sites import arc, unit_vectors
 

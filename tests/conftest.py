@@ -22,7 +22,7 @@ matplotlib.use("Agg")
 @pytest.fixture(autouse=True)
 def _room_for_programs():
     """Tests also compile programs without a call that would see to this."""
-    from jsdssim.engines.programs import make_room_for_programs
+    from jsdssim._runtime.programs import make_room_for_programs
 
     make_room_for_programs()
 

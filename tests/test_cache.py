@@ -6,7 +6,7 @@ import jax
 import pytest
 
 import jsdssim as js
-from jsdssim import _cache
+from jsdssim._runtime import cache
 
 # Prints a result, and how many programs it loaded from the cache.
 PROGRAM = """
@@ -48,14 +48,14 @@ def test_the_cache_is_shared_and_survives_damage_without_a_word(tmp_path):
 
 
 def test_the_oldest_entries_go_and_nothing_else(tmp_path, monkeypatch):
-    monkeypatch.setattr(_cache, "_MOST_BYTES", 250)
+    monkeypatch.setattr(cache, "_MOST_BYTES", 250)
     entries = [f"cpu-{age % 2}/jit_f-{age:064x}-cache" for age in range(4)]
     others = ["cpu-0/notes-cache", "mine.txt", f"mine/jit_f-{0:064x}-cache"]
     for age, name in enumerate(entries + others):
         (path := tmp_path / name).parent.mkdir(exist_ok=True)
         path.write_bytes(bytes(100))
         os.utime(path, (1e9 - age, 1e8 + age))
-    _cache._trim(tmp_path)
+    cache._trim(tmp_path)
     left = {path.relative_to(tmp_path).as_posix() for path in tmp_path.rglob("*") if path.is_file()}
     assert left == {*entries[:2], *others}
 

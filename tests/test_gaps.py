@@ -5,7 +5,7 @@ import pytest
 from commands import SMALL, small_case
 
 import jsdssim as js
-from jsdssim._gaps import find_codes
+from jsdssim._checks.missing import find_codes
 from jsdssim.config import Config, build
 from jsdssim.errors import GapCodeWarning
 

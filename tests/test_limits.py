@@ -6,7 +6,7 @@ import sys
 import pytest
 from commands import SMALL, STATIONS
 
-from jsdssim._limits import LIMITS
+from jsdssim._checks.limits import LIMITS
 
 # A cap on the address space: past it, an allocation fails and the refusal is not ours.
 UNDER_A_CAP = """

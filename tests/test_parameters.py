@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jsdssim as js
-from jsdssim._parameters import FreeParameters
+from jsdssim._checks.parameters import FreeParameters
 from jsdssim.errors import InputError
 
 

@@ -130,7 +130,8 @@ def test_a_key_gives_the_realizations_that_it_gave(case, monkeypatch):
     # Release 1 matched each noisy datum of a copula alone, which is biased where they overlap.
     # That correction, which test_copula_points.py holds against MCMC, is the only change.
     monkeypatch.setattr(
-        "jsdssim.inference.copula.matched_jointly", lambda transform, prior, given, alone, *_: alone
+        "jsdssim.inference.approximate.copula.matched_jointly",
+        lambda transform, prior, given, alone, *_: alone,
     )
     with np.load(keyed.STORED) as stored:
         np.testing.assert_allclose(keyed.realizations(case), stored[case], atol=1e-7, rtol=0)

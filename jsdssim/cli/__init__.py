@@ -9,7 +9,7 @@ from typing import Annotated
 import jax
 import typer
 
-from jsdssim._cache import cache_compilations
+from jsdssim._runtime.cache import cache_compilations
 from jsdssim._version import __version__
 from jsdssim.cli import benchmark, console, demo, export, fit, inspect, interpolate, predict, run
 

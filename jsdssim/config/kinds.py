@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jsdssim import covariance, harmonics, operators
-from jsdssim._checks import as_positive, as_vector
+from jsdssim._checks.arrays import as_positive, as_vector
 from jsdssim.config import files
 from jsdssim.config.keys import REQUIRED, arguments_of, kind_of, located, require_known
 from jsdssim.covariance import Covariance

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jsdssim import operators
-from jsdssim._checks import as_host_floats, as_positions, require
+from jsdssim._checks.arrays import as_host_floats, as_positions, require
 from jsdssim.config import kinds
 from jsdssim.config.keys import located
 from jsdssim.config.records import Records

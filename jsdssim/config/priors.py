@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jsdssim._checks import constant
+from jsdssim._checks.arrays import constant
 from jsdssim.config import kinds
 from jsdssim.config.keys import located
 from jsdssim.config.patterns import build_pattern_prior

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jsdssim import datasets, harmonics, synthetic
-from jsdssim._checks import as_host_floats, require_float64
-from jsdssim._gaps import screened
+from jsdssim._checks.arrays import as_host_floats, require_float64
+from jsdssim._checks.missing import screened
 from jsdssim.config import files, kinds, observations, priors, records
 from jsdssim.config.keys import located
 from jsdssim.config.schema import Config

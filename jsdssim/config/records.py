@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jsdssim import io, synthetic
-from jsdssim._checks import as_host_floats
-from jsdssim._gaps import warn_of_codes
+from jsdssim._checks.arrays import as_host_floats
+from jsdssim._checks.missing import warn_of_codes
 from jsdssim.config import files, kinds
 from jsdssim.config.keys import REQUIRED, located
 from jsdssim.config.scope import Scope

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self, overload
 
 from pydantic import Field, PrivateAttr, ValidationError, model_validator
 
-from jsdssim._limits import check_limit
+from jsdssim._checks.limits import check_limit
 from jsdssim.config import files
 from jsdssim.config.fit import FitSection
 from jsdssim.config.keys import OneOrMore, Section, explain, located, require_known

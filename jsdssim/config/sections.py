@@ -20,7 +20,7 @@ from jsdssim.config.keys import OneOrMore, Section, arguments_of, kind_of, locat
 from jsdssim.config.patterns import PatternOptions, check_keys
 from jsdssim.config.sources import Seed, TableFile, Training
 from jsdssim.errors import ConfigError
-from jsdssim.inference.paths import PerPath, as_per_path
+from jsdssim.inference.sampling.paths import PerPath, as_per_path
 
 Count = Annotated[int, Field(ge=1)]
 NonNegative = Annotated[float, Field(ge=0)]

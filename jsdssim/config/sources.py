@@ -11,8 +11,8 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from jsdssim import harmonics, io, synthetic
-from jsdssim._checks import as_fields, as_host_floats
-from jsdssim._gaps import warn_of_codes
+from jsdssim._checks.arrays import as_fields, as_host_floats
+from jsdssim._checks.missing import warn_of_codes
 from jsdssim.config import files
 from jsdssim.config.keys import OneOrMore, Section, kind_of, suggest
 from jsdssim.covariance import Covariance

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jsdssim import objectives
-from jsdssim._parameters import SETTINGS_ARE_FIXED, FreeParameters, is_held, parameter
+from jsdssim._checks.parameters import SETTINGS_ARE_FIXED, FreeParameters, is_held, parameter
 from jsdssim.config.fit import FitSection
 from jsdssim.config.keys import arguments_of, located, suggest
 from jsdssim.config.kinds import as_table

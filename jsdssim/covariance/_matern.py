@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jsdssim._checks import as_floats, as_host_floats, is_concrete, require
-from jsdssim._parameters import Held
+from jsdssim._checks.arrays import as_floats, as_host_floats, is_concrete, require
+from jsdssim._checks.parameters import Held
 from jsdssim.covariance._piecewise import TERMS, evaluate
 from jsdssim.errors import InputError
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jsdssim._checks import as_count, as_one_or_each, require
+from jsdssim._checks.arrays import as_count, as_one_or_each, require
 from jsdssim.errors import InputError
 
 

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import as_floats, as_positions, as_positive
-from jsdssim._parameters import parameter
+from jsdssim._checks.arrays import as_floats, as_positions, as_positive
+from jsdssim._checks.parameters import parameter
 from jsdssim.covariance.base import Covariance, Product, Scaled, Sum
 from jsdssim.covariance.families import Nugget, _Family
 from jsdssim.errors import InputError

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import as_count, as_floats, as_positive, is_concrete, require
-from jsdssim._parameters import parameter
+from jsdssim._checks.arrays import as_count, as_floats, as_positive, is_concrete, require
+from jsdssim._checks.parameters import parameter
 from jsdssim.covariance._legendre import legendre_transform
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Grid, Sites, arc

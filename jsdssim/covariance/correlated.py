@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jsdssim._checks import (
+from jsdssim._checks.arrays import (
     as_floats,
     as_one_or_each,
     as_positive,
@@ -14,7 +14,7 @@ from jsdssim._checks import (
     is_concrete,
     require,
 )
-from jsdssim._parameters import parameter, setting
+from jsdssim._checks.parameters import parameter, setting
 from jsdssim.covariance._legendre import taylor_table
 from jsdssim.covariance._matern import as_smoothness, matern
 from jsdssim.covariance._piecewise import between

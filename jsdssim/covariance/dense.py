@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import as_symmetric
+from jsdssim._checks.arrays import as_symmetric
 from jsdssim.covariance.base import Covariance
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid, Sites

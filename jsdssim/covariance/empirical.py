@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import as_floats, require
-from jsdssim._parameters import parameter
+from jsdssim._checks.arrays import as_floats, require
+from jsdssim._checks.parameters import parameter
 from jsdssim.covariance.base import Covariance
 from jsdssim.covariance.families import Wendland
 from jsdssim.errors import InputError

@@ -12,8 +12,8 @@ from typing import Literal
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import as_non_negative, as_positive, require
-from jsdssim._parameters import Setting, parameter, setting
+from jsdssim._checks.arrays import as_non_negative, as_positive, require
+from jsdssim._checks.parameters import Setting, parameter, setting
 from jsdssim.covariance._matern import FREE_SMOOTHNESS, as_held_smoothness, as_smoothness, matern
 from jsdssim.covariance.base import Isotropic, as_arc
 from jsdssim.errors import InputError

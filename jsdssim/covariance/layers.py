@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jsdssim._checks import as_count
+from jsdssim._checks.arrays import as_count
 from jsdssim.covariance.base import Covariance, Product, Scaled, Sum
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Grid, Sites

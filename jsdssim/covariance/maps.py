@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jsdssim._checks import (
+from jsdssim._checks.arrays import (
     as_count,
     as_floats,
     as_one_or_each,
@@ -20,7 +20,7 @@ from jsdssim._checks import (
     is_concrete,
     require,
 )
-from jsdssim._parameters import parameter, setting
+from jsdssim._checks.parameters import parameter, setting
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid, chord, unit_vectors
 from jsdssim.geometry.trees import search_tree

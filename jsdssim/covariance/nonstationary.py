@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jsdssim._checks import as_floats, as_positive, is_concrete, require
-from jsdssim._parameters import as_pytree, parameter
+from jsdssim._checks.arrays import as_floats, as_positive, is_concrete, require
+from jsdssim._checks.parameters import as_pytree, parameter
 from jsdssim.covariance._matern import FREE_SMOOTHNESS, as_held_smoothness, matern
 from jsdssim.covariance.base import Covariance
 from jsdssim.covariance.maps import CartesianMap

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import as_count, as_floats, as_non_negative, as_positive
-from jsdssim._parameters import as_pytree, parameter, setting
+from jsdssim._checks.arrays import as_count, as_floats, as_non_negative, as_positive
+from jsdssim._checks.parameters import as_pytree, parameter, setting
 from jsdssim.covariance import _spline
 from jsdssim.covariance._legendre import taylor_table
 from jsdssim.covariance._piecewise import between, evaluate

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import as_count, as_floats, as_positive, require
-from jsdssim._parameters import parameter, setting
+from jsdssim._checks.arrays import as_count, as_floats, as_positive, require
+from jsdssim._checks.parameters import parameter, setting
 from jsdssim.covariance import _spline
 from jsdssim.errors import InputError
 

@@ -19,8 +19,8 @@ from jsdssim.diagnostics.nodes import (
 )
 from jsdssim.diagnostics.power import spectra
 from jsdssim.diagnostics.variograms import variogram_reproduction
-from jsdssim.inference.accuracy import EngineError, engine_error
-from jsdssim.inference.linearised import LinearisationError, linearisation_error
+from jsdssim.inference.approximate.linearised import LinearisationError, linearisation_error
+from jsdssim.inference.gaussian.accuracy import EngineError, engine_error
 
 __all__ = [
     "EngineError",

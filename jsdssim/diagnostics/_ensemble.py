@@ -7,7 +7,7 @@ from typing import Any, Protocol, Union
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jsdssim._checks import as_host_floats
+from jsdssim._checks.arrays import as_host_floats
 from jsdssim.errors import InputError
 
 BLOCK_FLOATS = 2**23

@@ -7,10 +7,10 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from jsdssim._runtime.compiling import quick_jit
 from jsdssim.covariance import Covariance
 from jsdssim.covariance.spectral import BandLimited
 from jsdssim.diagnostics._ensemble import Ensemble, Fields
-from jsdssim.engines.compiling import quick_jit
 from jsdssim.engines.neighbourhood.kriging import krige
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid, Sites

@@ -9,7 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import ConvexHull, QhullError
 
-from jsdssim._checks import as_host_floats, require
+from jsdssim._checks.arrays import as_host_floats, require
 from jsdssim.diagnostics._ensemble import Ensemble, Fields
 from jsdssim.diagnostics._subject import Model, Subject, labels
 from jsdssim.errors import InputError

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.linalg import null_space
 from scipy.spatial.transform import Rotation
 
-from jsdssim._checks import as_floats, require
+from jsdssim._checks.arrays import as_floats, require
 from jsdssim.diagnostics._ensemble import Fields
 from jsdssim.diagnostics._subject import Model, Subject, labels
 from jsdssim.errors import InputError

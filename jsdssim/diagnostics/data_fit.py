@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jsdssim._checks import constant
+from jsdssim._checks.arrays import constant
 from jsdssim.diagnostics._ensemble import Ensemble, Fields
 from jsdssim.diagnostics._subject import Subject, host_sites, labels, place_coordinates
 from jsdssim.engines.neighbourhood.search import nearest
@@ -15,7 +15,7 @@ from jsdssim.errors import InputError
 from jsdssim.geometry.sites import OFF_NODE
 from jsdssim.geometry.trees import search_tree
 from jsdssim.inference import Posterior
-from jsdssim.inference.misfits import nuisance_at
+from jsdssim.inference.approximate.misfits import nuisance_at
 from jsdssim.model import Observations, Points
 
 EXACT_TOLERANCE = 1e-3

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from jsdssim._checks import as_host_floats, require
+from jsdssim._checks.arrays import as_host_floats, require
 from jsdssim.diagnostics._coefficients import MOST_HOST_DEGREE, coefficients_of
 from jsdssim.diagnostics._ensemble import Ensemble, Fields
 from jsdssim.diagnostics._subject import Model, Subject, labels

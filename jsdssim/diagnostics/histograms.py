@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jsdssim._checks import as_count
+from jsdssim._checks.arrays import as_count
 from jsdssim.diagnostics._ensemble import Ensemble, Fields
 from jsdssim.diagnostics._subject import Model, Subject, labels
 from jsdssim.transforms import Histogram

@@ -5,7 +5,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import special
 
-from jsdssim._checks import as_host_floats, as_positions, require
+from jsdssim._checks.arrays import as_host_floats, as_positions, require
 from jsdssim.diagnostics._ensemble import Fields
 from jsdssim.diagnostics._subject import Model, Subject, labels, place_coordinates
 from jsdssim.errors import InputError

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jsdssim._checks import as_count, as_host_floats, require
+from jsdssim._checks.arrays import as_count, as_host_floats, require
 from jsdssim.diagnostics._chance import chance_in_variogram, kriging_mean
 from jsdssim.diagnostics._ensemble import Fields
 from jsdssim.diagnostics._subject import Model, Subject, labels, squared

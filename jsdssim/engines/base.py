@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
-from jsdssim._checks import is_concrete
-from jsdssim.engines.problem import Gaussian
+from jsdssim._checks.arrays import is_concrete
+from jsdssim.engines.problem import KrigingProblem
 from jsdssim.errors import InputError, NotPositiveDefiniteError, UnsupportedError
 from jsdssim.geometry import Sites
 from jsdssim.operators import NonLinear, Operator
@@ -76,7 +76,7 @@ class Solution(eqx.Module):
         Each column kriged at the nodes.
     """
 
-    problem: Gaussian
+    problem: KrigingProblem
     gram: Float[Array, "c c"]
     fields: Float[Array, "n c"]
 
@@ -196,20 +196,20 @@ class Engine(eqx.Module):
     _uses_rows: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def _condition(self, problem: Gaussian) -> Solution: ...
+    def _condition(self, problem: KrigingProblem) -> Solution: ...
 
     @abc.abstractmethod
-    def _evidence(self, problem: Gaussian) -> Evidence: ...
+    def _evidence(self, problem: KrigingProblem) -> Evidence: ...
 
     @abc.abstractmethod
-    def _held_out(self, problem: Gaussian, block: np.ndarray) -> HeldOut:
+    def _held_out(self, problem: KrigingProblem, block: np.ndarray) -> HeldOut:
         """Predict each row from the rows with other numbers in `block`."""
 
     @abc.abstractmethod
-    def _needs(self, problem: Gaussian, job: Job) -> tuple[int, str]:
+    def _needs(self, problem: KrigingProblem, job: Job) -> tuple[int, str]:
         """Roughly the most numbers that a job keeps in memory, and the remedy for too many."""
 
-    def _means(self, problem: Gaussian, at_nodes: bool, at_points: bool) -> Means:
+    def _means(self, problem: KrigingProblem, at_nodes: bool, at_points: bool) -> Means:
         """As little of `_condition` as one step of an iteration needs."""
         solution = self._condition(problem)
         if is_concrete(solution, jnp.zeros(())):

@@ -9,12 +9,12 @@ import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Array, Float
 
-from jsdssim._checks import constant
+from jsdssim._checks.arrays import constant
+from jsdssim._runtime.compiling import in_chunks, quick_jit
 from jsdssim.engines.base import Evidence, HeldOut, Job, Kriged, Means
-from jsdssim.engines.compiling import in_chunks, quick_jit
 from jsdssim.engines.compression import compress, is_compressed, row_count
 from jsdssim.engines.linalg import cholesky, gram_and_log_determinant
-from jsdssim.engines.problem import Gaussian, prior_variance
+from jsdssim.engines.problem import KrigingProblem, prior_variance
 from jsdssim.geometry import Sites
 
 _CHUNK_FLOATS = 2**21
@@ -45,7 +45,9 @@ class System(NamedTuple):
     log_noise: Float[Array, ""]
 
 
-def assemble(problem: Gaussian, node_covariance: Array | None, may_compress: bool = True) -> System:
+def assemble(
+    problem: KrigingProblem, node_covariance: Array | None, may_compress: bool = True
+) -> System:
     """Build the system. Under `jit`, what a caller leaves unused is never computed."""
     points, n = problem.points, problem.nodes.size
     crosses, columns, noises, matrices, log_noise = [], [], [], [], jnp.zeros(())
@@ -102,16 +104,16 @@ class Factored(eqx.Module):
     def whiten(self, columns: Float[Array, "d k"]) -> Float[Array, "d k"]:
         return solve_triangular(self.factor, columns, lower=True)
 
-    def gain(self, problem: Gaussian, sites: Sites) -> Float[Array, "d n"]:
+    def gain(self, problem: KrigingProblem, sites: Sites) -> Float[Array, "d n"]:
         """W at `sites`, such that the data take Wᵀ W from their covariance."""
         return self.whiten(self._cross(problem)(sites))
 
-    def fields(self, problem: Gaussian, sites: Sites) -> Float[Array, "n c"]:
+    def fields(self, problem: KrigingProblem, sites: Sites) -> Float[Array, "n c"]:
         """Each column kriged at `sites`."""
         cross = self._cross(problem)
         return in_chunks(lambda some: cross(some).T @ self.weights, sites, self._chunk(problem))
 
-    def kriged(self, problem: Gaussian, sites: Sites) -> Kriged:
+    def kriged(self, problem: KrigingProblem, sites: Sites) -> Kriged:
         cross = self._cross(problem)
 
         def solve(some: Sites) -> Kriged:
@@ -134,7 +136,7 @@ class Factored(eqx.Module):
             return tuple(np.argsort(-missed)[:2])
         return ()
 
-    def _cross(self, problem: Gaussian) -> Callable[[Sites], Array]:
+    def _cross(self, problem: KrigingProblem) -> Callable[[Sites], Array]:
         model = problem.covariance.prepared()
 
         def cross(sites: Sites) -> Array:
@@ -148,12 +150,12 @@ class Factored(eqx.Module):
 
         return cross
 
-    def _chunk(self, problem: Gaussian) -> int:
+    def _chunk(self, problem: KrigingProblem) -> int:
         return _CHUNK_FLOATS // (len(self.factor) + problem.nodes.size * bool(self._matrices))
 
 
 @quick_jit
-def kriged(problem: Gaussian, factored: Factored | None, sites: Sites) -> Kriged:
+def kriged(problem: KrigingProblem, factored: Factored | None, sites: Sites) -> Kriged:
     """Simple kriging at `sites`, also without any data."""
     if factored is None:
         variance = prior_variance(problem.covariance, sites)
@@ -162,17 +164,17 @@ def kriged(problem: Gaussian, factored: Factored | None, sites: Sites) -> Kriged
 
 
 @quick_jit
-def kriged_afresh(problem: Gaussian, sites: Sites) -> Kriged:
+def kriged_afresh(problem: KrigingProblem, sites: Sites) -> Kriged:
     """The same for data that have not been factored."""
     return Factored(assemble(problem, _node_covariance(problem))).kriged(problem, sites)
 
 
-def _node_covariance(problem: Gaussian) -> Array | None:
+def _node_covariance(problem: KrigingProblem) -> Array | None:
     return problem.grid.covariance_matrix(problem.covariance) if problem.integral else None
 
 
 @quick_jit
-def means(problem: Gaussian, at_nodes: bool, at_points: bool) -> Means:
+def means(problem: KrigingProblem, at_nodes: bool, at_points: bool) -> Means:
     system = assemble(problem, _node_covariance(problem))
     factored, points = Factored(system), problem.points
     fields = there = None
@@ -187,18 +189,18 @@ def means(problem: Gaussian, at_nodes: bool, at_points: bool) -> Means:
 
 
 @eqx.filter_jit
-def evidence(problem: Gaussian) -> Evidence:
+def evidence(problem: KrigingProblem) -> Evidence:
     system = assemble(problem, _node_covariance(problem))
     gram, log_determinant = gram_and_log_determinant(system.covariance, system.columns)
     return Evidence(gram, log_determinant + system.log_noise)
 
 
-def held_out(problem: Gaussian, block: np.ndarray) -> HeldOut:
+def held_out(problem: KrigingProblem, block: np.ndarray) -> HeldOut:
     return _held_out(problem, None if block.max() + 1 == block.size else constant(block))
 
 
 @eqx.filter_jit
-def _held_out(problem: Gaussian, block: Array | None) -> HeldOut:
+def _held_out(problem: KrigingProblem, block: Array | None) -> HeldOut:
     """With Q = S⁻¹, block K is missed by Q_KK⁻¹ (Q B)_K, with the covariance Q_KK⁻¹."""
     system = assemble(problem, _node_covariance(problem), may_compress=False)
     root = _inverse_factor(system.covariance)
@@ -217,7 +219,7 @@ def _inverse_factor(matrix: Array) -> Array:
     return solve_triangular(cholesky(matrix), jnp.eye(len(matrix)), lower=True)
 
 
-def floats_needed(problem: Gaussian, job: Job, with_nodes: bool) -> int:
+def floats_needed(problem: KrigingProblem, job: Job, with_nodes: bool) -> int:
     """Roughly the peak memory of a job."""
     nodes = problem.nodes.size * with_nodes
     if job == "held_out":

@@ -34,7 +34,7 @@ class IntegralData(eqx.Module):
         return len(self.columns)
 
 
-class Gaussian(eqx.Module):
+class KrigingProblem(eqx.Module):
     """A field of mean zero, and several columns of data on it, which are all kriged alike.
 
     The last column holds the measurements less their prior mean. The others hold the data's
@@ -70,10 +70,10 @@ class Gaussian(eqx.Module):
     def n_points(self) -> int:
         return 0 if self.points is None else self.points.size
 
-    def without_integral(self) -> "Gaussian":
+    def without_integral(self) -> "KrigingProblem":
         """The problem of the point data alone."""
         parts = self.grid, self.nodes, self.covariance, self.points
-        return Gaussian(*parts, (), self.n_columns, self.jitter)
+        return KrigingProblem(*parts, (), self.n_columns, self.jitter)
 
 
 def prior_variance(covariance: Covariance, sites: Sites) -> Array:

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from jsdssim._checks import is_concrete, on_device
-from jsdssim._host import require_host_memory
+from jsdssim._checks.arrays import is_concrete, on_device
+from jsdssim._runtime.host import require_host_memory
 from jsdssim.engines.compression import compress, is_compressed, row_blocks, whitened_rows
 from jsdssim.engines.problem import IntegralData
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from jsdssim._checks import as_count, as_positive
+from jsdssim._checks.arrays import as_count, as_positive
 from jsdssim.errors import InputError, JsdssimWarning
 from jsdssim.fitting.curvature import MOST_PARAMETERS, standard_errors
 from jsdssim.fitting.descent import Descent, Status

@@ -11,8 +11,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jsdssim._checks.parameters import FreeParameters
 from jsdssim._evidence import BLANK_TALLY, is_negative_log_evidence, tallying
-from jsdssim._parameters import FreeParameters
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.model import Observations, Prior
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from jsdssim._checks import as_floats, is_concrete, require
+from jsdssim._checks.arrays import as_floats, is_concrete, require
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import layouts
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy.spatial import KDTree
 
-from jsdssim._checks import (
+from jsdssim._checks.arrays import (
     as_count,
     as_floats,
     as_one_or_each,
@@ -19,7 +19,7 @@ from jsdssim._checks import (
     is_concrete,
     require,
 )
-from jsdssim._limits import check_limit
+from jsdssim._checks.limits import check_limit
 from jsdssim.errors import InputError
 from jsdssim.geometry import coverage, layouts
 from jsdssim.geometry.sites import SAME_PLACE, Sites, unit_vectors

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import as_floats, as_host_floats, constant, require
+from jsdssim._checks.arrays import as_floats, as_host_floats, constant, require
 from jsdssim.errors import InputError
 
 _ROUNDING = 1e-3  # of a cell; coordinates are often stored in single precision

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 from numpy.polynomial import Chebyshev, Polynomial
 
-from jsdssim._checks import constant, is_concrete
+from jsdssim._checks.arrays import constant, is_concrete
 from jsdssim.geometry.trees import search_tree
 
 SAME_PLACE = 1e-12

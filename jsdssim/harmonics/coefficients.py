@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import as_floats, as_positive, require
+from jsdssim._checks.arrays import as_floats, as_positive, require
 from jsdssim.errors import InputError
 from jsdssim.geometry import EARTH_RADIUS
 from jsdssim.harmonics.legendre import as_degree, columns

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import as_one_or_each, as_positions, as_positive, require
+from jsdssim._checks.arrays import as_one_or_each, as_positions, as_positive, require
 from jsdssim.geometry import EARTH_RADIUS, Grid
 from jsdssim.harmonics.coefficients import Coefficients, as_gauss
 from jsdssim.harmonics.spectra import cross_power

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import as_count, as_positions
-from jsdssim._limits import check_limit
+from jsdssim._checks.arrays import as_count, as_positions
+from jsdssim._checks.limits import check_limit
 from jsdssim.harmonics.blocks import AnyArray, namespace, recur
 
 # cos(lat)^m would underflow from degree 1,800 on, at latitudes where it still matters.

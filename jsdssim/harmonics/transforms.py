@@ -9,7 +9,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import as_fields, as_positions, is_concrete, require
+from jsdssim._checks.arrays import as_fields, as_positions, is_concrete, require
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
 from jsdssim.harmonics.blocks import join_blocks, sum_blocks

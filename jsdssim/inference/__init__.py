@@ -2,7 +2,7 @@
 
 from jsdssim.inference.conditioning import condition, log_evidence
 from jsdssim.inference.posterior import Estimate, Posterior
-from jsdssim.inference.simulation import Batch, replay, sample, simulate, simulate_batches
+from jsdssim.inference.sampling.simulation import Batch, replay, sample, simulate, simulate_batches
 
 __all__ = [
     "Batch",

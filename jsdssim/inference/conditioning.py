@@ -6,21 +6,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jsdssim._checks import array_module, constant, is_concrete
+from jsdssim._checks.arrays import array_module, constant, is_concrete
 from jsdssim._evidence import as_log_evidence
+from jsdssim._runtime.compiling import quick_jit
 from jsdssim.engines import Engine, Exact, Neighbourhood
 from jsdssim.engines.base import Evidence
-from jsdssim.engines.compiling import quick_jit
 from jsdssim.errors import InputError, NotPositiveDefiniteError, UnsupportedError
-from jsdssim.inference.accuracy import warn_if_far
-from jsdssim.inference.copula import condition_copula
-from jsdssim.inference.kriging import krige
-from jsdssim.inference.linearised import Laplace, condition_at_optimum, warn_if_not_linear
+from jsdssim.inference.approximate.copula import condition_copula
+from jsdssim.inference.approximate.linearised import (
+    Laplace,
+    condition_at_optimum,
+    warn_if_not_linear,
+)
+from jsdssim.inference.approximate.randomised import optimise_each_of, require_optimisable
+from jsdssim.inference.gaussian.accuracy import warn_if_far
+from jsdssim.inference.gaussian.kriging import krige
+from jsdssim.inference.gaussian.problem import Problem, as_data_sets
+from jsdssim.inference.gaussian.repeats import SILENCE, first_dependent
+from jsdssim.inference.gaussian.terms import Basis, determined_without, restricted, without_block
 from jsdssim.inference.posterior import Posterior
-from jsdssim.inference.problem import Problem, as_data_sets
-from jsdssim.inference.randomised import optimise_each_of, require_optimisable
-from jsdssim.inference.repeats import SILENCE, first_dependent
-from jsdssim.inference.terms import Basis, determined_without, restricted, without_block
 from jsdssim.model import CopulaPrior, Observations, Prior
 from jsdssim.model.observations import require_linear_gaussian
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, Key
 
-from jsdssim._checks import array_module, as_positions, constant, is_concrete
+from jsdssim._checks.arrays import array_module, as_positions, constant, is_concrete
 from jsdssim._memo import remembered
 from jsdssim.engines import Engine
 from jsdssim.engines.base import unsolved

@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jsdssim._checks import constant, require_float64
+from jsdssim._checks.arrays import constant, require_float64
 from jsdssim.errors import FileFormatError, InputError
 from jsdssim.io.writing import whole_file
 from jsdssim.patterns.network import Network, Parameters

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import is_concrete, require
-from jsdssim._parameters import parameter
+from jsdssim._checks.arrays import is_concrete, require
+from jsdssim._checks.parameters import parameter
 from jsdssim.covariance import BandLimited, Covariance, Dense, Isotropic
 from jsdssim.errors import InputError, JsdssimWarning, UnsupportedError
 from jsdssim.geometry import Grid

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import as_floats, as_positions, constant, is_concrete
-from jsdssim._parameters import as_pytree
+from jsdssim._checks.arrays import as_floats, as_positions, constant, is_concrete
+from jsdssim._checks.parameters import as_pytree
 from jsdssim.errors import InputError
 from jsdssim.geometry import Raster, chord, unit_vectors
 from jsdssim.geometry.sites import first_at_place

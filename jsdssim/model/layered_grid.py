@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from jsdssim._checks import constant
+from jsdssim._checks.arrays import constant
 from jsdssim.covariance import Covariance, Independent, Layered
 from jsdssim.geometry import Grid, Sites
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import (
+from jsdssim._checks.arrays import (
     array_module,
     as_floats,
     as_positions,
@@ -18,8 +18,8 @@ from jsdssim._checks import (
     is_concrete,
     require,
 )
-from jsdssim._gaps import screened, warn_of_codes
-from jsdssim._parameters import parameter
+from jsdssim._checks.missing import screened, warn_of_codes
+from jsdssim._checks.parameters import parameter
 from jsdssim.errors import InputError, NotPositiveDefiniteError, UnsupportedError
 from jsdssim.geometry.sites import first_at_place, unit_vectors
 from jsdssim.noise.gaussian import Noise, as_noise

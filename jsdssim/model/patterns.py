@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jsdssim._checks import array_module, on_device
+from jsdssim._checks.arrays import array_module, on_device
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid, Sites
 from jsdssim.geometry.sites import OFF_NODE

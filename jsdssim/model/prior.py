@@ -10,8 +10,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jsdssim import harmonics
-from jsdssim._checks import array_module, as_count, as_fields, as_floats, is_concrete, on_device
-from jsdssim._parameters import as_pytree, parameter
+from jsdssim._checks.arrays import (
+    array_module,
+    as_count,
+    as_fields,
+    as_floats,
+    is_concrete,
+    on_device,
+)
+from jsdssim._checks.parameters import as_pytree, parameter
 from jsdssim.covariance import Covariance, Dense, ExponentialTaper, Independent, Layered, Spectral
 from jsdssim.covariance.layers import layer_count
 from jsdssim.covariance.spectral import Taper

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jsdssim import harmonics
-from jsdssim._checks import array_module, as_count, as_floats, constant
-from jsdssim._parameters import as_pytree
+from jsdssim._checks.arrays import array_module, as_count, as_floats, constant
+from jsdssim._checks.parameters import as_pytree
 from jsdssim.geometry import Grid
 from jsdssim.model.drift import Covariate, Drift
 from jsdssim.model.patterns import PlaceFunction

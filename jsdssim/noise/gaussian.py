@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Array, ArrayLike, Float, Key
 
-from jsdssim._checks import array_module, is_concrete, on_device
+from jsdssim._checks.arrays import array_module, is_concrete, on_device
 
 
 class Noise(eqx.Module):

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Key
 
-from jsdssim._checks import as_floats, as_positive, is_concrete
-from jsdssim._parameters import Held, parameter
+from jsdssim._checks.arrays import as_floats, as_positive, is_concrete
+from jsdssim._checks.parameters import Held, parameter
 from jsdssim.errors import InputError
 
 LOW_WEIGHT = 0.25

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jsdssim._checks import as_non_negative
+from jsdssim._checks.arrays import as_non_negative
 from jsdssim.covariance import Covariance
 from jsdssim.errors import InputError
 from jsdssim.model import Observations, Prior

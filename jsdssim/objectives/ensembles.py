@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Key, PyTree
 
 from jsdssim import harmonics
-from jsdssim._checks import as_count, as_fields, as_floats
+from jsdssim._checks.arrays import as_count, as_fields, as_floats
 from jsdssim.engines import Engine
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
 from jsdssim.inference import condition, simulate
 from jsdssim.inference.conditioning import chosen_engine
-from jsdssim.inference.paths import PerPath, as_per_path
+from jsdssim.inference.sampling.paths import PerPath, as_per_path
 from jsdssim.model import Histogram, Observations
 from jsdssim.objectives.base import Objective, as_observations, prior_and_data
 from jsdssim.objectives.targets import SpectrumTarget

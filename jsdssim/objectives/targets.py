@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jsdssim._checks import as_non_negative, constant, is_concrete, require
+from jsdssim._checks.arrays import as_non_negative, constant, is_concrete, require
 from jsdssim.errors import InputError
 from jsdssim.objectives.base import Objective, covariance_of
 

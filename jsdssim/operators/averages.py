@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jsdssim._checks import as_positions, constant, require
+from jsdssim._checks.arrays import as_positions, constant, require
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
 from jsdssim.geometry.coverage import around, as_boxes, host_vectors, known_together

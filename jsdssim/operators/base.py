@@ -10,7 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jsdssim._checks import array_module, as_fields, as_floats, as_rows, constant, is_concrete
+from jsdssim._checks.arrays import (
+    array_module,
+    as_fields,
+    as_floats,
+    as_rows,
+    constant,
+    is_concrete,
+)
 from jsdssim._memo import remembered
 from jsdssim.errors import InputError, warn_caller
 from jsdssim.geometry import Grid, unit_vectors

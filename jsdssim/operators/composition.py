@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jsdssim._checks import (
+from jsdssim._checks.arrays import (
     as_fields,
     as_floats,
     as_non_negative,
@@ -20,7 +20,7 @@ from jsdssim._checks import (
     is_concrete,
     optional_positions,
 )
-from jsdssim._parameters import as_pytree
+from jsdssim._checks.parameters import as_pytree
 from jsdssim.errors import InputError
 from jsdssim.operators.base import Indirect, Operator, as_operator
 from jsdssim.operators.combinations import mixed, scaled_rows, summed

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jsdssim._checks import array_module, as_rows, constant, is_concrete, on_device
+from jsdssim._checks.arrays import array_module, as_rows, constant, is_concrete, on_device
 from jsdssim._memo import remembered
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jsdssim._checks import as_count, as_fields, as_positive, is_concrete, optional_positions
+from jsdssim._checks.arrays import as_count, as_fields, as_positive, is_concrete, optional_positions
 from jsdssim.errors import InputError
 from jsdssim.geometry import EARTH_RADIUS, Grid
 from jsdssim.harmonics.coefficients import packed

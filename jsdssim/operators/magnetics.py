@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import constant
+from jsdssim._checks.arrays import constant
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
 from jsdssim.operators.base import Operator

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jsdssim import harmonics
-from jsdssim._checks import as_count, as_one_or_each, as_positions, as_positive
+from jsdssim._checks.arrays import as_count, as_one_or_each, as_positions, as_positive
 from jsdssim.errors import InputError
 from jsdssim.geometry import EARTH_RADIUS
 from jsdssim.operators.magnetics import directions

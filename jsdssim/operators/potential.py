@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import as_one_or_each, as_positions, is_concrete, require
+from jsdssim._checks.arrays import as_one_or_each, as_positions, is_concrete, require
 from jsdssim.errors import InputError, warn_caller
 from jsdssim.geometry import Grid, unit_vectors
 from jsdssim.geometry.coverage import host_vectors

@@ -6,7 +6,7 @@ from typing import Any, overload
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import as_floats, as_one_or_each, as_positions, as_positive, require
+from jsdssim._checks.arrays import as_floats, as_one_or_each, as_positions, as_positive, require
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid, arc, unit_vectors
 from jsdssim.geometry.coverage import known_together

@@ -10,18 +10,18 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from jsdssim._checks import constant, is_concrete
-from jsdssim._host import require_host_memory
+from jsdssim._checks.arrays import constant, is_concrete
+from jsdssim._runtime.host import require_host_memory
 from jsdssim.engines import Engine
-from jsdssim.engines.problem import Gaussian, IntegralData, PointData
+from jsdssim.engines.problem import IntegralData, KrigingProblem, PointData
 from jsdssim.engines.reduction import reduce
 from jsdssim.errors import InputError, JsdssimWarning, UnsupportedError
 from jsdssim.geometry import Grid
 from jsdssim.geometry.coverage import host_vectors
 from jsdssim.geometry.interpolation import Interpolator
 from jsdssim.inference.conditioning import JITTER, _as_jitter, chosen_engine, posterior_of
-from jsdssim.inference.kriging import KrigedPosterior, krige
-from jsdssim.inference.problem import Problem, as_data_sets
+from jsdssim.inference.gaussian.kriging import KrigedPosterior, krige
+from jsdssim.inference.gaussian.problem import Problem, as_data_sets
 from jsdssim.model import Observations, Points
 from jsdssim.model.observations import require_linear_gaussian
 from jsdssim.patterns.canvas import Canvas, damping, interpolation
@@ -212,7 +212,9 @@ class _Survey:
         sets = [measured(number, own) for number, own in enumerate(data.sets)]
         points = sets.pop(0) if data.points is not None else None
         parts = data.grid, data.nodes, data.covariance, points, tuple(sets)
-        solution = self.engine._condition(Gaussian(*parts, n_terms + len(fields), data.jitter))
+        solution = self.engine._condition(
+            KrigingProblem(*parts, n_terms + len(fields), data.jitter)
+        )
         solution.require_sound()
         gram, kriged = np.asarray(solution.gram)[:n_terms], np.asarray(solution.fields)
         amplitudes = np.linalg.solve(gram[:, :n_terms], gram[:, n_terms:])

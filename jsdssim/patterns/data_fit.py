@@ -15,7 +15,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 from scipy import sparse
 
-from jsdssim._checks import constant
+from jsdssim._checks.arrays import constant
 from jsdssim.patterns.stencil import Weights
 
 _BAND = 40

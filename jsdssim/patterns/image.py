@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy.spatial.transform import Rotation
 
-from jsdssim._checks import as_host_floats, constant, is_concrete
+from jsdssim._checks.arrays import as_host_floats, constant, is_concrete
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Grid
 from jsdssim.geometry.coverage import host_vectors

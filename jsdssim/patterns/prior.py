@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jsdssim import harmonics
-from jsdssim._checks import as_count, as_floats, constant, require
+from jsdssim._checks.arrays import as_count, as_floats, constant, require
 from jsdssim.covariance import Covariance, Exponential, Spectral
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Grid

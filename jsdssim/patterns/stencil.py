@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import sparse
 
-from jsdssim._checks import constant
+from jsdssim._checks.arrays import constant
 from jsdssim.geometry import layouts
 from jsdssim.geometry.coverage import around, host_vectors
 from jsdssim.geometry.trees import search_tree

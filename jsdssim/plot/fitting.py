@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jsdssim._checks import as_count, as_non_negative
+from jsdssim._checks.arrays import as_count, as_non_negative
 from jsdssim.covariance import Covariance
 from jsdssim.errors import InputError
 from jsdssim.fitting import Fit

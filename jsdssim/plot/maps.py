@@ -12,7 +12,7 @@ from matplotlib.colors import Colormap, LogNorm, Normalize
 from matplotlib.patches import Ellipse, Patch, Rectangle
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from jsdssim._checks import as_host_floats, as_positions, require
+from jsdssim._checks.arrays import as_host_floats, as_positions, require
 from jsdssim.diagnostics._ensemble import Fields
 from jsdssim.diagnostics._subject import Model, Subject
 from jsdssim.errors import InputError

@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jsdssim._checks import as_count, as_host_floats
+from jsdssim._checks.arrays import as_count, as_host_floats
 from jsdssim.covariance import (
     Anisotropic,
     Covariance,

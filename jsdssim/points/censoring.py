@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy import special
 
-from jsdssim._checks import constant
+from jsdssim._checks.arrays import constant
 from jsdssim.covariance import Covariance
 from jsdssim.geometry import Sites
 from jsdssim.geometry.sites import OFF_NODE, node_at, unit_vectors

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from jsdssim._checks import as_positive
+from jsdssim._checks.arrays import as_positive
 from jsdssim.geometry.coverage import host_vectors
 from jsdssim.geometry.trees import search_tree
 from jsdssim.points.sites import SiteTable, as_sites

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 from scipy import stats
 
-from jsdssim._checks import as_floats, as_positions
+from jsdssim._checks.arrays import as_floats, as_positions
 from jsdssim.covariance import Covariance
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid, Raster

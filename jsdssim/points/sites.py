@@ -7,8 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jsdssim._checks import as_floats, as_non_negative, as_one_or_each, as_positions, as_positive
-from jsdssim._gaps import warn_of_codes
+from jsdssim._checks.arrays import (
+    as_floats,
+    as_non_negative,
+    as_one_or_each,
+    as_positions,
+    as_positive,
+)
+from jsdssim._checks.missing import warn_of_codes
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
 from jsdssim.geometry.box import GLOBE, Box, round_step

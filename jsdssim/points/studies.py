@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jsdssim._checks import as_positive, require
+from jsdssim._checks.arrays import as_positive, require
 from jsdssim.errors import InputError
 from jsdssim.model.drift import Covariate
 from jsdssim.points.declustering import regions

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jsdssim import diagnostics, plot
-from jsdssim._checks import as_host_floats
+from jsdssim._checks.arrays import as_host_floats
 from jsdssim.diagnostics._chance import chance_shift
 from jsdssim.diagnostics._coefficients import highest_host_degree
 from jsdssim.diagnostics._ensemble import Ensemble

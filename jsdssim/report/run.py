@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.colors import Colormap
 
-from jsdssim._checks import as_floats
-from jsdssim._gaps import screened
+from jsdssim._checks.arrays import as_floats
+from jsdssim._checks.missing import screened
 from jsdssim.diagnostics._ensemble import Ensemble, Fields
 from jsdssim.diagnostics._subject import Subject
 from jsdssim.diagnostics.flux import TESLA

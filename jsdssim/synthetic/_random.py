@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jsdssim._checks import as_count
+from jsdssim._checks.arrays import as_count
 
 Random = np.random.Generator | int
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from jsdssim._checks import as_count
+from jsdssim._checks.arrays import as_count
 from jsdssim.errors import InputError
 from jsdssim.geometry import EARTH_RADIUS
 from jsdssim.harmonics.rings import Rings

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jsdssim import harmonics
-from jsdssim._checks import as_count, as_positive
+from jsdssim._checks.arrays import as_count, as_positive
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
 from jsdssim.geometry.coverage import host_vectors

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jsdssim._checks import as_count, as_floats, as_non_negative, as_symmetric, require
+from jsdssim._checks.arrays import as_count, as_floats, as_non_negative, as_symmetric, require
 from jsdssim.errors import InputError, NotPositiveDefiniteError
 from jsdssim.geometry import EARTH_RADIUS
 from jsdssim.synthetic._random import Random, as_generator

@@ -8,7 +8,7 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float
 from scipy import special
 
-from jsdssim._checks import constant
+from jsdssim._checks.arrays import constant
 from jsdssim.transforms.censoring import interval_moments, matching_datum
 from jsdssim.transforms.distribution import Atoms, Distribution, midpoints
 from jsdssim.transforms.histogram import Histogram

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import (
+from jsdssim._checks.arrays import (
     as_count,
     as_host_floats,
     constant,
@@ -15,7 +15,7 @@ from jsdssim._checks import (
     require,
     require_float64,
 )
-from jsdssim._gaps import screened, warn_of_codes
+from jsdssim._checks.missing import screened, warn_of_codes
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Grid
 from jsdssim.transforms.distribution import Distribution, mid_probabilities, midpoints

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 from scipy import special
 
-from jsdssim._checks import as_host_floats, require
+from jsdssim._checks.arrays import as_host_floats, require
 from jsdssim.errors import JsdssimWarning
 from jsdssim.transforms.censoring import interval_moments, matching_datum
 from jsdssim.transforms.distribution import mid_probabilities, midpoints

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
-from jsdssim._checks import constant, without_gradient
+from jsdssim._checks.arrays import constant, without_gradient
 from jsdssim.transforms.distribution import Distribution, midpoints
 
 _NO_GRADIENT = (

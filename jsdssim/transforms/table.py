@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 from scipy import special
 
-from jsdssim._checks import as_count, as_host_floats, constant, require
+from jsdssim._checks.arrays import as_count, as_host_floats, constant, require
 from jsdssim.errors import InputError
 from jsdssim.transforms.distribution import midpoints
 from jsdssim.transforms.histogram import Histogram, Training

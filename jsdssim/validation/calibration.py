@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Key
 
-from jsdssim._checks import as_count, constant
+from jsdssim._checks.arrays import as_count, constant
 from jsdssim.engines import Engine
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Grid, unit_vectors
 from jsdssim.geometry.sites import OFF_NODE, first_at_place, node_at
 from jsdssim.inference import condition, simulate
 from jsdssim.inference.conditioning import chosen_engine
-from jsdssim.inference.paths import PerPath
+from jsdssim.inference.sampling.paths import PerPath
 from jsdssim.model import LayeredGrid, Observations, Points, Prior, RegionalTable
 from jsdssim.validation.scores import LEVELS, Levels, as_levels, rank_counts, rank_coverage
 

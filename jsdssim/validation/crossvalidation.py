@@ -8,7 +8,7 @@ import numpy as np
 from jsdssim.engines import Engine
 from jsdssim.errors import InputError, NotPositiveDefiniteError
 from jsdssim.inference.conditioning import chosen_engine, held_out, require_gaussian
-from jsdssim.inference.problem import as_data_sets
+from jsdssim.inference.gaussian.problem import as_data_sets
 from jsdssim.model import Observations, Prior
 from jsdssim.validation.folds import Blocks, block_numbers, positions_of
 from jsdssim.validation.scores import LEVELS, Levels, as_levels, score_gaussian

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jsdssim._checks import as_positions, as_positive, is_concrete
+from jsdssim._checks.arrays import as_positions, as_positive, is_concrete
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid, unit_vectors
 from jsdssim.geometry.trees import search_tree

@@ -9,7 +9,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike
 from scipy import special
 
-from jsdssim._checks import as_host_floats, require, require_float64
+from jsdssim._checks.arrays import as_host_floats, require, require_float64
 from jsdssim.errors import InputError
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jsdssim._checks import as_count, as_host_floats, as_non_negative, as_positive
+from jsdssim._checks.arrays import as_count, as_host_floats, as_non_negative, as_positive
 from jsdssim.errors import InputError
 from jsdssim.geometry.trees import search_tree
 

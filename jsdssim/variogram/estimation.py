@@ -11,7 +11,7 @@ import xarray as xr
 from jaxtyping import Array, ArrayLike, Float, Int
 from scipy import sparse
 
-from jsdssim._checks import (
+from jsdssim._checks.arrays import (
     as_fields,
     as_floats,
     as_host_floats,
@@ -20,7 +20,7 @@ from jsdssim._checks import (
     is_concrete,
     require,
 )
-from jsdssim._gaps import warn_of_codes
+from jsdssim._checks.missing import warn_of_codes
 from jsdssim.errors import InputError, TooLargeError
 from jsdssim.geometry import unit_vectors
 from jsdssim.variogram._pairs import Tile, along, bin_edges, bin_of, tiles

@@ -12,8 +12,8 @@ import xarray as xr
 from jaxtyping import Array, Float, PyTree
 from scipy.optimize import least_squares
 
-from jsdssim._checks import as_non_negative, constant
-from jsdssim._parameters import FreeParameters
+from jsdssim._checks.arrays import as_non_negative, constant
+from jsdssim._checks.parameters import FreeParameters
 from jsdssim.covariance import Covariance
 from jsdssim.errors import ConvergenceError, InputError, JsdssimWarning
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from jsdssim.errors import JsdssimWarning
 from jsdssim.inference import Posterior
-from jsdssim.inference.accuracy import engine_error, has_engine
-from jsdssim.inference.linearised import is_linearised, remembered_error
+from jsdssim.inference.approximate.linearised import is_linearised, remembered_error
+from jsdssim.inference.gaussian.accuracy import engine_error, has_engine
 
 
 def check_engine(posterior: Posterior) -> tuple[dict[str, Any], list[str]]:

@@ -9,9 +9,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from jsdssim._host import size_in_words
+from jsdssim._runtime.host import size_in_words
 from jsdssim.errors import OutputError, TooLargeError
-from jsdssim.inference.simulation import Batch
+from jsdssim.inference.sampling.simulation import Batch
 from jsdssim.io.writing import whole_file
 
 METHOD = 2

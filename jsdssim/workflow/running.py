@@ -16,13 +16,13 @@ import jax
 import numpy as np
 
 from jsdssim import io
+from jsdssim._runtime.blas import blas_libraries
 from jsdssim.config import Config, Problem, build
 from jsdssim.errors import ConvergenceError, JsdssimWarning, OutputError
 from jsdssim.harmonics.transforms import resolved_degree
 from jsdssim.inference import Posterior, simulate_batches
-from jsdssim.inference.blas import blas_libraries
-from jsdssim.inference.paths import on_each_path
-from jsdssim.inference.simulation import Batch
+from jsdssim.inference.sampling.paths import on_each_path
+from jsdssim.inference.sampling.simulation import Batch
 from jsdssim.io import ensemble
 from jsdssim.workflow.accuracy import check_engine, check_linearisation
 from jsdssim.workflow.batches import BatchStore

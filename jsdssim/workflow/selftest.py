@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg
 
 from jsdssim import operators, synthetic
-from jsdssim._checks import require_float64
+from jsdssim._checks.arrays import require_float64
 from jsdssim.covariance import Exponential
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid

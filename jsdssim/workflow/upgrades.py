@@ -8,7 +8,7 @@ import numpy as np
 from jsdssim.config import Problem
 from jsdssim.errors import JsdssimWarning, OutputError
 from jsdssim.inference import Posterior, simulate_batches
-from jsdssim.inference.paths import on_each_path
+from jsdssim.inference.sampling.paths import on_each_path
 from jsdssim.workflow.batches import METHOD, BatchStore
 from jsdssim.workflow.output import OutputFolder, versions
 

@@ -94,7 +94,7 @@ def test_fit_writes_a_report_and_a_config_that_runs(tmp_path, capsys):
 )
 def test_a_written_config_gives_back_the_fitted_objects(tables):
     tuning = tuning_of(**tables)
-    parameters = js._parameters.FreeParameters(tuning.start, tuning._free)
+    parameters = js._checks.parameters.FreeParameters(tuning.start, tuning._free)
     model = parameters.build(parameters.start + np.linspace(0.2, 1, parameters.start.size))
     again = build(tuning.config_of(model))
     prior, *observations = tuning.objects_of(model)
@@ -120,7 +120,7 @@ def test_a_smoothness_is_fitted_only_by_name():
     prior = {"covariance": SIMPLE | {"kind": "matern"}}
     assert "covariance.smoothness" not in tuning_of(prior=prior)._chosen
     tuning = tuning_of(prior=prior, fit={"free": ["covariance", "smoothness"]})
-    parameters = js._parameters.FreeParameters(tuning.start, tuning._free)
+    parameters = js._checks.parameters.FreeParameters(tuning.start, tuning._free)
     table = tuning.config_of(parameters.build(parameters.start + 0.5)).prior.covariance
     assert table["smoothness"] > 2 and table["scale"] > 30
 

@@ -6,7 +6,7 @@ from scipy import special
 
 import jsdssim as js
 from jsdssim import covariance as cov
-from jsdssim._parameters import FreeParameters
+from jsdssim._checks.parameters import FreeParameters
 from jsdssim.errors import InputError
 from jsdssim.geometry import Sites
 

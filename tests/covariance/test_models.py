@@ -8,7 +8,7 @@ from scipy import special
 
 import jsdssim as js
 from jsdssim import covariance as cov
-from jsdssim._parameters import FreeParameters
+from jsdssim._checks.parameters import FreeParameters
 from jsdssim.errors import InputError, NotPositiveDefiniteError, UnsupportedError
 from jsdssim.geometry import Sites, arc
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jsdssim as js
-from jsdssim._host import mapped_regions
+from jsdssim._runtime.host import mapped_regions
 from jsdssim.engines import programs
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The limit is Linux's.")

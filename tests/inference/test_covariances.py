@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import jsdssim as js
 from jsdssim import covariance as cov
-from jsdssim._parameters import FreeParameters
+from jsdssim._checks.parameters import FreeParameters
 from jsdssim.geometry import Sites
 
 NOISE = 0.1

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jsdssim.inference.lanes import side_by_side
+from jsdssim.inference.sampling.schedule import side_by_side
 
 
 @pytest.mark.parametrize("lanes", [[2.0], [-3.0], [2.0, -3.0]])

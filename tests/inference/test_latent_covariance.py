@@ -3,7 +3,11 @@ import numpy as np
 import pytest
 
 import jsdssim as js
-from jsdssim.inference.latent_covariance import RingCovariance, WholeCovariance, latent_covariance
+from jsdssim.inference.approximate.latent_covariance import (
+    RingCovariance,
+    WholeCovariance,
+    latent_covariance,
+)
 
 RINGS = js.Grid.gauss_legendre(6)
 

@@ -7,7 +7,7 @@ import jax
 import pytest
 
 from jsdssim.errors import InputError
-from jsdssim.inference.lanes import Lanes
+from jsdssim.inference.sampling.schedule import Lanes
 from jsdssim.workflow import Cluster, gpus
 
 FOUR = {"CUDA_VISIBLE_DEVICES": "0,1,2,3"}

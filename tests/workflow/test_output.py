@@ -6,7 +6,7 @@ import pytest
 
 import jsdssim as js
 from jsdssim.errors import FileFormatError, InputError, OutputError
-from jsdssim.inference.simulation import Batch
+from jsdssim.inference.sampling.simulation import Batch
 from jsdssim.io.ensemble import ensemble_grid, write_ensemble
 from jsdssim.io.writing import whole_file
 from jsdssim.model import LayeredGrid

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
+from jsdssim._runtime.compiling import in_precision, quick_jit
 from jsdssim.covariance import Covariance, Dense
 from jsdssim.engines import dense
 from jsdssim.engines.base import (
@@ -21,11 +22,10 @@ from jsdssim.engines.base import (
     Steps,
     step_uniforms,
 )
-from jsdssim.engines.compiling import in_precision, quick_jit
 from jsdssim.engines.compression import is_compressed, row_count
 from jsdssim.engines.exact.walk import factor_path, steps_of, walk
 from jsdssim.engines.linalg import cholesky
-from jsdssim.engines.problem import Gaussian
+from jsdssim.engines.problem import KrigingProblem
 from jsdssim.geometry import Sites
 from jsdssim.transforms.table import Table
 
@@ -40,19 +40,19 @@ class Exact(Engine):
 
     name: ClassVar[str] = "exact"
 
-    def _condition(self, problem: Gaussian) -> Solution:
+    def _condition(self, problem: KrigingProblem) -> Solution:
         return ExactSolution(problem, *_solve(problem))
 
-    def _means(self, problem: Gaussian, at_nodes: bool, at_points: bool) -> Means:
+    def _means(self, problem: KrigingProblem, at_nodes: bool, at_points: bool) -> Means:
         return dense.means(problem, at_nodes, at_points)
 
-    def _evidence(self, problem: Gaussian) -> Evidence:
+    def _evidence(self, problem: KrigingProblem) -> Evidence:
         return dense.evidence(problem)
 
-    def _held_out(self, problem: Gaussian, block: np.ndarray) -> HeldOut:
+    def _held_out(self, problem: KrigingProblem, block: np.ndarray) -> HeldOut:
         return dense.held_out(problem, block)
 
-    def _needs(self, problem: Gaussian, job: Job) -> tuple[int, str]:
+    def _needs(self, problem: KrigingProblem, job: Job) -> tuple[int, str]:
         floats = dense.floats_needed(problem, job, job == "condition" or bool(problem.integral))
         if job == "held_out":
             return floats, "For point data, set neighbours=30. Otherwise use fewer data."
@@ -128,7 +128,7 @@ class ExactSolution(Solution):
         return tuple(_datum_of(row, self.problem) for row in rows)
 
 
-def _datum_of(row: int, problem: Gaussian) -> int:
+def _datum_of(row: int, problem: KrigingProblem) -> int:
     """A row's number among the data. All rows of a compressed set stand for its first datum."""
     first_row = first_datum = problem.n_points
     for data in problem.integral:
@@ -139,7 +139,7 @@ def _datum_of(row: int, problem: Gaussian) -> int:
 
 
 @quick_jit
-def _solve(problem: Gaussian) -> tuple:
+def _solve(problem: KrigingProblem) -> tuple:
     covariance = problem.grid.covariance_matrix(problem.covariance)
     prior_variance, n_columns = jnp.diag(covariance), problem.n_columns
     gram, fields = jnp.zeros((n_columns, n_columns)), jnp.zeros((len(covariance), n_columns))

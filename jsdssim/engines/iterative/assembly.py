@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jsdssim._checks import constant, is_concrete
-from jsdssim._host import require_host_memory
-from jsdssim.engines.compiling import quick_jit
+from jsdssim._checks.arrays import constant, is_concrete
+from jsdssim._runtime.compiling import quick_jit
+from jsdssim._runtime.host import require_host_memory
 from jsdssim.engines.iterative import accuracy, readings
 from jsdssim.engines.iterative.spectrum import cross_spectrum, spectral_root
 from jsdssim.engines.iterative.synthesis import Synthesis
 from jsdssim.engines.iterative.system import Design, System, precision_of
-from jsdssim.engines.problem import Gaussian, IntegralData, PointData
+from jsdssim.engines.problem import IntegralData, KrigingProblem, PointData
 from jsdssim.errors import UnsupportedError
 from jsdssim.noise import Noise
 from jsdssim.operators.base import warn_if_aliased
@@ -44,13 +44,13 @@ class Assembled(eqx.Module):
     root: Float[Array, "degree layer layer"]
 
 
-def assemble(problem: Gaussian, settings: Settings) -> Assembled:
+def assemble(problem: KrigingProblem, settings: Settings) -> Assembled:
     design, root = design_of(problem, settings)
     _warn_if_unresolved(problem, root)
     return Assembled(_preconditioned(design, settings), root)
 
 
-def design_of(problem: Gaussian, settings: Settings) -> tuple[Design, Array]:
+def design_of(problem: KrigingProblem, settings: Settings) -> tuple[Design, Array]:
     """The data as a map of the coefficients, and the prior's root."""
     with jax.ensure_compile_time_eval():
         root, variance = _root_and_variance(problem.covariance)
@@ -82,7 +82,7 @@ def design_of(problem: Gaussian, settings: Settings) -> tuple[Design, Array]:
     return Design(root[: seen + 1], tuple(syntheses), whiteners), root[: last + 1]
 
 
-def _warn_if_unresolved(problem: Gaussian, root: Array) -> None:
+def _warn_if_unresolved(problem: KrigingProblem, root: Array) -> None:
     """The solution has no aliasing, but its values at too few nodes would not predict the data."""
     known = _value_of(root)
     for data in problem.integral if known is not None else ():

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks import as_count, as_fields, is_concrete
+from jsdssim._checks.arrays import as_count, as_fields, is_concrete
 from jsdssim.engines.base import Engine, Evidence, HeldOut, Job, Solution
 from jsdssim.engines.iterative.assembly import Preconditioning, Settings, assemble
 from jsdssim.engines.iterative.fields import Places
@@ -20,7 +20,7 @@ from jsdssim.engines.iterative.solution import (
     solve_columns,
 )
 from jsdssim.engines.iterative.system import System
-from jsdssim.engines.problem import Gaussian
+from jsdssim.engines.problem import KrigingProblem
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.operators import Operator, as_operator
 from jsdssim.transforms.table import Table
@@ -104,7 +104,7 @@ class Iterative(Engine):
     def _settings(self) -> Settings:
         return Settings(self.tolerance, self.max_steps, self.preconditioner, self.signal_to_noise)
 
-    def _condition(self, problem: Gaussian) -> Solution:
+    def _condition(self, problem: KrigingProblem) -> Solution:
         equations = assemble(problem, self._settings)
         system, root = equations.system, equations.root
         solved = solve_columns(system, [data.columns for data in problem.sets], problem.n_columns)
@@ -113,7 +113,7 @@ class Iterative(Engine):
         own = solved.white, equations, nodes, self._settings, self.variance_draws
         return IterativeSolution(problem, solved.gram, fields, *own)
 
-    def _evidence(self, problem: Gaussian) -> Evidence:
+    def _evidence(self, problem: KrigingProblem) -> Evidence:
         system = assemble(problem, self._settings).system
         solved = solve_columns(system, [data.columns for data in problem.sets], problem.n_columns)
         of_noise = sum(data.noise.log_determinant() for data in problem.sets)
@@ -122,14 +122,14 @@ class Iterative(Engine):
             raise not_converged(self._settings)
         return evidence
 
-    def _held_out(self, problem: Gaussian, block: np.ndarray) -> HeldOut:
+    def _held_out(self, problem: KrigingProblem, block: np.ndarray) -> HeldOut:
         raise UnsupportedError(
             "The iterative engine does not cross-validate. Condition on a part of the data "
             "(Observations.take, or hold_out in a config), and test on the rest with "
             "diagnostics.residuals."
         )
 
-    def _needs(self, problem: Gaussian, job: Job) -> tuple[int, str]:
+    def _needs(self, problem: KrigingProblem, job: Job) -> tuple[int, str]:
         floats = (80 + 4 * problem.n_columns) * problem.n_data
         return floats, "Use fewer data, or fewer trend and nuisance terms."
 

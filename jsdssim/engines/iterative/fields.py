@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jsdssim._checks import is_concrete
+from jsdssim._checks.arrays import is_concrete
 from jsdssim.engines.iterative import readings
 from jsdssim.engines.iterative.synthesis import Synthesis
 from jsdssim.geometry import Grid, Sites

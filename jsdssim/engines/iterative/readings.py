@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jsdssim._checks import is_concrete
+from jsdssim._checks.arrays import is_concrete
 from jsdssim.engines.iterative.rings import Component
 from jsdssim.errors import UnsupportedError
 from jsdssim.geometry import Grid, Sites

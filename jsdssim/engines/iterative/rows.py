@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jsdssim._checks import is_concrete
+from jsdssim._checks.arrays import is_concrete
 from jsdssim.covariance import Covariance, Spectral
 from jsdssim.engines.iterative import accuracy, rings
 from jsdssim.engines.iterative.assembly import Assembled

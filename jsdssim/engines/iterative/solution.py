@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
-from jsdssim._checks import is_concrete
+from jsdssim._checks.arrays import is_concrete
 from jsdssim._memo import remembered
 from jsdssim.engines.base import Check, Kriged, NoCovarianceError, Solution, Status, Steps
 from jsdssim.engines.iterative import variance

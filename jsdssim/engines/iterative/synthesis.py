@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jsdssim._checks import constant
-from jsdssim._host import require_host_memory
+from jsdssim._checks.arrays import constant
+from jsdssim._runtime.host import require_host_memory
 from jsdssim.engines.iterative import accuracy, rings
 from jsdssim.engines.iterative.kernel import Kernel
 from jsdssim.engines.iterative.readings import Reading

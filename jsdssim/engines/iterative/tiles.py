@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jsdssim._checks import constant
+from jsdssim._checks.arrays import constant
 from jsdssim.engines.iterative.kernel import Kernel
 
 _SIDES = (1, 2, 3, 4, 6, 8, 12, 16, 24)

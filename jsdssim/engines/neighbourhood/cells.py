@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jsdssim._checks import array_module, on_device
+from jsdssim._checks.arrays import array_module, on_device
+from jsdssim._runtime.compiling import on_host, real, whole
 from jsdssim.covariance import Covariance
-from jsdssim.engines.compiling import on_host, real, whole
 from jsdssim.engines.neighbourhood import search
 from jsdssim.engines.neighbourhood.kriging import BESIDE, Members, nugget_at, pairs_of
 from jsdssim.engines.neighbourhood.tree import MIXED, NONE, Tree
-from jsdssim.engines.problem import Gaussian, PointData
+from jsdssim.engines.problem import KrigingProblem, PointData
 from jsdssim.geometry import Sites
 from jsdssim.geometry.trees import search_tree
 
@@ -45,7 +45,7 @@ class Cells(eqx.Module):
     repeats: Int[Array, " n"]
 
     @classmethod
-    def of(cls, problem: Gaussian) -> "Cells":
+    def of(cls, problem: KrigingProblem) -> "Cells":
         points = problem.points
         assert points is not None
         positions, n = search.positions_of(problem, points.sites), points.size

@@ -5,7 +5,7 @@ from typing import ClassVar
 import equinox as eqx
 import numpy as np
 
-from jsdssim._checks import as_count
+from jsdssim._checks.arrays import as_count
 from jsdssim.engines import dense
 from jsdssim.engines.base import Engine, Evidence, HeldOut, Job, Solution
 from jsdssim.engines.neighbourhood import likelihood
@@ -14,7 +14,7 @@ from jsdssim.engines.neighbourhood.solution import (
     has_few_points,
     needs_matrix,
 )
-from jsdssim.engines.problem import Gaussian
+from jsdssim.engines.problem import KrigingProblem
 from jsdssim.errors import UnsupportedError
 
 
@@ -33,10 +33,10 @@ class Neighbourhood(Engine):
     def __init__(self, neighbours: int = 30) -> None:
         self.neighbours = as_count("neighbours", neighbours)
 
-    def _condition(self, problem: Gaussian) -> Solution:
+    def _condition(self, problem: KrigingProblem) -> Solution:
         return NeighbourhoodSolution.of(problem, self.neighbours)
 
-    def _evidence(self, problem: Gaussian) -> Evidence:
+    def _evidence(self, problem: KrigingProblem) -> Evidence:
         points = problem.without_integral()
         if points.points is None:
             found = None
@@ -50,7 +50,7 @@ class Neighbourhood(Engine):
         of_points = 0.0 if found is None else found.log_determinant
         return Evidence(solution.gram, solution.log_determinant + of_points)
 
-    def _held_out(self, problem: Gaussian, block: np.ndarray) -> HeldOut:
+    def _held_out(self, problem: KrigingProblem, block: np.ndarray) -> HeldOut:
         if problem.integral:
             raise UnsupportedError(
                 "The neighbourhood engine cross-validates point data only. For integral data, use "
@@ -60,7 +60,7 @@ class Neighbourhood(Engine):
             return dense.held_out(problem, block)
         return likelihood.held_out(problem, block, self.neighbours)
 
-    def _needs(self, problem: Gaussian, job: Job) -> tuple[int, str]:
+    def _needs(self, problem: KrigingProblem, job: Job) -> tuple[int, str]:
         points, walks = problem.without_integral(), job == "condition" or bool(problem.integral)
         k, n_nodes = min(self.neighbours, problem.nodes.size + problem.n_points), problem.nodes.size
         floats = walks * (4 * k * n_nodes + 8 * k**2)

@@ -9,8 +9,8 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
+from jsdssim._runtime.compiling import Result, in_chunks
 from jsdssim.covariance import Covariance
-from jsdssim.engines.compiling import Result, in_chunks
 from jsdssim.engines.linalg import cholesky
 from jsdssim.engines.neighbourhood.tree import NONE
 from jsdssim.geometry import Sites

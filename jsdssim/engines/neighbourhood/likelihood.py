@@ -4,24 +4,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jsdssim._checks import array_module, constant, on_device
+from jsdssim._checks.arrays import array_module, constant, on_device
+from jsdssim._runtime.compiling import quick_jit
 from jsdssim.covariance import Covariance
 from jsdssim.engines.base import Evidence, HeldOut
-from jsdssim.engines.compiling import quick_jit
 from jsdssim.engines.neighbourhood.cells import Cells, Sums, View
 from jsdssim.engines.neighbourhood.kriging import Members, side_by_side, solve
 from jsdssim.engines.neighbourhood.surveys import solved
-from jsdssim.engines.problem import Gaussian
+from jsdssim.engines.problem import KrigingProblem
 
 
-def evidence(problem: Gaussian, k: int, cells: Cells | None = None) -> Evidence:
+def evidence(problem: KrigingProblem, k: int, cells: Cells | None = None) -> Evidence:
     """Each datum given those of lower rank, which is Vecchia's approximation with cell means."""
     cells = Cells.of(problem) if cells is None else cells
     rows, log_determinant = _whitened(problem.covariance, cells, cells.earlier(k), problem.jitter)
     return Evidence(rows.T @ rows, log_determinant)
 
 
-def held_out(problem: Gaussian, block: np.ndarray, k: int) -> HeldOut:
+def held_out(problem: KrigingProblem, block: np.ndarray, k: int) -> HeldOut:
     cells, model, jitter = Cells.of(problem), problem.covariance, problem.jitter
     xp = array_module(cells.tree.order)
     order = xp.asarray(cells.tree.order)

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jsdssim._runtime.compiling import in_chunks, on_host, quick_jit, whole
 from jsdssim.engines import dense
-from jsdssim.engines.compiling import in_chunks, on_host, quick_jit, whole
 from jsdssim.engines.neighbourhood.cells import Cells, Sums, View, around
 from jsdssim.engines.neighbourhood.kriging import Members, chunk_size, krige, side_by_side, solve
 from jsdssim.engines.neighbourhood.search import nearest, nearest_earlier, positions_of, renumbered
 from jsdssim.engines.neighbourhood.tree import NONE, Tree
-from jsdssim.engines.problem import Gaussian
+from jsdssim.engines.problem import KrigingProblem
 from jsdssim.geometry import Sites
 from jsdssim.geometry.trees import search_tree
 
@@ -39,7 +39,7 @@ class Screen(eqx.Module):
     k: int = eqx.field(static=True)
 
     @abc.abstractmethod
-    def route(self, problem: Gaussian, paths: Int[Array, "... steps"]) -> Any:
+    def route(self, problem: KrigingProblem, paths: Int[Array, "... steps"]) -> Any:
         """The neighbours along each path, which may end early."""
 
     def earlier(self, route: Any) -> np.ndarray:
@@ -47,14 +47,14 @@ class Screen(eqx.Module):
         return route
 
     @abc.abstractmethod
-    def along(self, problem: Gaussian, path: Array, route: Any) -> Systems:
+    def along(self, problem: KrigingProblem, path: Array, route: Any) -> Systems:
         """The systems of one path."""
 
     @abc.abstractmethod
-    def beside(self, problem: Gaussian, sites: Sites) -> Systems:
+    def beside(self, problem: KrigingProblem, sites: Sites) -> Systems:
         """The systems of sites that come after all nodes."""
 
-    def _nearest_nodes(self, problem: Gaussian, sites: Sites) -> Array:
+    def _nearest_nodes(self, problem: KrigingProblem, sites: Sites) -> Array:
         return on_host(
             lambda nodes, targets: nearest(search_tree(nodes), targets, self.k),
             lambda: whole(sites.size, self.k),
@@ -70,10 +70,10 @@ class ExactScreen(Screen):
     gain: Float[Array, "n d"] | None
 
     @classmethod
-    def of(cls, problem: Gaussian, factored: dense.Factored | None, k: int) -> "ExactScreen":
+    def of(cls, problem: KrigingProblem, factored: dense.Factored | None, k: int) -> "ExactScreen":
         return cls(k, factored, _gain(factored, problem, problem.nodes))
 
-    def route(self, problem: Gaussian, paths: Int[Array, "... steps"]) -> Array:
+    def route(self, problem: KrigingProblem, paths: Int[Array, "... steps"]) -> Array:
         def find(nodes: np.ndarray, paths: np.ndarray) -> np.ndarray:
             each = [_earlier_nodes(nodes, p, self.k) for p in paths.reshape(-1, paths.shape[-1])]
             return np.reshape(each[0] if len(each) == 1 else each, (*paths.shape, self.k))
@@ -81,10 +81,10 @@ class ExactScreen(Screen):
         nodes = positions_of(problem, problem.nodes)
         return on_host(find, lambda: whole(*paths.shape, self.k), nodes, paths)
 
-    def along(self, problem: Gaussian, path: Array, route: Array) -> Systems:
+    def along(self, problem: KrigingProblem, path: Array, route: Array) -> Systems:
         return self._systems(problem, problem.nodes, self.gain, path, route)
 
-    def beside(self, problem: Gaussian, sites: Sites) -> Systems:
+    def beside(self, problem: KrigingProblem, sites: Sites) -> Systems:
         gain = _gain(self.factored, problem, sites)
         near = self._nearest_nodes(problem, sites)
         return quick_jit(ExactScreen._systems)(
@@ -92,7 +92,7 @@ class ExactScreen(Screen):
         )
 
     def _systems(
-        self, problem: Gaussian, sites: Sites, gain: Array | None, targets: Array, near: Array
+        self, problem: KrigingProblem, sites: Sites, gain: Array | None, targets: Array, near: Array
     ) -> Systems:
         model = problem.covariance.prepared()
 
@@ -108,7 +108,7 @@ class ExactScreen(Screen):
 
 
 @quick_jit
-def _gain(factored: dense.Factored | None, problem: Gaussian, sites: Sites) -> Array | None:
+def _gain(factored: dense.Factored | None, problem: KrigingProblem, sites: Sites) -> Array | None:
     return None if factored is None else factored.gain(problem, sites).T
 
 
@@ -129,7 +129,7 @@ class CellScreen(Screen):
 
     cells: Cells
 
-    def route(self, problem: Gaussian, paths: Int[Array, "... steps"]) -> _Route:
+    def route(self, problem: KrigingProblem, paths: Int[Array, "... steps"]) -> _Route:
         *lanes, n_steps = paths.shape
         k, (n_nodes, n_near) = self.k, self._shares()
         can_crowd = self.cells.data.size > k // 2 and self.cells.data.size + n_steps - 1 > k
@@ -178,7 +178,7 @@ class CellScreen(Screen):
         earlier = _earlier_nodes(nodes, path, n_nodes, crowded)
         return _Route(renumbered(near, np.r_[:n, n + path]), crowded, earlier, view)  # type: ignore[arg-type]
 
-    def along(self, problem: Gaussian, path: Array, route: _Route) -> Systems:
+    def along(self, problem: KrigingProblem, path: Array, route: _Route) -> Systems:
         model, data = problem.covariance.prepared(), self.cells.data
         sites = Sites.join(data.sites, problem.nodes)
         noise = jnp.pad(data.noise.variance, (0, problem.nodes.size))
@@ -198,13 +198,13 @@ class CellScreen(Screen):
         )
         return jax.tree.map(lambda all_, some: all_.at[steps].set(some, mode="drop"), systems, wide)
 
-    def beside(self, problem: Gaussian, sites: Sites) -> Systems:
+    def beside(self, problem: KrigingProblem, sites: Sites) -> Systems:
         view = self.cells.around(positions_of(problem, sites), self.k, self.k)
         near = self._nearest_nodes(problem, sites)
         return quick_jit(CellScreen._wide)(self, problem, sites, np.arange(sites.size), near, view)
 
     def _wide(
-        self, problem: Gaussian, sites: Sites, targets: Array, nodes: Array, view: View
+        self, problem: KrigingProblem, sites: Sites, targets: Array, nodes: Array, view: View
     ) -> Systems:
         model = problem.covariance.prepared()
         sums = Sums(self.cells, model)

@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.spatial import KDTree
 
-from jsdssim._checks import array_module, on_device
-from jsdssim._host import core_count
+from jsdssim._checks.arrays import array_module, on_device
+from jsdssim._runtime.host import core_count
 from jsdssim.covariance import Independent
 from jsdssim.engines.neighbourhood.tree import NONE
-from jsdssim.engines.problem import Gaussian
+from jsdssim.engines.problem import KrigingProblem
 from jsdssim.geometry import Sites
 from jsdssim.geometry.trees import search_tree
 
@@ -20,7 +20,7 @@ _QUERIES_PER_THREAD = 4096
 _QUERY_ENTRIES = 2**22
 
 
-def positions_of(problem: Gaussian, sites: Sites) -> Float[Array, "n dims"]:
+def positions_of(problem: KrigingProblem, sites: Sites) -> Float[Array, "n dims"]:
     """Set layers apart on a fourth axis: correlated ones by a site spacing, the others far.
 
     Any farther, and a site would find no neighbour in the layers that it is correlated with.
@@ -36,7 +36,7 @@ def positions_of(problem: Gaussian, sites: Sites) -> Float[Array, "n dims"]:
     return on_device(xp.column_stack([sites.xyz, xp.asarray(offsets)[xp.asarray(sites.layer)]]))
 
 
-def _extent(problem: Gaussian) -> Any:
+def _extent(problem: KrigingProblem) -> Any:
     """The rms radius of all sites, as a power of two so that host and device agree on it."""
     parts = [problem.nodes.xyz, *([] if problem.points is None else [problem.points.sites.xyz])]
     xp = array_module(parts)

@@ -4,18 +4,18 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jsdssim._checks import constant
+from jsdssim._checks.arrays import constant
+from jsdssim._runtime.compiling import quick_jit
 from jsdssim.covariance import Covariance
-from jsdssim.engines.compiling import quick_jit
 from jsdssim.engines.neighbourhood.search import positions_of
-from jsdssim.engines.problem import Gaussian
+from jsdssim.engines.problem import KrigingProblem
 from jsdssim.geometry import Sites
 
 _PATCHES, _NODES = 8, 30
 _NEARLY_SINGULAR = 1e-4
 
 
-def is_smooth(problem: Gaussian) -> bool:
+def is_smooth(problem: KrigingProblem) -> bool:
     """Whether the covariance matrices of small patches of nodes are often nearly singular."""
     positions = np.asarray(positions_of(problem, problem.nodes))
     size = min(_NODES, len(positions))

@@ -9,7 +9,8 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, Key
 
-from jsdssim._checks import constant, is_concrete
+from jsdssim._checks.arrays import constant, is_concrete
+from jsdssim._runtime.compiling import in_precision, on_host, quick_jit, whole
 from jsdssim.engines import dense
 from jsdssim.engines.base import (
     Check,
@@ -20,14 +21,13 @@ from jsdssim.engines.base import (
     Steps,
     step_uniforms,
 )
-from jsdssim.engines.compiling import in_precision, on_host, quick_jit, whole
 from jsdssim.engines.neighbourhood import integral, levels
 from jsdssim.engines.neighbourhood.cells import Cells
 from jsdssim.engines.neighbourhood.screens import CellScreen, ExactScreen, Screen, Systems
 from jsdssim.engines.neighbourhood.smoothness import is_smooth
 from jsdssim.engines.neighbourhood.surveys import MOST_STEPS, FewPoints, ManyPoints, Survey
 from jsdssim.engines.neighbourhood.sweep import Plan, as_given, sweep
-from jsdssim.engines.problem import Gaussian, prior_variance
+from jsdssim.engines.problem import KrigingProblem, prior_variance
 from jsdssim.engines.reduction import Reduced, reduce
 from jsdssim.errors import ConvergenceError, InputError
 from jsdssim.geometry import Sites
@@ -43,13 +43,13 @@ _DENSE_CHECK_FLOATS = 2**26
 _FEW = 2.5
 
 
-def needs_matrix(problem: Gaussian) -> bool:
+def needs_matrix(problem: KrigingProblem) -> bool:
     """Whether no cell can stand for point data: their noise or the covariance is a matrix."""
     points = problem.points
     return points is None or not points.noise.is_independent or problem.covariance.nodes_only
 
 
-def has_few_points(problem: Gaussian, k: int) -> bool:
+def has_few_points(problem: KrigingProblem, k: int) -> bool:
     return needs_matrix(problem) or problem.n_points <= _FEW * k**2
 
 
@@ -70,7 +70,7 @@ class NeighbourhoodSolution(Solution):
     _shift: Float[Array, "n c"] | None  # What the integral data add to the fields.
 
     @classmethod
-    def of(cls, problem: Gaussian, k: int) -> "NeighbourhoodSolution":
+    def of(cls, problem: KrigingProblem, k: int) -> "NeighbourhoodSolution":
         points, width = problem.without_integral(), min(k, problem.nodes.size + problem.n_points)
         survey: Survey
         screen: Screen
@@ -91,7 +91,7 @@ class NeighbourhoodSolution(Solution):
         return cls(problem, gram, fields, k, log_determinant, survey, screen, reduced.matrix, shift)
 
     @property
-    def _points(self) -> Gaussian:
+    def _points(self) -> KrigingProblem:
         return self.problem.without_integral()
 
     def variance(self) -> Float[Array, " n"]:
@@ -286,7 +286,7 @@ def _carried(beside: Systems, fields: Array) -> Array:
 
 
 @quick_jit
-def _deviation(problem: Gaussian) -> Array:
+def _deviation(problem: KrigingProblem) -> Array:
     return jnp.sqrt(prior_variance(problem.covariance, problem.nodes))
 
 

@@ -11,11 +11,11 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
-from jsdssim._checks import is_concrete
+from jsdssim._checks.arrays import is_concrete
+from jsdssim._runtime.compiling import in_chunks, on_host, quick_jit, real, whole
 from jsdssim.covariance import Covariance
 from jsdssim.engines import dense
 from jsdssim.engines.base import Kriged
-from jsdssim.engines.compiling import in_chunks, on_host, quick_jit, real, whole
 from jsdssim.engines.neighbourhood import skeleton
 from jsdssim.engines.neighbourhood.cells import Cells, Sums, View
 from jsdssim.engines.neighbourhood.kriging import (
@@ -30,7 +30,7 @@ from jsdssim.engines.neighbourhood.search import positions_of
 from jsdssim.engines.neighbourhood.skeleton import Skeleton
 from jsdssim.engines.neighbourhood.tree import NONE
 from jsdssim.engines.neighbourhood.whitening import Whitening
-from jsdssim.engines.problem import Gaussian, prior_variance
+from jsdssim.engines.problem import KrigingProblem, prior_variance
 from jsdssim.engines.solver import Linear, conjugate_gradients, dots
 from jsdssim.geometry import Sites, chord
 from jsdssim.geometry.sites import OFF_NODE, SAME_PLACE
@@ -49,15 +49,17 @@ class Survey(eqx.Module):
     gram: Float[Array, "c c"]
 
     @abc.abstractmethod
-    def fields(self, problem: Gaussian, sites: Sites) -> Float[Array, "n c"]:
+    def fields(self, problem: KrigingProblem, sites: Sites) -> Float[Array, "n c"]:
         """Each column kriged at `sites`."""
 
     @abc.abstractmethod
-    def variance(self, problem: Gaussian, sites: Sites) -> Float[Array, " n"]:
+    def variance(self, problem: KrigingProblem, sites: Sites) -> Float[Array, " n"]:
         """The variance of simple kriging at `sites`."""
 
     @abc.abstractmethod
-    def contradiction(self, problem: Gaussian, mix: np.ndarray, thrown: float) -> tuple[int, ...]:
+    def contradiction(
+        self, problem: KrigingProblem, mix: np.ndarray, thrown: float
+    ) -> tuple[int, ...]:
         """As for `dense.Factored`."""
 
 
@@ -67,24 +69,26 @@ class FewPoints(Survey):
     factored: dense.Factored | None
 
     @classmethod
-    def of(cls, problem: Gaussian) -> tuple["FewPoints", Array]:
+    def of(cls, problem: KrigingProblem) -> tuple["FewPoints", Array]:
         """The survey, and its fields at the nodes."""
         return _solve_few(problem)
 
-    def fields(self, problem: Gaussian, sites: Sites) -> Float[Array, "n c"]:
+    def fields(self, problem: KrigingProblem, sites: Sites) -> Float[Array, "n c"]:
         return _fields_of_few(self, problem, sites)
 
-    def variance(self, problem: Gaussian, sites: Sites) -> Float[Array, " n"]:
+    def variance(self, problem: KrigingProblem, sites: Sites) -> Float[Array, " n"]:
         return dense.kriged(problem, self.factored, sites).variance
 
-    def contradiction(self, problem: Gaussian, mix: np.ndarray, thrown: float) -> tuple[int, ...]:
+    def contradiction(
+        self, problem: KrigingProblem, mix: np.ndarray, thrown: float
+    ) -> tuple[int, ...]:
         if self.factored is None:
             return ()
         return self.factored.contradiction(mix, thrown, problem.jitter)
 
 
 @quick_jit
-def _solve_few(problem: Gaussian) -> tuple[FewPoints, Array]:
+def _solve_few(problem: KrigingProblem) -> tuple[FewPoints, Array]:
     survey = FewPoints(jnp.zeros((problem.n_columns,) * 2), None)
     if problem.points is not None:
         factored = dense.Factored(dense.assemble(problem, None))
@@ -100,7 +104,7 @@ def _solve_few(problem: Gaussian) -> tuple[FewPoints, Array]:
 
 
 @quick_jit
-def _fields_of_few(survey: FewPoints, problem: Gaussian, sites: Sites) -> Array:
+def _fields_of_few(survey: FewPoints, problem: KrigingProblem, sites: Sites) -> Array:
     if survey.factored is None:
         return jnp.zeros((sites.size, problem.n_columns))
     return survey.factored.fields(problem, sites)
@@ -130,7 +134,7 @@ class ManyPoints(Survey):
     _nearest: Int[Array, " n"]
 
     @classmethod
-    def of(cls, problem: Gaussian, cells: Cells, k: int) -> tuple["ManyPoints", Array]:
+    def of(cls, problem: KrigingProblem, cells: Cells, k: int) -> tuple["ManyPoints", Array]:
         """The survey, and its fields at the nodes."""
         bones = _skeleton_of(cells, k)
         gram, _, converged, *parts = _solve_many(problem.covariance, cells, bones, problem.jitter)
@@ -138,7 +142,7 @@ class ManyPoints(Survey):
         survey = cls(gram, cells, k, converged, *parts)
         return survey, survey.fields(problem, problem.nodes)
 
-    def fields(self, problem: Gaussian, sites: Sites) -> Float[Array, "n c"]:
+    def fields(self, problem: KrigingProblem, sites: Sites) -> Float[Array, "n c"]:
         def shapes() -> tuple:
             count = min(sites.size, self._datum.size)
             width = sum(skeleton.stencil_widths(self.k, self._positions.shape[1]))
@@ -148,15 +152,19 @@ class ManyPoints(Survey):
         found = on_host(partial(skeleton.stencils, k=self.k), shapes, *places)
         return _interpolate(self, problem.covariance, sites, *found, problem.jitter)
 
-    def variance(self, problem: Gaussian, sites: Sites) -> Float[Array, " n"]:
+    def variance(self, problem: KrigingProblem, sites: Sites) -> Float[Array, " n"]:
         return self.locally(problem, sites, self.k, 2 * self.k, values=False).variance
 
-    def locally(self, problem: Gaussian, sites: Sites, k: int, width: int, values: bool) -> Kriged:
+    def locally(
+        self, problem: KrigingProblem, sites: Sites, k: int, width: int, values: bool
+    ) -> Kriged:
         """Krige each site from its `k` nearest data and `width` cells."""
         view = self.cells.around(positions_of(problem, sites), k, width)
         return _locally(problem.covariance, self.cells, sites, view, problem.jitter, values)
 
-    def contradiction(self, problem: Gaussian, mix: np.ndarray, thrown: float) -> tuple[int, ...]:
+    def contradiction(
+        self, problem: KrigingProblem, mix: np.ndarray, thrown: float
+    ) -> tuple[int, ...]:
         if not self.cells.data.noise.has_exact:
             return ()
         deviations = np.asarray(self._deviation)
@@ -170,7 +178,7 @@ class ManyPoints(Survey):
         return ()
 
 
-def solved(problem: Gaussian, cells: Cells, k: int) -> tuple[Array, Array]:
+def solved(problem: KrigingProblem, cells: Cells, k: int) -> tuple[Array, Array]:
     """Bᵀ S⁻¹ B, and S⁻¹ B in the order of the cells."""
     return _solve_many(problem.covariance, cells, _skeleton_of(cells, k), problem.jitter)[:2]
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jsdssim._limits import check_limit
+from jsdssim._checks.limits import check_limit
 from jsdssim.io.coefficients import shc
 from jsdssim.io.coefficients.models import Line, Model, ModelText, both_parts, scatter, to_float
 from jsdssim.io.coefficients.rows import sine_rows

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from jsdssim._limits import check_limit
+from jsdssim._checks.limits import check_limit
 from jsdssim.errors import FileFormatError
 from jsdssim.geometry.grid import EARTH_RADIUS
 from jsdssim.io import numbers

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jsdssim._limits import LIMITS
+from jsdssim._checks.limits import LIMITS
 from jsdssim.io import names
 from jsdssim.io.coefficients.models import Line, ModelText, both_parts, to_float
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jsdssim._checks import as_host_floats
+from jsdssim._checks.arrays import as_host_floats
 from jsdssim.errors import InputError, OutputError
 from jsdssim.geometry.grid import EARTH_RADIUS
 from jsdssim.harmonics.coefficients import Coefficients, as_gauss

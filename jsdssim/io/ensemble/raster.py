@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from jsdssim._checks import as_positive
+from jsdssim._checks.arrays import as_positive
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
 from jsdssim.geometry.box import GLOBE, Box, round_step

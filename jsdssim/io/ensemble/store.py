@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jsdssim._checks import constant, require_float64
+from jsdssim._checks.arrays import constant, require_float64
 from jsdssim._version import __version__
 from jsdssim.errors import FileFormatError, InputError, OutputError
 from jsdssim.geometry import Grid
-from jsdssim.inference.simulation import Batch
+from jsdssim.inference.sampling.simulation import Batch
 from jsdssim.model import LayeredGrid
 
 if TYPE_CHECKING:

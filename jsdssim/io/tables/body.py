@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jsdssim._host import core_count
+from jsdssim._runtime.host import core_count
 from jsdssim.io import numbers
 
 _BLOCK = 2**19

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jsdssim._limits import check_limit
+from jsdssim._checks.limits import check_limit
 from jsdssim.errors import FileFormatError
 from jsdssim.io import numbers
 from jsdssim.io.source import Source, reading

@@ -6,7 +6,7 @@ cdflib trusts their counts and pointers, so one damaged byte can keep it looping
 import struct
 from collections.abc import Iterator
 
-from jsdssim._limits import check_limit
+from jsdssim._checks.limits import check_limit
 from jsdssim.io.source import Source
 
 _MOST_DIMENSIONS = 10

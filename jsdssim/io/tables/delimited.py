@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jsdssim._limits import LIMITS, check_limit
+from jsdssim._checks.limits import LIMITS, check_limit
 from jsdssim.errors import FileFormatError
 from jsdssim.io import numbers
 from jsdssim.io.source import COMMENT, Source, as_utf8

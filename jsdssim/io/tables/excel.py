@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from jsdssim._limits import check_limit
+from jsdssim._checks.limits import check_limit
 from jsdssim.errors import FileFormatError
 from jsdssim.io import names
 from jsdssim.io.source import Source, listing, reading

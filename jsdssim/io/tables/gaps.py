@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jsdssim._gaps import Code, describe, find_codes, is_code_like
+from jsdssim._checks.missing import Code, describe, find_codes, is_code_like
 from jsdssim.io import numbers
 from jsdssim.io.source import warn
 from jsdssim.io.tables.table import Cells, Flag, Table

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from jsdssim._gaps import is_code_like
+from jsdssim._checks.missing import is_code_like
 from jsdssim.io import numbers
 
 NAME_AND_UNIT = re.compile(r'"[^"]*"|\S+(?: ?(?:\[[^\[\]]*\]|\([^()]*\))(?!\S))?')

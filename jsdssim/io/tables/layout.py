@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jsdssim._limits import check_limit
+from jsdssim._checks.limits import check_limit
 from jsdssim.errors import FileFormatError
 from jsdssim.io import names, numbers
 from jsdssim.io.source import COMMENT, warn

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jsdssim._limits import check_limit
+from jsdssim._checks.limits import check_limit
 from jsdssim.io import names, numbers
 from jsdssim.io.source import Source, reading
 from jsdssim.io.tables import gaps

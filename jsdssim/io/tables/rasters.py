@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jsdssim._limits import check_limit
+from jsdssim._checks.limits import check_limit
 from jsdssim.errors import FileFormatError
 from jsdssim.io import numbers
 from jsdssim.io.source import Source, decode

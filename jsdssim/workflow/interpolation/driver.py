@@ -13,8 +13,8 @@ import numpy as np
 import xarray as xr
 
 from jsdssim import io
-from jsdssim._checks import as_floats, as_non_negative, require_float64
-from jsdssim._gaps import screened
+from jsdssim._checks.arrays import as_floats, as_non_negative, require_float64
+from jsdssim._checks.missing import screened
 from jsdssim.config import Config, build, files
 from jsdssim.config.sections import TIME_ROLES
 from jsdssim.errors import InputError

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jsdssim import io
-from jsdssim._checks import as_positions
+from jsdssim._checks.arrays import as_positions
 from jsdssim.errors import FileFormatError
 from jsdssim.io import numbers
 from jsdssim.io.ensemble import FILE_NAME

@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike
 from scipy import special
 
 from jsdssim import io
-from jsdssim._checks import as_floats, as_positions, require, require_float64
+from jsdssim._checks.arrays import as_floats, as_positions, require, require_float64
 from jsdssim.errors import InputError
 from jsdssim.io.source import PathLike
 from jsdssim.model import LayeredGrid, Observations, Points

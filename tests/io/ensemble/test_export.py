@@ -14,7 +14,7 @@ from commands import jsdssim
 import jsdssim as js
 from jsdssim import io
 from jsdssim.errors import JsdssimWarning
-from jsdssim.inference.simulation import Batch
+from jsdssim.inference.sampling.simulation import Batch
 from jsdssim.io.ensemble import fields as stored
 from jsdssim.io.ensemble import write_ensemble
 from jsdssim.model import LayeredGrid

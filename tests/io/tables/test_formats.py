@@ -16,7 +16,8 @@ import pytest
 import xarray as xr
 import xlwt
 
-from jsdssim import _limits, datasets, io
+from jsdssim import datasets, io
+from jsdssim._checks import limits
 from jsdssim.errors import FileFormatError, JsdssimWarning, TooLargeError
 
 
@@ -307,7 +308,7 @@ def test_heat_flow_agrees_with_pandas(data_file):
 def test_limits(tmp_path, monkeypatch):
     path = tmp_path / "a"
     with path.open("wb") as file:
-        file.truncate(_limits.LIMITS["file_size"].most + 1)
+        file.truncate(limits.LIMITS["file_size"].most + 1)
     with pytest.raises(TooLargeError, match="bytes in a file"):
         io.read_table(path)
     path.write_text("1," * 30_000)
@@ -321,8 +322,8 @@ def test_limits(tmp_path, monkeypatch):
     with pytest.raises(TooLargeError, match="cells"):
         io.read_training(path)
 
-    limit = _limits.LIMITS["unpacked_size"]._replace(most=10_000)
-    monkeypatch.setitem(_limits.LIMITS, "unpacked_size", limit)
+    limit = limits.LIMITS["unpacked_size"]._replace(most=10_000)
+    monkeypatch.setitem(limits.LIMITS, "unpacked_size", limit)
     rows = b"1,2,3\n" * 2_000
     path.write_bytes(gzip.compress(rows))
     with zipfile.ZipFile(tmp_path / "b", "w", zipfile.ZIP_DEFLATED) as archive:

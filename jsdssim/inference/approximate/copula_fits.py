@@ -16,12 +16,12 @@ from jsdssim.engines.iterative.rows import HarmonicRows, RingTransform
 from jsdssim.engines.iterative.solution import IterativeSolution
 from jsdssim.engines.iterative.spectrum import colour
 from jsdssim.engines.iterative.system import System
-from jsdssim.engines.problem import Gaussian
+from jsdssim.engines.problem import KrigingProblem
 from jsdssim.engines.reduction import reduce
 from jsdssim.errors import UnsupportedError
-from jsdssim.inference.gauss_newton import DenseRows, Solution, first_damping, fit_draw
-from jsdssim.inference.kriging import KrigedPosterior
-from jsdssim.inference.latent_covariance import latent_covariance
+from jsdssim.inference.approximate.gauss_newton import DenseRows, Solution, first_damping, fit_draw
+from jsdssim.inference.approximate.latent_covariance import latent_covariance
+from jsdssim.inference.gaussian.kriging import KrigedPosterior
 from jsdssim.model import CopulaPrior, Observations
 from jsdssim.transforms.anamorphosis import Anamorphosis
 
@@ -80,7 +80,7 @@ def require_supported(
         )
 
 
-def fitter_of(prior: CopulaPrior, problem: Gaussian, latent: KrigedPosterior) -> Fitter:
+def fitter_of(prior: CopulaPrior, problem: KrigingProblem, latent: KrigedPosterior) -> Fitter:
     """For the integral data of `problem`, given the latent field's posterior."""
     if isinstance(latent.engine, Iterative):
         return HarmonicFitter.of(prior, problem, latent)
@@ -101,7 +101,9 @@ class DenseFitter(Fitter):
     count: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, prior: CopulaPrior, problem: Gaussian, latent: KrigedPosterior) -> "DenseFitter":
+    def of(
+        cls, prior: CopulaPrior, problem: KrigingProblem, latent: KrigedPosterior
+    ) -> "DenseFitter":
         spread = jnp.full(prior.grid.size, prior.transform.deviation)
         reduced = reduce(problem.integral, spread, problem.jitter)
         matrix, signal, covariance, values, unexplained, damping, turn = _by_signal(
@@ -164,7 +166,9 @@ class HarmonicFitter(Fitter):
     mean: Float[Array, ""]
 
     @classmethod
-    def of(cls, prior: CopulaPrior, problem: Gaussian, latent: KrigedPosterior) -> "HarmonicFitter":
+    def of(
+        cls, prior: CopulaPrior, problem: KrigingProblem, latent: KrigedPosterior
+    ) -> "HarmonicFitter":
         assert isinstance(latent._solution, IterativeSolution)
         equations, resolved = latent._solution.equations, prior.grid.max_degree
         transform = RingTransform.of(prior.grid, max(len(equations.root) - 1, resolved))

@@ -14,8 +14,8 @@ import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jsdssim._checks import constant, is_concrete
-from jsdssim.engines.compiling import quick_jit
+from jsdssim._checks.arrays import constant, is_concrete
+from jsdssim._runtime.compiling import quick_jit
 from jsdssim.errors import InputError
 from jsdssim.model import Observations, Points, Prior
 from jsdssim.noise import Correlated, Independent, Noise, StudentT

@@ -9,7 +9,7 @@ import time
 
 import jax
 
-from jsdssim._host import mapped_regions, most_mapped_regions
+from jsdssim._runtime.host import mapped_regions, most_mapped_regions
 
 _SECONDS_BETWEEN_COUNTS = 1.0  # A count can take longer than a small compiled call.
 

@@ -3,7 +3,7 @@
 import jax
 from jax import Device
 
-from jsdssim._host import host_memory_size, require_room
+from jsdssim._runtime.host import host_memory_size, require_room
 
 
 def default_device() -> Device:

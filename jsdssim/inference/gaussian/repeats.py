@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jsdssim._checks import array_module, is_concrete
-from jsdssim.engines.problem import Gaussian, PointData
+from jsdssim._checks.arrays import array_module, is_concrete
+from jsdssim.engines.problem import KrigingProblem, PointData
 from jsdssim.geometry import Sites
 from jsdssim.geometry.sites import OFF_NODE, SAME_PLACE
 from jsdssim.noise import Noise
@@ -47,7 +47,7 @@ def _first_alike(sites: Sites, preferred: Any) -> Any:
     return order[head][xp.argsort(order)]
 
 
-def first_dependent(problem: Gaussian) -> int | None:
+def first_dependent(problem: KrigingProblem) -> int | None:
     """The row of the first exact integral datum that other exact data imply, if one is known."""
     if not any(data.noise.has_exact for data in problem.integral) or not is_concrete(problem):
         return None

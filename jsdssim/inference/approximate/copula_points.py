@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jsdssim._checks import is_concrete
+from jsdssim._checks.arrays import is_concrete
 from jsdssim.engines import Engine, Exact, Iterative, Neighbourhood
 from jsdssim.errors import warn_caller
-from jsdssim.inference.problem import Problem
+from jsdssim.inference.gaussian.problem import Problem
 from jsdssim.model import Observations, Prior
 from jsdssim.transforms.anamorphosis import Anamorphosis
 from jsdssim.transforms.distribution import midpoints

@@ -12,16 +12,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jsdssim._checks import array_module, constant, is_concrete, on_device, require_float64
+from jsdssim._checks.arrays import array_module, constant, is_concrete, on_device, require_float64
+from jsdssim._runtime.memory import require_memory
+from jsdssim._runtime.programs import make_room_for_programs
 from jsdssim.engines import Engine
 from jsdssim.engines.base import Job
-from jsdssim.engines.problem import Gaussian, IntegralData, PointData
-from jsdssim.engines.programs import make_room_for_programs
+from jsdssim.engines.problem import IntegralData, KrigingProblem, PointData
 from jsdssim.errors import InputError
 from jsdssim.geometry import Sites
-from jsdssim.inference.memory import require_memory
-from jsdssim.inference.repeats import SILENCE, first_of_repeats
-from jsdssim.inference.terms import Basis
+from jsdssim.inference.gaussian.repeats import SILENCE, first_of_repeats
+from jsdssim.inference.gaussian.terms import Basis
 from jsdssim.model import Observations, Points, Prior
 from jsdssim.model.observations import require_linear_gaussian
 from jsdssim.model.trend import LocalHarmonics
@@ -53,7 +53,7 @@ class Problem(eqx.Module):
         The number and size of each data set, in the order of the rows.
     """
 
-    gaussian: Gaussian
+    gaussian: KrigingProblem
     mean: Float[Array, " n"]
     trend: Float[Array, "n q"]
     basis: Basis
@@ -83,7 +83,7 @@ class Problem(eqx.Module):
         nodes, at_points = layout.sites, Sites.join(*sites) if sites else None
         of_points = joined([k.data.noise_model for k in links[: len(sites)]]) if sites else None
 
-        def gaussian(columns: Any, of_points: Noise | None, spoiled: Any = None) -> Gaussian:
+        def gaussian(columns: Any, of_points: Noise | None, spoiled: Any = None) -> KrigingProblem:
             parts, start = [], 0
             groups = [(at_points, of_points)][: len(sites)]
             for to, noise in groups + [(k.to, k.data.noise_model) for k in links[len(sites) :]]:
@@ -95,7 +95,9 @@ class Problem(eqx.Module):
                 start = stop
             points = parts.pop(0) if sites else None
             count = columns.shape[1]
-            return Gaussian(layout, nodes, prior.covariance, points, tuple(parts), count, jitter)
+            return KrigingProblem(
+                layout, nodes, prior.covariance, points, tuple(parts), count, jitter
+            )
 
         if job is not None:
             _require_room(gaussian(np.zeros((sum(n for _, n in sets), 1)), of_points), engine, job)
@@ -175,7 +177,7 @@ def _links(prior: Prior, observations: tuple[Observations, ...]) -> tuple[list[_
     return sorted(links, key=lambda link: not isinstance(link.to, Sites)), valid
 
 
-def _require_room(problem: Gaussian, engine: Engine, job: Job) -> None:
+def _require_room(problem: KrigingProblem, engine: Engine, job: Job) -> None:
     floats, remedy = engine._needs(problem, job)
     sizes = f"{problem.nodes.size:,} nodes and {problem.n_data:,} data"
     require_memory(floats, f"{_JOBS[job]} on the {engine.name} engine, for {sizes},", remedy)

@@ -10,19 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Key
 
-from jsdssim._checks import is_concrete, without_gradient
+from jsdssim._checks.arrays import is_concrete, without_gradient
+from jsdssim._runtime.memory import require_memory
 from jsdssim.engines import Engine, Iterative
 from jsdssim.engines.base import NoCovarianceError
 from jsdssim.engines.iterative.rows import band_limited
 from jsdssim.errors import ConvergenceError, InputError, JsdssimWarning, UnsupportedError
 from jsdssim.geometry.sites import OFF_NODE, node_at, safe_sqrt, unit_vectors
-from jsdssim.inference.copula_fits import MOST_MISFIT, Fitter, fitter_of, require_supported
-from jsdssim.inference.copula_points import matched_jointly
-from jsdssim.inference.gauss_newton import MOST_STEPS
-from jsdssim.inference.kriging import krige
-from jsdssim.inference.memory import require_memory
+from jsdssim.inference.approximate.copula_fits import (
+    MOST_MISFIT,
+    Fitter,
+    fitter_of,
+    require_supported,
+)
+from jsdssim.inference.approximate.copula_points import matched_jointly
+from jsdssim.inference.approximate.gauss_newton import MOST_STEPS
+from jsdssim.inference.gaussian.kriging import krige
+from jsdssim.inference.gaussian.problem import Problem, as_data_sets
 from jsdssim.inference.posterior import Posterior
-from jsdssim.inference.problem import Problem, as_data_sets
 from jsdssim.model import CopulaPrior, Observations, Points, Prior
 
 _NO_GRADIENT = (

@@ -17,7 +17,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from jsdssim.engines.linalg import cholesky
-from jsdssim.inference.latent_covariance import LatentCovariance
+from jsdssim.inference.approximate.latent_covariance import LatentCovariance
 from jsdssim.transforms.anamorphosis import Anamorphosis
 
 MOST_STEPS = 100

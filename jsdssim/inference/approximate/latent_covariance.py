@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jsdssim._checks import is_concrete
+from jsdssim._checks.arrays import is_concrete
 
 _ROUNDING = 1e-11  # In prior variances.
 _STRIP_ROWS, _MOST_STRIPS = 200, 4

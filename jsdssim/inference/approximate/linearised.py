@@ -9,16 +9,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import ndtri, stdtrit
 
-from jsdssim._checks import as_count, constant, is_concrete
+from jsdssim._checks.arrays import as_count, constant, is_concrete
 from jsdssim._memo import remembered
+from jsdssim._runtime.compiling import quick_jit
 from jsdssim.engines import Engine
-from jsdssim.engines.compiling import quick_jit
 from jsdssim.errors import InputError, warn_caller
-from jsdssim.inference.kriging import KrigedPosterior, krige
-from jsdssim.inference.misfits import Misfit, State
-from jsdssim.inference.optimum import Objective, States
+from jsdssim.inference.approximate.misfits import Misfit, State
+from jsdssim.inference.approximate.optimum import Objective, States
+from jsdssim.inference.gaussian.kriging import KrigedPosterior, krige
 from jsdssim.inference.posterior import Posterior
-from jsdssim.inference.simulation import simulate
+from jsdssim.inference.sampling.simulation import simulate
 from jsdssim.model import Observations, Prior
 
 FAR = 0.3

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 from threadpoolctl import ThreadpoolController
 
-from jsdssim._host import core_count
+from jsdssim._runtime.host import core_count
 
 _in_use = threading.Lock()
 

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jsdssim.inference.blas import cores_shared_among
-from jsdssim.inference.lanes import Schedule
+from jsdssim._runtime.blas import cores_shared_among
+from jsdssim.inference.sampling.schedule import Schedule
 
 # JAX keeps these for each thread, and they change what is drawn or where.
 _SETTINGS: tuple[Any, ...] = (

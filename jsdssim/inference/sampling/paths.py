@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jsdssim._checks import as_count, is_concrete
-from jsdssim.engines.compiling import quick_jit
+from jsdssim._checks.arrays import as_count, is_concrete
+from jsdssim._runtime.compiling import quick_jit
 from jsdssim.errors import InputError, SpeedWarning
 from jsdssim.inference.posterior import Posterior
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsdssim._checks import is_concrete, on_device
+from jsdssim._checks.arrays import is_concrete, on_device
 
 # The first two halve the time to compile for a CPU, and slow only long element-wise loops, such as
 # the draws. The third nearly halves the time of covariances where the CPU has AVX-512.

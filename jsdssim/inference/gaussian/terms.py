@@ -13,9 +13,9 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from jsdssim._checks import constant, is_concrete
+from jsdssim._checks.arrays import constant, is_concrete
+from jsdssim._runtime.compiling import quick_jit
 from jsdssim.engines.base import HeldOut
-from jsdssim.engines.compiling import quick_jit
 from jsdssim.engines.linalg import cholesky
 from jsdssim.errors import InputError
 

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, Key
 
-from jsdssim._checks import as_count, as_fields, is_concrete, require_float64
-from jsdssim._limits import check_limit
-from jsdssim.engines.programs import make_room_for_programs
+from jsdssim._checks.arrays import as_count, as_fields, is_concrete, require_float64
+from jsdssim._checks.limits import check_limit
+from jsdssim._runtime.memory import default_device, require_memory
+from jsdssim._runtime.programs import make_room_for_programs
 from jsdssim.errors import ConvergenceError, InputError
-from jsdssim.inference.accuracy import warn_if_draws_are_far
-from jsdssim.inference.lanes import Lanes, Room, Schedule, side_by_side
-from jsdssim.inference.memory import default_device, require_memory
-from jsdssim.inference.paths import (
+from jsdssim.inference.gaussian.accuracy import warn_if_draws_are_far
+from jsdssim.inference.posterior import Posterior
+from jsdssim.inference.sampling.dispatch import in_rounds
+from jsdssim.inference.sampling.paths import (
     PerPath,
     as_path,
     on_each_path,
@@ -24,9 +25,8 @@ from jsdssim.inference.paths import (
     value_keys,
     warn_of_wasted_paths,
 )
-from jsdssim.inference.posterior import Posterior
-from jsdssim.inference.precision import as_dtype, warn_if_too_coarse
-from jsdssim.inference.rounds import in_rounds
+from jsdssim.inference.sampling.precision import as_dtype, warn_if_too_coarse
+from jsdssim.inference.sampling.schedule import Lanes, Room, Schedule, side_by_side
 
 
 class Batch(NamedTuple):

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
-from jsdssim._checks import array_module, constant, is_concrete, on_device
+from jsdssim._checks.arrays import array_module, constant, is_concrete, on_device
+from jsdssim._runtime.compiling import quick_jit
 from jsdssim.engines import Engine
 from jsdssim.engines.base import Solution, Status
-from jsdssim.engines.compiling import quick_jit
 from jsdssim.errors import InputError
+from jsdssim.inference.gaussian.problem import Problem
+from jsdssim.inference.gaussian.terms import Amplitudes
 from jsdssim.inference.posterior import Posterior
-from jsdssim.inference.problem import Problem
-from jsdssim.inference.terms import Amplitudes
 from jsdssim.model import Observations, Points, Prior
 from jsdssim.model.trend import LocalHarmonics
 from jsdssim.transforms.table import Table

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jsdssim._host import core_count
-from jsdssim.engines.compiling import quick_jit, unawaited_jit
+from jsdssim._runtime.compiling import quick_jit, unawaited_jit
+from jsdssim._runtime.host import core_count
+from jsdssim._runtime.memory import default_device, memory_size
 from jsdssim.errors import InputError
-from jsdssim.inference.memory import default_device, memory_size
 
 # On a CPU larger batches are no faster, and many lanes at once pay only while they stay in cache.
 _CPU_BATCH_FLOATS = 2**26

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jsdssim._checks import constant, require_float64
+from jsdssim._checks.arrays import constant, require_float64
 from jsdssim.errors import InputError
 
 BOUNDS = "jsdssim_bounds"

@@ -12,16 +12,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Key
 
-from jsdssim._checks import without_gradient
+from jsdssim._checks.arrays import without_gradient
 from jsdssim.engines import Engine
 from jsdssim.engines.base import NoCovarianceError
 from jsdssim.errors import InputError, UnsupportedError
-from jsdssim.inference.kriging import KrigedPosterior, krige
-from jsdssim.inference.linearised import LinearisedPosterior
-from jsdssim.inference.misfits import Misfit
-from jsdssim.inference.optimum import Objective, not_converged
+from jsdssim.inference.approximate.linearised import LinearisedPosterior
+from jsdssim.inference.approximate.misfits import Misfit
+from jsdssim.inference.approximate.optimum import Objective, not_converged
+from jsdssim.inference.gaussian.kriging import KrigedPosterior, krige
 from jsdssim.inference.posterior import Posterior
-from jsdssim.inference.simulation import simulate
+from jsdssim.inference.sampling.simulation import simulate
 from jsdssim.model import Observations, Points, Prior
 from jsdssim.operators.layers import Blind, Stack
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsdssim._checks import as_count, is_concrete
+from jsdssim._checks.arrays import as_count, is_concrete
 from jsdssim._memo import remembered
 from jsdssim.errors import InputError, warn_caller
-from jsdssim.inference.kriging import KrigedPosterior
+from jsdssim.inference.gaussian.kriging import KrigedPosterior
 from jsdssim.inference.posterior import Posterior
 
 FAR = 0.3

@@ -22,13 +22,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jsdssim._checks import as_fields, constant, is_concrete
+from jsdssim._checks.arrays import as_fields, constant, is_concrete
+from jsdssim._runtime.compiling import quick_jit
 from jsdssim.engines import Engine
 from jsdssim.engines.base import unsolved
-from jsdssim.engines.compiling import quick_jit
 from jsdssim.errors import ConvergenceError, UnsupportedError
-from jsdssim.inference.kriging import kriging_mean
-from jsdssim.inference.misfits import Misfit, State, is_defined
+from jsdssim.inference.approximate.misfits import Misfit, State, is_defined
+from jsdssim.inference.gaussian.kriging import kriging_mean
 from jsdssim.model import Observations, Points, Prior
 from jsdssim.operators import NonLinear
 

@@ -12,8 +12,8 @@ from jaxtyping import Array
 from jsdssim._memo import remembered
 from jsdssim.errors import InputError, JsdssimWarning
 from jsdssim.geometry.sites import OFF_NODE
-from jsdssim.inference.paths import random_routes
 from jsdssim.inference.posterior import Posterior
+from jsdssim.inference.sampling.paths import random_routes
 from jsdssim.model import Points
 
 _DRAWS = 4

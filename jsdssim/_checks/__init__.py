@@ -1,0 +1,1 @@
+"""What input must be, checked where it enters."""

@@ -1,0 +1,1 @@
+"""Conditioning on linear data with Gaussian noise, which takes one solve."""

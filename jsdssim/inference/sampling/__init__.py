@@ -1,0 +1,1 @@
+"""Drawing ensembles from any posterior."""
