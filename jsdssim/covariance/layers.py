@@ -69,7 +69,7 @@ class Layered(Covariance):
             return where
         self.check_grid(where)
         sites = where.sites
-        layers = (Sites(sites.xyz, sites.node, sites.layer + i) for i in range(self.n_layers))
+        layers = (sites.replace(layer=sites.layer + i) for i in range(self.n_layers))
         return Sites.join(*layers)
 
 
@@ -145,4 +145,5 @@ def _within(sites: Sites, first: int, count: int) -> tuple[Sites, Array]:
     """Renumber sites for one part. Those of other parts get numbers that are safe to look up."""
     layer = sites.layer - first
     inside = (layer >= 0) & (layer < count)
-    return Sites(sites.xyz, jnp.where(inside, sites.node, 0), jnp.where(inside, layer, 0)), inside
+    node, layer = jnp.where(inside, sites.node, 0), jnp.where(inside, layer, 0)
+    return sites.replace(node=node, layer=layer), inside

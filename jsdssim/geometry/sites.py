@@ -1,5 +1,6 @@
 """Points on the unit sphere and the distances between them."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -133,9 +134,15 @@ class Sites(eqx.Module):
         """Longitudes in degrees, from 0 to 360."""
         return lat_lon(self.xyz)[1]
 
+    def replace(self, **changes: Any) -> "Sites":
+        """These sites with some attributes changed, and all others kept."""
+        return dataclasses.replace(self, **changes)
+
     def __getitem__(self, index: Any) -> "Sites":
         index = index if isinstance(index, tuple) else (index,)
-        return Sites(self.xyz[(*index, slice(None))], self.node[index], self.layer[index])
+        return self.replace(
+            xyz=self.xyz[(*index, slice(None))], node=self.node[index], layer=self.layer[index]
+        )
 
 
 def first_at_place(xyz: np.ndarray) -> np.ndarray:

@@ -68,7 +68,7 @@ class LayeredGrid(eqx.Module):
     def sites(self) -> Sites:
         own = (grid.sites for grid in self.grids)
         return Sites.join(
-            *(Sites(s.xyz, s.node, constant(np.full(s.size, i))) for i, s in enumerate(own))
+            *(s.replace(layer=constant(np.full(s.size, i))) for i, s in enumerate(own))
         )
 
     def covariance_matrix(self, model: Covariance) -> Float[Array, "n n"]:

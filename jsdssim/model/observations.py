@@ -25,22 +25,7 @@ from jsdssim.geometry.sites import first_at_place, unit_vectors
 from jsdssim.noise.gaussian import Noise, as_noise
 from jsdssim.noise.student import StudentT
 from jsdssim.operators import NonLinear, Operator, as_operator
-
-
-class Points(eqx.Module):
-    """Where point data lie, and the layer that they measure. It stands in for an operator."""
-
-    lat: Float[Array, " n"]
-    lon: Float[Array, " n"]
-    layer: str | None = eqx.field(static=True, default=None)
-
-    @property
-    def positions(self) -> tuple[Array, Array]:
-        return self.lat, self.lon
-
-    def take(self, index: ArrayLike) -> "Points":
-        """The points with these numbers."""
-        return Points(_take(self.lat, index), _take(self.lon, index), self.layer)
+from jsdssim.operators.points import Points
 
 
 class Observations(eqx.Module):
@@ -86,7 +71,7 @@ class Observations(eqx.Module):
         self.degrees_of_freedom = None
         if isinstance(noise, StudentT):
             self.degrees_of_freedom, noise = noise.degrees_of_freedom, noise.scale
-        count = operator.lat.size if isinstance(operator, Points) else operator.shape[0]
+        count = operator.shape[0]
         kept = _unmasked(count, values, noise)
         values = as_vector("values", _filled(values))
         if values.size != count:

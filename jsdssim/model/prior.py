@@ -27,12 +27,12 @@ from jsdssim.geometry import Grid, Sites
 from jsdssim.geometry.sites import OFF_NODE, node_at
 from jsdssim.harmonics.coefficients import Coefficients, as_gauss
 from jsdssim.model.layered_grid import LayeredGrid
-from jsdssim.model.observations import Points
 from jsdssim.model.patterns import PlaceFunction, evaluate
 from jsdssim.model.trend import LocalHarmonics, Trend
 from jsdssim.operators import NonLinear, Operator, Stack, as_operator
 from jsdssim.operators.base import fits_grid
 from jsdssim.operators.layers import Same
+from jsdssim.operators.points import Points
 from jsdssim.transforms.histogram import Histogram
 from jsdssim.transforms.table import LayerTables, LookupTable, RegionalTable, Table
 
@@ -280,7 +280,7 @@ class Prior(eqx.Module):
                     f"{between.sum()} points (first, row {between.argmax()}) lie between the "
                     f"nodes, but {what} is known only at the nodes. {remedy}"
                 )
-        return Sites(sites.xyz, nodes, sites.layer)
+        return sites.replace(node=nodes)
 
     def _only_at_nodes(self, layer: int) -> Iterator[tuple[str, str]]:
         """The parts of a layer that have no values between its nodes, each with a remedy."""

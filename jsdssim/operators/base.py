@@ -25,25 +25,37 @@ from jsdssim.geometry import Grid, unit_vectors
 _BLOCK_ENTRIES = 2**23
 
 
-class Operator(eqx.Module):
-    """A linear map from fields to data. A subclass defines `shape` and `rows`.
-
-    Rows are computed when they are needed, so that the whole matrix never has to fit in memory.
-    """
+class ObservationOperator(eqx.Module):
+    """What ties data to the field: `Points`, an `Operator` or a `NonLinear` one."""
 
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, int]:
-        """`(n_data, n_nodes)`."""
-
-    @abc.abstractmethod
-    def rows(self, index: Int[Array, " k"]) -> Float[Array, "k n_nodes"]:
-        """The given rows of the matrix. `index` may be traced."""
+        """`(n_data, n_nodes)`. Points are tied to no grid, so they have 0 nodes."""
 
     @property
     def positions(self) -> tuple[Array, Array] | None:
         """A latitude and a longitude for each datum, if the data have positions."""
         return None
+
+    @abc.abstractmethod
+    def take(self, index: ArrayLike) -> "ObservationOperator":
+        """The operator of some of the data."""
+
+    def gives_values_of(self, layer: str | None) -> bool:
+        """Whether the data are values of this layer itself. None stands for any layer."""
+        return False
+
+
+class Operator(ObservationOperator):
+    """A linear map from fields to data. A subclass defines `shape` and `rows`.
+
+    Rows are computed when they are needed, so that the whole matrix never has to fit in memory.
+    """
+
+    @abc.abstractmethod
+    def rows(self, index: Int[Array, " k"]) -> Float[Array, "k n_nodes"]:
+        """The given rows of the matrix. `index` may be traced."""
 
     def matrix(self) -> Float[Array, "n_data n_nodes"]:
         """The whole matrix."""
@@ -165,7 +177,7 @@ class Subset(Operator):
         return jax.tree.map(lambda angle: angle[self.kept], self.whole.positions)
 
 
-class Indirect(eqx.Module):
+class Indirect(ObservationOperator):
     """What linear code needs to know of a `NonLinear` operator."""
 
     @abc.abstractmethod

@@ -156,7 +156,7 @@ class Sums:
         xyz = jnp.where(present[:, None], self._origin + means[:, :3], like.xyz)
         # The shift keeps a centre that falls on another site from sharing its nugget.
         apart = BESIDE * np.arange(1, cell.size + 1)[:, None] * _ACROSS
-        sites = Sites(_unit(xyz + apart) + apart, like.node, like.layer)
+        sites = like.replace(xyz=_unit(xyz + apart) + apart)
         nugget, noise = nugget_at(self._model, sites), 1 / precision
         if self._values:
             spread = jnp.where(count > 1.5, jnp.minimum(radius, 1) / np.sqrt(3), 0.0)
@@ -168,7 +168,7 @@ class Sums:
     def _misplacement(self, sites: Sites, spread: Array, nugget: Array) -> Array:
         """About the variance of the field's mean over a cell less its value at the centre."""
         step = (spread[:, None] + BESIDE) * _unit(jnp.cross(sites.xyz, _ACROSS))
-        a, b = (Sites(_unit(sites.xyz + s * step), sites.node, sites.layer) for s in (1, -1))
+        a, b = (sites.replace(xyz=_unit(sites.xyz + s * step)) for s in (1, -1))
         pairs = (a, a), (b, b), (a, b), (sites, sites), (a, sites), (b, sites)
         aa, bb, ab, centre, to_a, to_b = pairs_of(self._model, *pairs)
         variance = (aa + bb) / 4 + ab / 2 + centre - to_a - to_b - 1.5 * nugget

@@ -112,7 +112,7 @@ def krige(
 
 def nugget_at(model: Covariance, sites: Sites) -> Array:
     """The variance that a site shares with no other, however near."""
-    beside = Sites(sites.xyz + BESIDE, sites.node, sites.layer)
+    beside = sites.replace(xyz=sites.xyz + BESIDE)
     own, shared = pairs_of(model, (sites, sites), (sites, beside))
     return jnp.maximum(own - shared, 0)
 

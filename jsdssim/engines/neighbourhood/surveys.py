@@ -199,7 +199,7 @@ def _skeleton_of(cells: Cells, k: int) -> Skeleton:
 def _skeleton_sites(cells: Cells, positions: Array, layer_of: Array, datum: Array) -> Sites:
     like = cells.data.sites[jnp.maximum(layer_of, 0)]
     helper = (datum == NONE) & (layer_of != NONE)
-    return Sites(jnp.where(helper[:, None], positions[:, :3], like.xyz), like.node, like.layer)
+    return like.replace(xyz=jnp.where(helper[:, None], positions[:, :3], like.xyz))
 
 
 def _solve_many(model: Covariance, cells: Cells, bones: Skeleton, jitter: float) -> tuple:
