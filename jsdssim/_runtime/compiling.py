@@ -2,7 +2,8 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -63,13 +64,26 @@ def _options_apply() -> bool:
     return measured and not chosen_by_user
 
 
+def chunks(count: int, most: int) -> Iterator[slice]:
+    """Slices of at most `most` that cover `count` rows."""
+    size = max(most, 1)
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
 def in_chunks(function: Callable[[Any], Result], rows: Any, most: int) -> Result:
-    """`function(rows)` for a function of each row by itself, on at most `most` rows at a time."""
-    count = len(jax.tree.leaves(rows)[0])
+    """`function(rows)` for a function of each row by itself, on at most `most` rows at a time.
+
+    NumPy arrays are taken in a loop on the host, and JAX arrays in one that compiles.
+    """
+    leaves = jax.tree.leaves(rows)
+    count = len(leaves[0])
     n_chunks = -(-count // max(most, 1))
     if n_chunks <= 1:
         return function(rows)
     size = -(-count // n_chunks)
+    if all(isinstance(leaf, np.ndarray) for leaf in leaves):
+        found = [function(jax.tree.map(itemgetter(part), rows)) for part in chunks(count, size)]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
 
     def start_of(number: Any) -> Any:
         return jnp.minimum(number * size, count - size)  # The last chunk overlaps, to be full.

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -56,16 +57,22 @@ def matern(r: Array, smoothness: float | Array) -> Array:
     return _look_up(jnp.asarray(_drop_table(smoothness)), r, _STEP, _by_horner)
 
 
-def _look_up(table: Array, r: Array, step: float, evaluate: Callable = evaluate) -> Array:
+def matern_on_host(r: np.ndarray, smoothness: float) -> np.ndarray:
+    """`matern` in NumPy, for a search that tries a new smoothness at each step."""
+    return _look_up(_mixture(float(smoothness)), r, _FREE_STEP, _by_horner)
+
+
+def _look_up(table: Any, r: Any, step: float, evaluate: Callable = evaluate) -> Any:
+    xp = table.__array_namespace__()
     near, far = r < math.exp(_LOG_NEAREST), r > math.exp(_LOG_FARTHEST)
-    position = (jnp.log(jnp.where(near | far, 1.0, r)) - _LOG_NEAREST) / step
-    return jnp.where(near, 1.0, jnp.where(far, 0.0, 1 - evaluate(table, position)))
+    position = (xp.log(xp.where(near | far, 1.0, r)) - _LOG_NEAREST) / step
+    return xp.where(near, 1.0, xp.where(far, 0.0, 1 - evaluate(table, position)))
 
 
 def _by_horner(table: Array, position: Array) -> Array:
     """As `evaluate`, and faster where the table has no gradient."""
     nearest = (position + 0.5).astype(jnp.int32)
-    rows = table.at[nearest].get(mode="clip", wrap_negative_indices=False)
+    rows = table.take(nearest, axis=0, mode="clip")
     offset, total = position - nearest, rows[..., -1]
     for term in reversed(range(TERMS - 1)):
         total = total * offset + rows[..., term]
@@ -87,20 +94,27 @@ def _slopes(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tupl
     return value, by_r * tangents[0] + by_nu * tangents[1]
 
 
-@jax.jit
-def _mixed_table(nu: Array) -> Array:
-    """As `_drop_table`, in JAX. With the rule's nodes in step with the pieces, each Gaussian of the
-    mixture is one table shifted by some pieces, so the mixture is a convolution."""
+def _mixture(nu: Any) -> Any:
+    """As `_drop_table`, in NumPy or JAX. With the rule's nodes in step with the pieces, each
+    Gaussian of the mixture is one table shifted by some pieces, so the mixture is a convolution."""
+    xp: Any = np if isinstance(nu, float) else jnp
     gaussian = _gaussian_table()
     pieces = round((_LOG_FARTHEST - _LOG_NEAREST) / _FREE_STEP) + 1
     step = 2 * _FREE_STEP
     t = 2 * (_LOG_NEAREST - _LOG_GAUSSIAN[1]) + step * np.arange(pieces + len(gaussian) - 1)
-    weights = jnp.exp(nu * (t - np.expm1(t)))
-    rest = weights[0] / jnp.expm1(nu * step)
-    narrower = rest + jnp.cumsum(weights) - weights
-    table = weights[jnp.arange(pieces)[:, None] + jnp.arange(len(gaussian))] @ gaussian[::-1]
+    weights = xp.exp(nu * (t - np.expm1(t)))
+    rest = weights[0] / xp.expm1(nu * step)
+    narrower = rest + xp.cumsum(weights) - weights
+    if xp is np:
+        table = np.stack([np.convolve(weights, term, "valid") for term in gaussian.T], axis=1)
+    else:
+        table = weights[jnp.arange(pieces)[:, None] + jnp.arange(len(gaussian))] @ gaussian[::-1]
+    table += narrower[:pieces, None] * np.eye(TERMS)[0]
     valid = (nu >= FREE_SMOOTHNESS[0]) & (nu <= FREE_SMOOTHNESS[1])
-    return table.at[:, 0].add(narrower[:pieces]) / jnp.where(valid, weights.sum() + rest, jnp.nan)
+    return table / xp.where(valid, weights.sum() + rest, np.nan)
+
+
+_mixed_table = jax.jit(_mixture)
 
 
 @functools.cache

@@ -1,5 +1,7 @@
 """A covariance whose range depends on the direction."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -56,18 +58,21 @@ class Anisotropic(Covariance):
 
     def pair(self, a: Sites, b: Sites) -> Array:
         step = [a.xyz[..., i] - b.xyz[..., i] for i in range(3)]
-        across = sum(part * weight for part, weight in zip(step, self._axis, strict=True))
-        square = sum(part * part for part in step) + (self.ratio**-2 - 1) * across * across
+        axis, excess = stretch(self.ratio, self.azimuth, self.centre)
+        across = sum(part * weight for part, weight in zip(step, axis, strict=True))
+        square = sum(part * part for part in step) + excess * across * across
         return _at_lag(self.model, jnp.degrees(safe_sqrt(square)), a, b)
 
-    @property
-    def _axis(self) -> Array:
-        if self.azimuth is None or self.centre is None:
-            return jnp.array([0.0, 0.0, 1.0])
-        (lat, lon), azimuth = jnp.radians(self.centre), jnp.radians(self.azimuth)
-        east = jnp.array([-jnp.sin(lon), jnp.cos(lon), 0.0])
-        north = jnp.array([*(-jnp.sin(lat) * f(lon) for f in (jnp.cos, jnp.sin)), jnp.cos(lat)])
-        return jnp.sin(azimuth) * north - jnp.cos(azimuth) * east
+
+def stretch(ratio: Any, azimuth: Any, centre: Any) -> tuple[Any, Any]:
+    """The axis along which space is stretched, and what that adds to a unit step's square."""
+    xp, excess = np if isinstance(ratio, np.floating) else jnp, ratio**-2 - 1
+    if centre is None:
+        return xp.array([0.0, 0.0, 1.0]), excess
+    (lat, lon), azimuth = xp.radians(centre), xp.radians(azimuth)
+    east = xp.array([-xp.sin(lon), xp.cos(lon), 0.0])
+    north = xp.array([*(-xp.sin(lat) * f(lon) for f in (xp.cos, xp.sin)), xp.cos(lat)])
+    return xp.sin(azimuth) * north - xp.cos(azimuth) * east, excess
 
 
 def _as_place(centre: ArrayLike | tuple[float, float]) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jsdssim._checks.arrays import as_host_floats
+from jsdssim._runtime.compiling import chunks
 from jsdssim.errors import InputError
 
 BLOCK_FLOATS = 2**23
@@ -84,14 +85,13 @@ class Ensemble:
 
     def by_realization(self, width: int = 0) -> Iterator[np.ndarray]:
         """Blocks of whole fields, small enough for work of `width` numbers per field."""
-        step = max(1, BLOCK_FLOATS // max(len(self.nodes), width))
-        return (self.take(slice(i, i + step)).read() for i in range(0, len(self), step))
+        most = BLOCK_FLOATS // max(len(self.nodes), width)
+        return (self.take(rows).read() for rows in chunks(len(self), most))
 
     def by_node(self, width: int = 0) -> Iterator[np.ndarray]:
         """Blocks with a row of all realizations for each of some nodes."""
-        step = max(1, BLOCK_FLOATS // max(len(self), width))
-        for i in range(0, len(self.nodes), step):
-            yield np.ascontiguousarray(self.take(nodes=slice(i, i + step)).read().T)
+        for nodes in chunks(len(self.nodes), BLOCK_FLOATS // max(len(self), width)):
+            yield np.ascontiguousarray(self.take(nodes=nodes).read().T)
 
     def _floats(self, values: Any) -> np.ndarray:
         plain = type(values) is np.ndarray and values.dtype == np.float64

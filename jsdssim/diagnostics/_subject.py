@@ -1,20 +1,24 @@
 """What a diagnostic is about: one layer of a grid, a prior or a posterior."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsdssim._runtime.compiling import quick_jit
+from jsdssim._runtime.compiling import in_chunks, quick_jit
 from jsdssim.covariance import Covariance
+from jsdssim.covariance.kriging import local_kriging
 from jsdssim.covariance.spectral import BandLimited
 from jsdssim.diagnostics._ensemble import Ensemble, Fields
-from jsdssim.engines.neighbourhood.kriging import krige
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid, Sites
 from jsdssim.geometry.coverage import host_vectors
+from jsdssim.geometry.sites import OFF_NODE
+from jsdssim.geometry.trees import search_tree
 from jsdssim.inference import Posterior
 from jsdssim.model import CopulaPrior, Prior
 from jsdssim.model.layered_grid import LayeredGrid
@@ -22,6 +26,7 @@ from jsdssim.model.layered_grid import LayeredGrid
 # Up to here, summing a Legendre series in NumPy is quicker than compiling the model's own way.
 _MOST_HOST_TERMS = 10**8
 _LEAST_JITTER = 1e-10
+_CHUNK_FLOATS = 2**19
 
 Model = Grid | LayeredGrid | Prior | Posterior
 
@@ -105,12 +110,21 @@ class Subject:
         return np.asarray(_pair(model, a, b, variance))
 
     def kriging(
-        self, sites: Sites, targets: np.ndarray, near: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Simple kriging among `sites`: each target's weights on those `near`, and its variance."""
-        parts = self.prior.covariance, sites, targets, near, self._copula_variance
-        weights, variances = _kriging(*parts, max(getattr(self.model, "jitter", 0), _LEAST_JITTER))
-        return np.asarray(weights), np.asarray(variances)
+        self, xyz: np.ndarray, count: int, *, ordinary: bool = False
+    ) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+        """Kriging between the nodes from the `count` nearest: the map from the layer's fields to
+        the means at `xyz`, and the variances."""
+        own = self.sites()
+        near = search_tree(own.xyz).query(xyz, np.arange(min(count, own.size)) + 1)[1]
+        sites = host_sites(np.vstack([own.xyz, xyz]), np.r_[own.node, np.full(len(xyz), OFF_NODE)])
+        members = np.column_stack([near, own.size + np.arange(len(xyz))])
+        jitter = max(getattr(self.model, "jitter", 0), _LEAST_JITTER)
+        parts = self.prior.covariance, sites, members, self._copula_variance, jitter, ordinary
+        weights, variances = map(np.asarray, _kriging(*parts))
+        means = self.expected(sites)
+        offset = means[own.size :] - (weights * means[near]).sum(axis=1)
+        pairs = list(zip(near.T, weights.T, strict=True))
+        return lambda fields: offset + sum(fields[:, i] * share for i, share in pairs), variances
 
     def spectrum(self, max_degree: int) -> np.ndarray:
         """The degree variance of the layer's isotropic prior."""
@@ -174,12 +188,25 @@ def _degree_variance(model: BandLimited) -> Array:
 
 @quick_jit
 def _kriging(
-    covariance: Covariance, sites: Sites, targets: Array, near: Array, variance: Any, jitter: float
+    covariance: Covariance,
+    sites: Sites,
+    members: Array,
+    variance: Any,
+    jitter: float,
+    ordinary: bool,
 ) -> tuple[Array, Array]:
     model = covariance.prepared()
-    weights, deviations = krige(model, sites, targets, near, jitter)
-    scale = 1.0 if variance is None else variance / model.pair(sites[targets], sites[targets])
-    return weights, scale * deviations**2
+
+    def solve(rows: Array) -> tuple[Array, Array]:
+        matrix = model.pair(sites[rows][:, :, None], sites[rows][:, None, :])
+        own = jnp.diagonal(matrix, axis1=1, axis2=2)
+        noise = jnp.where(own > 0, jitter * own, 1.0)[:, :-1]
+        weights, left = local_kriging(matrix, noise, ordinary=ordinary)
+        if variance is None:
+            return weights, left
+        return weights, variance * left / own[:, -1]
+
+    return in_chunks(solve, members, _CHUNK_FLOATS // members.shape[1] ** 2)
 
 
 @eqx.filter_jit

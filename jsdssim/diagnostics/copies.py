@@ -8,6 +8,7 @@ from scipy.linalg import null_space
 from scipy.spatial.transform import Rotation
 
 from jsdssim._checks.arrays import as_floats, require
+from jsdssim._runtime.compiling import chunks
 from jsdssim.diagnostics._ensemble import Fields
 from jsdssim.diagnostics._subject import Model, Subject, labels
 from jsdssim.errors import InputError
@@ -71,7 +72,7 @@ def copying(model: Model, fields: Fields, *, radius: float | None = None) -> xr.
     best, centres = np.full(len(queries), np.inf), _centres(grid, reach)
     matches: dict[int, tuple[np.ndarray, int, np.ndarray]] = {}
     for number in range(images.n_images):
-        for block in np.array_split(centres, -(-len(centres) // _CENTRES_AT_ONCE)):
+        for block in (centres[part] for part in chunks(len(centres), _CENTRES_AT_ONCE)):
             known = _patches(images, number, block, reach).reshape(len(block), -1)
             overlap = (turned.reshape(-1, known.shape[1]) @ known.T).reshape(*turned.shape[:2], -1)
             squares = (known**2).sum(axis=1) - 2 * overlap.max(axis=1)

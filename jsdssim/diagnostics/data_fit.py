@@ -9,11 +9,9 @@ import xarray as xr
 
 from jsdssim._checks.arrays import constant
 from jsdssim.diagnostics._ensemble import Ensemble, Fields
-from jsdssim.diagnostics._subject import Subject, host_sites, labels, place_coordinates
-from jsdssim.engines.neighbourhood.search import nearest
+from jsdssim.diagnostics._subject import Subject, labels, place_coordinates
 from jsdssim.errors import InputError
 from jsdssim.geometry.sites import OFF_NODE
-from jsdssim.geometry.trees import search_tree
 from jsdssim.inference import Posterior
 from jsdssim.inference.approximate.misfits import nuisance_at
 from jsdssim.model import Observations, Points
@@ -177,20 +175,12 @@ def _at_points(posterior: Posterior, points: Points) -> _Prediction:
     if between.size == 0:
         return _Prediction(lambda block: block[:, subject.nodes][:, nodes], variance)
 
-    own = subject.sites()
-    near = nearest(search_tree(own.xyz), xyz[between], min(_NEIGHBOURS, subject.grid.size))
-    both = host_sites(np.vstack([own.xyz, xyz[between]]), np.r_[own.node, nodes[between]])
-    weights, variance[between] = subject.kriging(both, own.size + np.arange(between.size), near)
-    means = subject.expected(both)
-    offset = means[own.size :] - (weights * means[near]).sum(axis=1)
+    kriged, variance[between] = subject.kriging(xyz[between], _NEIGHBOURS)
 
     def predict(block: np.ndarray) -> np.ndarray:
         layer = block[:, subject.nodes]
         values = layer[:, nodes]
-        kriged = sum(
-            layer[:, node] * weight for node, weight in zip(near.T, weights.T, strict=True)
-        )
-        values[:, between] = offset + kriged
+        values[:, between] = kriged(layer)
         return values
 
     return _Prediction(predict, variance, between.size)

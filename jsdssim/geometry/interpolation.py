@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jsdssim._runtime.compiling import chunks
 from jsdssim.geometry import coverage
 from jsdssim.geometry.grid import Grid
 from jsdssim.geometry.layouts import ragged
@@ -47,9 +48,8 @@ class Interpolator:
         centres, members, group_centre = _groups(nearest)
         columns = np.empty((len(places), _STENCIL), np.int32)
         values = np.empty((len(places), _STENCIL))
-        for start in range(0, len(members), _GROUPS_AT_ONCE):
-            group = members[start : start + _GROUPS_AT_ONCE]
-            which = group_centre[start : start + _GROUPS_AT_ONCE]
+        for part in chunks(len(members), _GROUPS_AT_ONCE):
+            group, which = members[part], group_centre[part]
             own = centres[which[0] : which[-1] + 1]
             stencil, values[group] = self._solve(own, which - which[0], places[group])
             columns[group] = stencil[:, None]

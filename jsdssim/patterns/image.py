@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy.spatial.transform import Rotation
 
 from jsdssim._checks.arrays import as_host_floats, constant, is_concrete
+from jsdssim._runtime.compiling import in_chunks
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Grid
 from jsdssim.geometry.coverage import host_vectors
@@ -105,11 +106,12 @@ def _over_the_poles(front: np.ndarray) -> np.ndarray:
 def _from_any_grid(grid: Grid, images: np.ndarray, angles: np.ndarray) -> Iterator[np.ndarray]:
     places = host_vectors(90 - angles[angles < 180, None], angles).reshape(-1, 3)
     interpolator = Interpolator(grid)
-    parts = [
-        interpolator.weights(block, interpolator.locate(block)[0]) @ images.T
-        for block in np.array_split(places, -(-len(places) // _PLACES_AT_ONCE))
-    ]
-    return (_over_the_poles(front.reshape(-1, angles.size)) for front in np.concatenate(parts).T)
+    fronts = in_chunks(
+        lambda block: interpolator.weights(block, interpolator.locate(block)[0]) @ images.T,
+        places,
+        _PLACES_AT_ONCE,
+    )
+    return (_over_the_poles(front.reshape(-1, angles.size)) for front in fronts.T)
 
 
 def _from_rings(grid: Grid, images: np.ndarray, angles: np.ndarray) -> Iterator[np.ndarray]:

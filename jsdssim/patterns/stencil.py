@@ -8,6 +8,8 @@ from jaxtyping import Array, Float, Int
 from scipy import sparse
 
 from jsdssim._checks.arrays import constant
+from jsdssim._runtime.compiling import in_chunks
+from jsdssim.covariance.kriging import local_kriging
 from jsdssim.geometry import layouts
 from jsdssim.geometry.coverage import around, host_vectors
 from jsdssim.geometry.trees import search_tree
@@ -106,20 +108,15 @@ def _read(
     """The columns and weights that interpolate from `level` to the rings around `nodes`."""
     angle = np.concatenate([np.full(count, radius * spacing) for radius, count in rings])
     azimuth = np.concatenate([2 * np.pi * (np.arange(count) + twist) / count for _, count in rings])
-    tree, columns, values = search_tree(level), [], []
-    for block in np.array_split(nodes, -(-len(nodes) // _NODES_AT_ONCE)):
+    tree, width = search_tree(level), 1.5 * np.sqrt(4 * np.pi / len(level))
+
+    def kriged(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Under a Gaussian covariance a little wider than the level's spacing."""
         places = around(block[:, None], angle, azimuth)
-        distance, nearest = tree.query(places, _READ_FROM)
-        columns.append(nearest.astype(np.int32))
-        values.append(_ordinary_kriging(level[nearest], distance, np.sqrt(4 * np.pi / len(level))))
-    return np.concatenate(columns), np.concatenate(values)
+        nearest = tree.query(places, _READ_FROM)[1]
+        xyz = np.concatenate([level[nearest], places[..., None, :]], axis=-2)
+        covariances = np.exp((xyz @ xyz.swapaxes(-1, -2) - 1) / width**2)
+        weights, _ = local_kriging(covariances, 1e-4, ordinary=True)
+        return nearest.astype(np.int32), weights.astype(np.float32)
 
-
-def _ordinary_kriging(near: np.ndarray, distance: np.ndarray, spacing: float) -> np.ndarray:
-    """Weights that sum to 1, under a Gaussian covariance a little wider than the spacing."""
-    width = 1.5 * spacing
-    among = np.exp((near @ near.swapaxes(-1, -2) - 1) / width**2) + 1e-4 * np.eye(_READ_FROM)
-    sides = np.stack([np.exp(-0.5 * (distance / width) ** 2), np.ones_like(distance)], axis=-1)
-    simple, level = np.moveaxis(np.linalg.solve(among, sides), -1, 0)
-    missing = 1 - simple.sum(axis=-1, keepdims=True)
-    return (simple + missing * level / level.sum(axis=-1, keepdims=True)).astype(np.float32)
+    return in_chunks(kriged, nodes, _NODES_AT_ONCE)

@@ -16,7 +16,7 @@ from jsdssim.covariance import (
 )
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Grid, Sites
-from jsdssim.model import Observations, Points, Prior, Trend
+from jsdssim.model import Observations, Prior, Trend
 from jsdssim.transforms import Transform
 
 _HERMITE_POINTS = 15
@@ -61,9 +61,10 @@ class CellMeans:
 
     def observations(self, data: Observations) -> Observations:
         """Point data with the nugget added to their noise."""
-        if not isinstance(data.operator, Points):
+        positions = data.operator.positions
+        if positions is None or not data.operator.gives_values_of(None):
             raise UnsupportedError("Cell means take point data only. Simulate point values.")
-        nugget = self._nugget_variance(Sites.at(*data.operator.positions))
+        nugget = self._nugget_variance(Sites.at(*positions))
         noise = np.asarray(data.noise)
         noise = noise + np.diag(nugget) if noise.ndim == 2 else np.sqrt(noise**2 + nugget)
         widened = Observations(data.operator, data.values, noise, nuisance=data.nuisance)

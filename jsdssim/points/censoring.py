@@ -13,11 +13,13 @@ from jaxtyping import Array
 from scipy import special
 
 from jsdssim._checks.arrays import constant
+from jsdssim._runtime.compiling import chunks
 from jsdssim.covariance import Covariance
+from jsdssim.covariance.kriging import local_kriging
 from jsdssim.geometry import Sites
 from jsdssim.geometry.sites import OFF_NODE, node_at, unit_vectors
 from jsdssim.geometry.trees import search_tree
-from jsdssim.model import CopulaPrior, Observations, Points, Prior
+from jsdssim.model import CopulaPrior, Observations, Prior
 from jsdssim.transforms import NormalScores, Transform
 
 _NEIGHBOURS = 24
@@ -52,7 +54,7 @@ class Censored:
         near = search_tree(xyz).query(xyz[own], np.arange(min(_NEIGHBOURS + 1, len(xyz))) + 1)[1]
         others = np.take_along_axis(near, np.argsort(near == own[:, None], kind="stable"), 1)
         members = np.column_stack([others[:, :-1], own])
-        parts = np.array_split(members, -(-own.size // _AT_ONCE))
+        parts = [members[part] for part in chunks(own.size, _AT_ONCE)]
         kept = [matrices(part) for part in parts] if len(parts) <= 20 else None
         expected = values.copy()
         expected[own] = values[own] / (1 + variances[own])
@@ -83,8 +85,8 @@ def censored_nodes(
     known: dict[int, float] = {}
     for data in observations:
         values = transform.censored_values(data.values, np.sqrt(data.noise_variance))
-        if isinstance(data.operator, Points) and not np.isnan(values).all():
-            xyz = unit_vectors(*data.operator.positions)
+        if data.operator.gives_values_of(None) and not np.isnan(values).all():
+            xyz = unit_vectors(*data.operator.positions)  # type: ignore[misc]
             nodes = np.asarray(node_at(prior.grid.sites.xyz, xyz))
             on_node = ~np.isnan(values) & (nodes != OFF_NODE)
             known.update(zip(nodes[on_node].tolist(), values[on_node].tolist(), strict=True))
@@ -102,7 +104,7 @@ def propagate_censoring(
     plain = [
         i
         for i, data in enumerate(observations)
-        if isinstance(data.operator, Points) and data.nuisance is None and data.noise.ndim < 2
+        if data.operator.gives_values_of(None) and data.nuisance is None and data.noise.ndim < 2
     ]
     if not (plain and isinstance(transform, NormalScores)) or isinstance(prior, CopulaPrior):
         return observations
@@ -145,9 +147,7 @@ def _among(covariance: Covariance, sites: Sites, members: np.ndarray) -> Array:
 def _kriged(matrix: np.ndarray, values: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """The mean and variance of the last of each row, from the others."""
     least = 1e-8 * matrix[:, -1, -1]
-    extra = (variances[:, :-1] + least[:, None])[..., None] * np.eye(values.shape[1] - 1)
-    weights = np.linalg.solve(matrix[:, :-1, :-1] + extra, matrix[:, :-1, -1:])[..., 0]
-    variance = matrix[:, -1, -1] - (weights * matrix[:, -1, :-1]).sum(axis=1)
+    weights, variance = local_kriging(matrix, variances[:, :-1] + least[:, None])
     return np.array([(weights * values[:, :-1]).sum(axis=1), np.maximum(variance, least)])
 
 

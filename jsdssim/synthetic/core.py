@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from jsdssim._checks.arrays import as_count
+from jsdssim._runtime.compiling import chunks
 from jsdssim.errors import InputError
 from jsdssim.geometry import EARTH_RADIUS
 from jsdssim.harmonics.rings import Rings
@@ -46,7 +47,7 @@ def core_fields(random: Random, count: int = 1, max_degree: int = 30) -> np.ndar
         envelope[i] = _draw(random, smooth / smooth.sum())
     dipole *= gain[:, None]
     models = np.empty_like(gaussian)
-    for own in np.array_split(np.arange(count), -(-count // _FIELDS_AT_ONCE)):
+    for own in chunks(count, _FIELDS_AT_ONCE):
         spread = _ENVELOPE_SPREAD * rings.synthesis(envelope[own])
         field = np.exp(spread) * weakening * rings.synthesis(gaussian[own] + dipole[own])
         patchy = rings.sums(field * weights, max_degree)

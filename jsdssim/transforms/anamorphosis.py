@@ -19,7 +19,7 @@ _REACH = 6.5
 _HERMITE_TERMS = 100
 _CORRELATIONS = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 2001))
 _SCORES = np.linspace(-_REACH, _REACH, 2601)
-_WIDE_GAP = 0.1  # of the training deviation
+_WIDE_JUMP = 0.1  # of the training deviation
 _EXACT = 1e-9  # Less noise than this share of the training range is none.
 
 
@@ -42,11 +42,12 @@ class Anamorphosis(eqx.Module):
     def __init__(self, histogram: Histogram, *, censor: bool = True) -> None:
         training = histogram.distribution()
         atoms = training.atoms() if censor else Atoms(*np.empty((3, 0)))
-        gaps = _gaps_beside(atoms, training)
-        self._uncensored = Anamorphosis(histogram, censor=False) if any(gaps > _WIDE_GAP) else None
+        jumps = _jumps_beside(atoms, training)
+        wide = any(jumps > _WIDE_JUMP)
+        self._uncensored = Anamorphosis(histogram, censor=False) if wide else None
         self._step = _STEP_WITH_ATOMS if atoms.values.size else _STEP
         knots = np.linspace(-_REACH, _REACH, round(2 * _REACH / self._step) + 1)[:, None]
-        width = 2 * _half_widths(atoms, gaps, knots) if atoms.values.size else _STEP
+        width = 2 * _half_widths(atoms, jumps, knots) if atoms.values.size else _STEP
         quantiles = training.quantile(special.ndtr(knots + width * (midpoints(16) - 0.5)))
         self.control = constant(np.pad(quantiles.mean(axis=1), 2, mode="edge"))
         self.low, self.high = constant(training.values[0]), constant(training.values[-1])
@@ -176,18 +177,18 @@ def _implicit_derivative(
     return score, (tangents[1] - own_change) * jnp.where(rises, 1 / jnp.where(rises, slope, 1), 0)
 
 
-def _gaps_beside(atoms: Atoms, training: Distribution) -> np.ndarray:
+def _jumps_beside(atoms: Atoms, training: Distribution) -> np.ndarray:
     """From each atom to the next lower value, then to the next higher, in deviations."""
     distinct = training.distinct().values
-    gaps, rank = np.pad(np.diff(distinct), 1), np.searchsorted(distinct, atoms.values)
-    return np.append(gaps[rank], gaps[rank + 1]) / np.sqrt(training.variance)
+    jumps, rank = np.pad(np.diff(distinct), 1), np.searchsorted(distinct, atoms.values)
+    return np.append(jumps[rank], jumps[rank + 1]) / np.sqrt(training.variance)
 
 
-def _half_widths(atoms: Atoms, gaps: np.ndarray, scores: np.ndarray) -> np.ndarray:
+def _half_widths(atoms: Atoms, jumps: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """How far to each side of some scores the quantiles are averaged.
 
-    It is at most the distance to an atom's edge. A gap in the values there is bridged, the more
+    It is at most the distance to an atom's edge. A jump in the values there is bridged, the more
     widely the larger it is, which bounds the slope that gradients meet.
     """
-    reach = np.maximum(abs(scores - np.append(atoms.first, atoms.last)), _STEP_WITH_ATOMS * gaps)
+    reach = np.maximum(abs(scores - np.append(atoms.first, atoms.last)), _STEP_WITH_ATOMS * jumps)
     return np.minimum(reach.min(axis=-1, keepdims=True), _STEP)

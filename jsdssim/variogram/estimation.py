@@ -21,6 +21,7 @@ from jsdssim._checks.arrays import (
     require,
 )
 from jsdssim._checks.missing import warn_of_codes
+from jsdssim._runtime.compiling import chunks
 from jsdssim.errors import InputError, TooLargeError
 from jsdssim.geometry import unit_vectors
 from jsdssim.variogram._pairs import Tile, along, bin_edges, bin_of, tiles
@@ -30,7 +31,7 @@ Spacing = Literal["width", "count"]
 
 _TOLERANCE = 22.5
 _FIELDS_AT_ONCE = 256
-_FIELDS_SEARCHED = 16  # for gap codes
+_FIELDS_SEARCHED = 16  # for codes of missing values
 _MOST_STORED_PAIRS = 30_000_000
 
 
@@ -85,10 +86,7 @@ def empirical(
     edges = bin_edges(xyz, bins, cutoff, spacing)
     size = edges.size - 1
     flat = fields.reshape(-1, len(xyz))
-    groups = [
-        np.ascontiguousarray(flat[first : first + _FIELDS_AT_ONCE].T)
-        for first in range(0, len(flat), _FIELDS_AT_ONCE)
-    ]
+    groups = [np.ascontiguousarray(flat[part].T) for part in chunks(len(flat), _FIELDS_AT_ONCE)]
     directions, width = _directions(azimuth, tolerance)
     shape = len(directions), size
     count, lags, sums = np.zeros(shape, dtype=int), np.zeros(shape), np.zeros((*shape, len(flat)))
@@ -194,8 +192,8 @@ def _direct_sums(
     for group, total in zip(groups, totals, strict=True):
         step = 2**15 // group.shape[1]  # The differences stay in the cache.
         for number, pairs in enumerate(members):
-            for first in range(0, pairs.size, step):
-                some = pairs[first : first + step]
+            for part in chunks(pairs.size, step):
+                some = pairs[part]
                 terms = group[i[some]]
                 terms -= group[j[some]]
                 np.abs(terms, out=terms)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jsdssim._runtime.compiling import chunks
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
 from jsdssim.io.ensemble.store import ensemble_grid
@@ -73,9 +74,7 @@ class Fields:
 
     def by_nodes(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Some nodes at a time, with all their realizations."""
-        width = max(1, BLOCK_FLOATS // self.ensemble.sizes["realization"])
-        for start in range(0, self.size, width):
-            nodes = slice(start, start + width)
+        for nodes in chunks(self.size, BLOCK_FLOATS // self.ensemble.sizes["realization"]):
             yield (
                 nodes,
                 self.ensemble[REALIZATIONS][:, nodes]
@@ -85,12 +84,11 @@ class Fields:
 
     def by_realizations(self) -> Iterator[np.ndarray]:
         """Some whole realizations at a time."""
-        height = max(1, BLOCK_FLOATS // self.size)
-        for start in range(0, self.ensemble.sizes["realization"], height):
-            own = self.numbers[(self.numbers >= start) & (self.numbers < start + height)]
+        for rows in chunks(self.ensemble.sizes["realization"], BLOCK_FLOATS // self.size):
+            own = self.numbers[(self.numbers >= rows.start) & (self.numbers < rows.stop)]
             if own.size:
-                block = self.ensemble[REALIZATIONS][start : start + height].values
-                yield block[own - start].astype(float, copy=False)
+                block = self.ensemble[REALIZATIONS][rows].values
+                yield block[own - rows.start].astype(float, copy=False)
 
 
 def layer_names(ensemble: xr.Dataset) -> list[str]:

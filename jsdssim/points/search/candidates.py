@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from jsdssim.covariance import Anisotropic, Covariance, Matern, Modulated, Nugget
+from jsdssim.covariance._matern import matern_on_host
+from jsdssim.covariance.anisotropic import stretch
 from jsdssim.geometry import Raster
 
 # The numbers of a structure. The first three are logarithms.
@@ -148,11 +149,8 @@ def _ellipse(shape: np.ndarray, centre: tuple[float, float] | None) -> tuple[flo
 
 def _metric(shape: np.ndarray, centre: tuple[float, float] | None) -> np.ndarray:
     longer, ratio, azimuth = _ellipse(shape, centre)
-    lat, lon, turn = np.radians([*(centre or (0.0, 0.0)), azimuth])
-    east = np.array([-np.sin(lon), np.cos(lon), 0])
-    north = np.array([-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)])
-    axis = np.sin(turn) * north - np.cos(turn) * east
-    return (np.eye(3) + (ratio**-2 - 1) * np.outer(axis, axis)) / longer**2
+    axis, excess = stretch(ratio, azimuth, centre)
+    return (np.eye(3) + excess * np.outer(axis, axis)) / longer**2
 
 
 def _form(matrix: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -163,10 +161,9 @@ def _form(matrix: np.ndarray, steps: np.ndarray) -> np.ndarray:
 @functools.lru_cache(maxsize=32)
 def _table(log_smoothness: float) -> np.ndarray:
     """Hermite cubics of the Matérn correlation, in the logarithm of the lag over the scale."""
-    nu = np.exp(log_smoothness)
-    x = np.sqrt(2 * nu) * np.exp(np.arange(_NEAREST, _FARTHEST + _STEP / 2, _STEP))
-    power = 2 ** (1 - nu) / special.gamma(nu) * x**nu
-    value, slope = power * special.kv(nu, x), -_STEP * power * x * special.kv(nu - 1, x)
+    lags = np.arange(_NEAREST, _FARTHEST + _STEP / 2, _STEP) + _NUDGE * np.c_[[-1, 0, 1]]
+    before, value, after = matern_on_host(np.exp(lags), np.exp(log_smoothness))
+    slope = _STEP * (after - before) / (2 * _NUDGE)
     value[0], slope[0] = 1.0, 0.0
     rise, start, end = np.diff(value), slope[:-1], slope[1:]
     return np.array([value[:-1], start, 3 * rise - 2 * start - end, start + end - 2 * rise])

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from jsdssim.covariance.kriging import local_kriging
 from jsdssim.geometry.sites import SAME_PLACE
 from jsdssim.geometry.trees import search_tree
 from jsdssim.points.declustering import cells
 from jsdssim.points.search.candidates import Candidate, Sample
 from jsdssim.points.search.levels import neighbours_of
-from jsdssim.points.search.likelihood import chunks
+from jsdssim.points.search.likelihood import cached_rows
 from jsdssim.points.search.outcome import Outcome
 
 _GAP_FOLDS, _SINGLE_FOLDS = 10, 2
@@ -64,11 +65,11 @@ class Trial:
         residuals, found = sample.values - sample.design @ amplitudes, []
         for number, fold in enumerate(self.folds):
             own = sample._replace(factor=factors[number]) if factors else sample
-            for part in chunks(fold.members):
+            for part in cached_rows(fold.members):
                 (matrix,) = candidate.matrices(own, part)
-                weights = np.linalg.solve(matrix[:, :-1, :-1], matrix[:, :-1, -1:])[..., 0]
-                rows = np.column_stack([-weights, np.ones(len(part))])
-                found.append([(rows * x).sum(axis=1) for x in (residuals[part], matrix[:, -1])])
+                weights, variance = local_kriging(matrix)
+                kriged = (weights * residuals[part[:, :-1]]).sum(axis=1)
+                found.append([residuals[part[:, -1]] - kriged, variance])
         errors, variances = np.hstack(found)
         errors += (sample.answers - sample.values)[self.tests]
         variances -= sample.censoring[self.tests]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from jsdssim._runtime.compiling import chunks
 from jsdssim.points.search.candidates import VARIANCE, Candidate, Sample
 from jsdssim.points.search.levels import Blocks
 
@@ -68,10 +69,9 @@ def fit(candidate: Candidate, sample: Sample, terms: list[Blocks], sill: float) 
     return Fitted(candidate, here.amplitudes, here.loss, errors, bool(converged))
 
 
-def chunks(members: np.ndarray) -> Iterator[np.ndarray]:
+def cached_rows(members: np.ndarray) -> Iterator[np.ndarray]:
     """Few enough rows at a time for their matrices to stay in the cache."""
-    size = max(1, _CHUNK // members.shape[1] ** 2)
-    return (members[start : start + size] for start in range(0, len(members), size))
+    return (members[part] for part in chunks(len(members), _CHUNK // members.shape[1] ** 2))
 
 
 def inverse_factors(matrices: np.ndarray) -> np.ndarray:
@@ -88,7 +88,7 @@ def _evaluate(candidate: Candidate, sample: Sample, terms: list[Blocks], sill: f
         size = members.shape[1]
         own = np.arange(scored), np.arange(size - scored, size)
         earlier = np.tri(scored, size, size - scored)
-        for part in chunks(members):
+        for part in cached_rows(members):
             matrix, *slopes = candidate.matrices(sample, part, slopes=True)
             inverse = inverse_factors(matrix)
             last, white = inverse[:, -scored:], inverse @ columns[part]

@@ -6,7 +6,7 @@ from scipy import fft
 from jsdssim.geometry import Raster
 from jsdssim.geometry.trees import search_tree
 from jsdssim.points.search.candidates import Candidate, Sample
-from jsdssim.points.search.likelihood import chunks, inverse_factors
+from jsdssim.points.search.likelihood import cached_rows, inverse_factors
 from jsdssim.points.sites import SiteTable
 
 _BLOCK = 32
@@ -26,7 +26,7 @@ def misses(
     order, size = search_tree(sample.xyz).indices, min(_BLOCK, len(sample.xyz))
     members = np.vstack([order[: order.size // size * size].reshape(-1, size), order[-size:]])
     residuals, found = sample.values - sample.design @ amplitudes, np.empty(kept.shape)
-    for part in chunks(members):
+    for part in cached_rows(members):
         (matrix,) = candidate.matrices(sample, part)
         for own, result in zip(kept, found, strict=True):
             inverse = inverse_factors(matrix + _UNSEEN * ~own[part, None] * np.eye(size))

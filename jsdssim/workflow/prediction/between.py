@@ -1,19 +1,15 @@
 """A stored field at points that need not be nodes."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from jsdssim.diagnostics._subject import Subject, host_sites
+from jsdssim.diagnostics._subject import Subject
 from jsdssim.errors import InputError
 from jsdssim.geometry.coverage import host_vectors
 from jsdssim.geometry.sites import OFF_NODE, node_at, unit_vectors
-from jsdssim.geometry.trees import search_tree
 from jsdssim.model import LayeredGrid, Points
 from jsdssim.workflow.prediction.stored import Stored
 
 _NEIGHBOURS = 24
-_AT_ONCE = 2_000
 
 
 def at_places(stored: Stored, places: Points, first: int) -> np.ndarray:
@@ -29,7 +25,6 @@ def at_places(stored: Stored, places: Points, first: int) -> np.ndarray:
     grid, own = stored.grids[places.layer], slice(None)
     if isinstance(stored.grid, LayeredGrid):
         own = stored.grid.slices[places.layer or ""]
-    xyz, node_xyz = host_vectors(*places.positions), host_vectors(grid.lat, grid.lon)
     nodes = np.array(node_at(grid.sites.xyz, unit_vectors(*places.positions)))
     if (nodes == OFF_NODE).any() and stored.config.cell_means:
         nodes = _cells(stored, places)
@@ -39,7 +34,8 @@ def at_places(stored: Stored, places: Points, first: int) -> np.ndarray:
 
     prior, transform = stored.model
     prior.locate(places)
-    kriged, variance = _kriging(Subject.of(prior, places.layer), node_xyz, xyz[between])
+    xyz = host_vectors(*places.positions)[between]
+    kriged, variance = Subject.of(prior, places.layer).kriging(xyz, _NEIGHBOURS, ordinary=True)
     forward = np.asarray if transform is None else transform.forward
     values, means = [], []
     for block in stored.blocks():
@@ -69,32 +65,3 @@ def _cells(stored: Stored, places: Points) -> np.ndarray:
         )
     row, column = down.astype(int).clip(0, n_rows - 1), across.astype(int).clip(0, n_columns - 1)
     return row * n_columns + column
-
-
-def _kriging(
-    subject: Subject, node_xyz: np.ndarray, xyz: np.ndarray
-) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
-    """The map from fields to their kriging means at `xyz`, and the kriging variances."""
-    count = min(_NEIGHBOURS, len(node_xyz))
-    near = search_tree(node_xyz).query(xyz, np.arange(count) + 1)[1]
-    local = host_sites(
-        np.concatenate([xyz[:, None], node_xyz[near]], axis=1),
-        np.column_stack([np.full(len(xyz), OFF_NODE), near]),
-    )
-    weights, variance = np.empty(near.shape), np.empty(len(xyz))
-    for start in range(0, len(xyz), _AT_ONCE):
-        part = slice(start, start + _AT_ONCE)
-        matrix = subject.covariance(local[part, :, None], local[part, None, :])
-        size = np.maximum(matrix.max(axis=(1, 2), keepdims=True), np.finfo(float).tiny)
-        system, right = matrix / size + 1e-10 * np.eye(count + 1), matrix[:, 0] / size[:, 0]
-        # The target's own row and column make room for the multiplier of the weights' sum.
-        own = right[:, 0].copy()
-        system[:, 0], system[:, :, 0], system[:, 0, 0], right[:, 0] = 1.0, 1.0, 0.0, 1.0
-        solved = np.linalg.solve(system, right[..., None])[..., 0]
-        weights[part] = solved[:, 1:]
-        variance[part] = size[:, 0, 0] * np.maximum(own - (solved * right).sum(axis=1), 0)
-    means = subject.expected(host_sites(local.xyz.reshape(-1, 3), local.node.ravel()))
-    means = np.reshape(means, local.shape)
-    offset = means[:, 0] - (weights * means[:, 1:]).sum(axis=1)
-    pairs = list(zip(near.T, weights.T, strict=True))
-    return lambda fields: offset + sum(fields[:, node] * share for node, share in pairs), variance

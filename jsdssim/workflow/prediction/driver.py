@@ -12,6 +12,7 @@ from scipy import special
 
 from jsdssim import io
 from jsdssim._checks.arrays import as_floats, as_positions, require, require_float64
+from jsdssim._runtime.compiling import chunks
 from jsdssim.errors import InputError
 from jsdssim.io.source import PathLike
 from jsdssim.model import LayeredGrid, Observations, Points
@@ -147,19 +148,18 @@ def _chunks(stored: Stored, link: Any) -> Iterator[tuple[slice, np.ndarray, np.n
         link = link._with_parts(lambda part: _aligned(stored, part))
     elif isinstance(link, Operator):
         link = _aligned(stored, link)
-    count = link.lat.size if isinstance(link, Points) else link.shape[0]
-    most = max(_CHUNK_FLOATS // max(int(stored.good.sum()), 32), 1)
-    for start in range(0, count, most):
-        rows = np.arange(start, min(start + most, count))
+    count = link.shape[0]
+    for part in chunks(count, _CHUNK_FLOATS // max(int(stored.good.sum()), 32)):
+        start, rows = part.start, np.arange(part.start, part.stop)
         own = link if rows.size == count else link.take(rows)
-        if isinstance(own, Points):
+        if own.gives_values_of(None):
             values = at_places(stored, own, start)
         else:
             values = np.vstack([stored.engine._data_of(own, block) for block in stored.blocks()])
         if not np.isfinite(values).all():
             bad = start + np.argmin(np.isfinite(values).all(axis=0))
             raise InputError(f"Datum {bad} is not finite for some realizations. Leave it out.")
-        yield slice(start, start + most), values, np.asarray(getattr(own, "period", 0.0))
+        yield part, values, np.asarray(getattr(own, "period", 0.0))
 
 
 def _nearest_turn(angles: Any, centre: np.ndarray, period: np.ndarray) -> np.ndarray:

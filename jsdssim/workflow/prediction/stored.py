@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from jsdssim import io
+from jsdssim._runtime.compiling import chunks
 from jsdssim.config import Config, build, files
 from jsdssim.config.text import parse
 from jsdssim.engines import Engine, Exact
@@ -60,9 +61,7 @@ class Stored:
 
     def blocks(self) -> Iterator[np.ndarray]:
         """The realizations that converged, some at a time."""
-        most = max(_BLOCK_FLOATS // self.grid.size, 1)
-        for start in range(0, self.good.size, most):
-            rows = slice(start, start + most)
+        for rows in chunks(self.good.size, _BLOCK_FLOATS // self.grid.size):
             if self.good[rows].any():
                 yield self.ensemble["realizations"][rows].values[self.good[rows]].astype(float)
 
