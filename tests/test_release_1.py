@@ -1,4 +1,4 @@
-"""Programs written against release 1 keep working: its names, and subclasses of its classes."""
+"""Programs written against a release keep working: its names, results, and subclasses."""
 
 import functools
 import inspect
@@ -17,7 +17,6 @@ import pytest
 
 import jsdssim as js
 
-RELEASE_1 = (Path(__file__).parent / "public_names_release_1.txt").read_text("utf-8").splitlines()
 Parameter = inspect.Parameter
 
 
@@ -28,7 +27,8 @@ def resolve(name):
 
 def parsed(arguments):
     """The signature that a record's text stands for."""
-    return inspect.signature(eval(f"lambda {arguments[1:-1]}: None", {"inf": np.inf})).parameters
+    names = {"inf": np.inf, "nan": "equal to itself"}
+    return inspect.signature(eval(f"lambda {arguments[1:-1]}: None", names)).parameters
 
 
 def accepts(present, earlier):
@@ -94,8 +94,10 @@ def broken(lines):
             yield line
 
 
-def test_every_line_of_the_first_record_still_holds():
-    assert not list(broken(RELEASE_1))
+@pytest.mark.parametrize("release", [1, 2])
+def test_every_line_of_a_releases_record_still_holds(release):
+    record = Path(__file__).parent / f"public_names_release_{release}.txt"
+    assert not list(broken(record.read_text("utf-8").splitlines()))
 
 
 def test_each_kind_of_break_is_noticed():

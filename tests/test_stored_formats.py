@@ -15,7 +15,7 @@ from jsdssim.io import ensemble
 from jsdssim.workflow import output
 
 STORED = Path(__file__).parent / "stored"
-VERSIONS = sorted(path.name for path in STORED.glob("[0-9]*"))
+VERSIONS = sorted(path.parents[1].name for path in STORED.glob("*/run/ensemble.nc"))
 
 
 @pytest.fixture(params=VERSIONS)
@@ -104,3 +104,18 @@ def test_a_run_of_an_earlier_method_finishes_with_its_batches_and_says_so(tmp_pa
     assert "earlier_method" not in read_json(case / "interrupted/summary.json")
     np.testing.assert_allclose(realizations()[8:], mixed[8:], atol=1e-6)
     assert abs(realizations()[:8] - saved).max() > 1e-3
+
+
+def test_an_interpolation_of_release_2_is_finished_with_its_model(tmp_path, monkeypatch):
+    case = shutil.copytree(STORED / "release-2-interpolate", tmp_path / "case")
+    out, work = case / "interrupted", case / "interrupted/jsdssim-unfinished"
+    before = tomllib.loads((work / "staging/config.toml").read_text("utf-8"))
+    with np.load(next(work.glob("*.npz"))) as batch:
+        saved = batch["fields"]
+    monkeypatch.setattr("jsdssim.report.write_report", brief_report)
+    outcome = jsdssim("interpolate", case / "stations.csv", "--step", 30, "-n", 50, "--out", out)
+    assert outcome.status == 0, outcome.err
+    after = tomllib.loads((out / "config.toml").read_text("utf-8"))
+    assert (after["prior"], after["grid"]) == (before["prior"], before["grid"])
+    with js.io.open_ensemble(out) as file:
+        np.testing.assert_array_equal(file["realizations"], saved)
