@@ -16,7 +16,7 @@ test: .venv/installed-test
 test-slow: .venv/installed-test
 	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
-# The package is installed as a user would get it, and runs its demo before the test extra comes.
+# The package is installed as a user would get it, and runs its demo before the extras come.
 floors: $(BIN)/uv
 	rm -rf $(FLOORS)
 	$(BIN)/uv venv --quiet --python $(BIN)/python $(FLOORS)
@@ -25,6 +25,8 @@ floors: $(BIN)/uv
 	$(INSTALL_FLOORS) --no-deps --reinstall .
 	$(FLOORS)/bin/python tests/floors.py
 	JSDSSIM_CACHE=$(FLOORS)/cache $(FLOORS)/bin/jsdssim demo --out $(FLOORS)/demo
+	$(INSTALL_FLOORS) --constraint $(FLOORS)/installed.txt --requirement pyproject.toml --extra gis \
+		--resolution lowest-direct
 	$(INSTALL_FLOORS) --constraint $(FLOORS)/installed.txt --requirement pyproject.toml --extra test
 	$(FLOORS)/bin/pytest -n 2 --dist loadfile -m "not docs" tests/io tests/test_stored_formats.py \
 		tests/cli/test_command_line.py tests/cli/test_fit.py tests/config/test_config.py

@@ -19,6 +19,8 @@ from jsdssim.errors import ConfigError, FileFormatError
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jsdssim.io.source import Source
+
 
 def is_public(name: str, folder: Path) -> bool:
     """Whether `name` stands for a public data set: no file beside the config has it."""
@@ -144,7 +146,7 @@ def _load_variable(path: Path, name: str) -> np.ndarray:
         return variables[name][...]
 
 
-def complete_rows(table: "pd.DataFrame", path: Path) -> "pd.DataFrame":
+def complete_rows(table: "pd.DataFrame", path: "Path | Source") -> "pd.DataFrame":
     """The rows of a DataFrame that have no gap. The others are counted in a warning."""
     from jsdssim.io.source import warn
 

@@ -25,6 +25,7 @@ from jsdssim.config.sections import (
     operator_arguments,
 )
 from jsdssim.errors import ConfigError, FileFormatError
+from jsdssim.io.source import Source, warn
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -64,18 +65,22 @@ def gather(
     random: np.random.Generator,
     in_time: bool,
     components: Sequence[str] | None = None,
+    source: Path | Source | None = None,
 ) -> Records:
     """All that the operator needs, and the values unless they are to be made from the truth.
 
     `in_time` says that the prior has layers at epochs. With `components`, a file's values are not
     read, and each of its rows stands for those components, or for one datum if there are none.
+    A `source` stands in for the section's file.
     """
     wanted = operator_arguments(section.kind)
     if section.file is not None:
         weights = (section.layers or {}).values()
         dated = any(isinstance(weight, Weight) and weight.column is None for weight in weights)
         dated |= in_time and section.layers is None
-        records = _read(section, files.find(section.file, scope.folder), dated, components)
+        records = _read(
+            section, source or files.find(section.file, scope.folder), dated, components
+        )
     else:
         places = _survey(section, scope, random) if section.synthetic else {}
         records = Records({name: places[name] for name in places if name in wanted})
@@ -114,7 +119,7 @@ def _survey(section: ObservationSection, scope: Scope, random: np.random.Generat
 
 
 def _read(
-    section: ObservationSection, path: Path, dated: bool, components: Sequence[str] | None
+    section: ObservationSection, path: Path | Source, dated: bool, components: Sequence[str] | None
 ) -> Records:
     wanted = operator_arguments(section.kind)
     columns: dict[str, Any] = dict(section.columns)
@@ -165,10 +170,8 @@ def _read(
     )
 
 
-def _chosen(table: Any, section: ObservationSection, path: Path) -> Any:
+def _chosen(table: Any, section: ObservationSection, path: Path | Source) -> Any:
     """The rows that have each value, or lie in each range, of the key `where`."""
-    from jsdssim.io.source import warn
-
     named = {key: int(key) if key.isdigit() else key for key in section.where}
     columns = io.read_table(path, named, **section.options)
     for key, wanted in section.where.items():
@@ -191,7 +194,7 @@ def _chosen(table: Any, section: ObservationSection, path: Path) -> Any:
 
 def _read_places(
     section: ObservationSection,
-    path: Path,
+    path: Path | Source,
     columns: dict[str, Any],
     components: Sequence[str] | None,
 ) -> Any:

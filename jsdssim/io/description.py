@@ -14,13 +14,13 @@ from jsdssim.io.coefficients.formats import find_model
 from jsdssim.io.coefficients.models import Model
 from jsdssim.io.coefficients.reading import evaluate, open_questions
 from jsdssim.io.ensemble.description import describe_ensemble, is_ensemble
-from jsdssim.io.source import PathLike, listing, load, reading
+from jsdssim.io.source import Data, listing, load, reading
 from jsdssim.io.tables import dating, frames, observations, roles, vectors
 from jsdssim.io.tables.table import Table, TableOptions, checked
 
 
 def describe(
-    path: PathLike,
+    path: Data,
     value: vectors.Value | None = None,
     columns: roles.Columns | None = None,
     *,
@@ -53,7 +53,7 @@ def describe(
             raise InputError(f"{path} is an ensemble, which has no use for the readers' options.")
         return describe_ensemble(whole)
     source = load(path, given.get("member"))
-    as_table = has_meaning or set(given) - {"member", "sheet"}
+    as_table = has_meaning or source.held is not None or set(given) - {"member", "sheet"}
     model = None if as_table else find_model(source, sparse, sheet=given.get("sheet"))
     if model is not None:
         return {"file": source.name, "kind": "coefficients"} | _of_model(model, source.name)

@@ -1,4 +1,4 @@
-"""From a path to bytes or text: archives, size limits and encodings."""
+"""The door for all data: a path, or a table in memory. Archives, size limits and encodings."""
 
 import bz2
 import codecs
@@ -8,16 +8,22 @@ import io
 import lzma
 import os
 import re
+import sys
 import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
-from typing import IO, NamedTuple
+from typing import IO, TYPE_CHECKING, Any, NamedTuple, TypeAlias, Union
 
 from jsdssim._checks.limits import check_limit
 from jsdssim.errors import FileFormatError, InputError, JsdssimWarning, TooLargeError
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
 PathLike = str | os.PathLike[str]
+Data: TypeAlias = Union[PathLike, "pd.DataFrame", "xr.Dataset", "xr.DataArray", "Source"]
 
 COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|!|/([-/=\s]|$)|```|>(?! ?[-\d.]+$))")
 """The start of a line that is not data. A spreadsheet's #N/A and a bound such as >5 are data."""
@@ -39,19 +45,48 @@ _SIGNATURES = {
     rb"\xd0\xcf\x11\xe0": "xls",
     rb"PK\x03\x04": "xlsx",
 }
+_HELD = {"DataFrame": "pandas", "Dataset": "xarray", "DataArray": "xarray"}
 _PACKAGING = re.compile(r"(^|/)(__MACOSX/|\.|readme|licen[cs]e|citation)|\.(pdf|md|docx?)$", re.I)
 
 
 class Source(NamedTuple):
-    """The unpacked content of a file, and the name under which messages speak of it."""
+    """A file's unpacked `content`, or a table `held` in memory, and its name in messages."""
 
     name: str
     content: bytes
+    held: Any = None
 
     @property
     def kind(self) -> str:
+        if kind := _held_kind(self.held):
+            return kind
         matches = (kind for start, kind in _SIGNATURES.items() if re.match(start, self.content))
         return next(matches, "text")
+
+
+def is_data(given: object) -> bool:
+    """Whether this is a path, or a table of pandas or xarray."""
+    return isinstance(given, str | os.PathLike | Source) or _held_kind(given) is not None
+
+
+def accept(data: Data) -> Path | Source:
+    """A file as its path, and a table in memory as a source. Each has a `name`, and can be read."""
+    if isinstance(data, Source):
+        return data
+    if isinstance(data, str | os.PathLike):
+        return Path(data).expanduser()
+    if kind := _held_kind(data):
+        return Source(f"the {kind}", b"", data)
+    raise InputError(
+        f"Give the path of a file, a DataFrame, a Dataset or a DataArray, not a "
+        f"{type(data).__name__}."
+    )
+
+
+def _held_kind(given: object) -> str | None:
+    # Whoever holds such a table has imported its library, which spares others the wait.
+    types = {kind: getattr(sys.modules.get(library), kind, ()) for kind, library in _HELD.items()}
+    return next((kind for kind, known in types.items() if isinstance(given, known)), None)
 
 
 def read_text(path: PathLike, encoding: str | None = None) -> str:
@@ -88,18 +123,10 @@ def reading(name: str, kind: str) -> Iterator[None]:
         ) from error
 
 
-def load(path: PathLike, member: str | None = None) -> Source:
+def load(path: Data, member: str | None = None) -> Source:
     """Read a file, and unpack it if it is a zip, gzip, bzip2 or xz archive."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"Give the path of a file, not a {type(path).__name__}.")
-    file = Path(path).expanduser()
-    try:
-        check_limit("file_size", size := file.stat().st_size, file.name)
-        with file.open("rb") as stream:
-            source = Source(file.name, _drain(stream, "file_size", file.name, size))
-    except OSError as error:
-        raise FileFormatError(f"{file} cannot be opened: {error.strerror}.") from None
-
+    given = accept(path)
+    source = given if isinstance(given, Source) else _read(given)
     if source.content.startswith(b"PK\x03\x04"):
         with reading(source.name, "a zip archive"):
             return _unzip(source, member)
@@ -116,6 +143,15 @@ def load(path: PathLike, member: str | None = None) -> Source:
                 raw.seek(0)
                 return Source(source.name, raw.read())
     return source
+
+
+def _read(file: Path) -> Source:
+    try:
+        check_limit("file_size", size := file.stat().st_size, file.name)
+        with file.open("rb") as stream:
+            return Source(file.name, _drain(stream, "file_size", file.name, size))
+    except OSError as error:
+        raise FileFormatError(f"{file} cannot be opened: {error.strerror}.") from None
 
 
 def _drain(stream: IO[bytes], limit: str, name: str, expected: int = 0) -> bytes:
@@ -156,6 +192,8 @@ def _unzip(source: Source, member: str | None) -> Source:
 
 def decode(source: Source, encoding: str | None = None) -> tuple[str, str]:
     """Return the text, with plain line ends and no padding characters, and its encoding."""
+    if source.held is not None:
+        raise InputError(f"Give the path of a file here, not a {source.kind}.")
     content = source.content
     found = encoding or _marked_encoding(content)
     try:

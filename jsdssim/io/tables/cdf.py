@@ -3,7 +3,6 @@
 import math
 import tempfile
 import traceback
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,8 +13,8 @@ from jsdssim.errors import FileFormatError
 from jsdssim.io import numbers
 from jsdssim.io.source import Source, reading
 from jsdssim.io.tables.cdf_records import check_records
-from jsdssim.io.tables.netcdf import plain
-from jsdssim.io.tables.table import Cells, Table, TableOptions
+from jsdssim.io.tables.table import Table, TableOptions, of_arrays
+from jsdssim.io.tables.variables import plain
 
 
 class _Column(NamedTuple):
@@ -37,13 +36,8 @@ def open_cdf(source: Source, options: TableOptions) -> Table:
             traceback.clear_frames(error.__traceback__)
             raise
     arrays, units, remarks = zip(*columns.values(), strict=True)
-
-    def load(wanted: Sequence[int]) -> Cells:
-        return Cells({i: arrays[i] for i in wanted}, np.arange(1, len(arrays[0]) + 1), {})
-
-    sample = [values[:60] for values in arrays]
-    table = Table(source.name, list(columns), list(units), sample, load, {"format": "CDF"}, options)
-    table.row, table.remarks = "record", dict(enumerate(remarks))
+    table = of_arrays(source.name, list(columns), units, arrays, {"format": "CDF"}, options)
+    table.remarks = dict(enumerate(remarks))
     return table
 
 

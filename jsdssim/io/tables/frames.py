@@ -8,8 +8,8 @@ import pandas as pd
 
 from jsdssim.errors import FileFormatError, InputError
 from jsdssim.io import names, numbers
-from jsdssim.io.source import PathLike, Source, load, reading, warn
-from jsdssim.io.tables import cdf, delimited, excel, gaps, netcdf, rasters, times
+from jsdssim.io.source import Data, Source, load, reading, warn
+from jsdssim.io.tables import cdf, delimited, excel, gaps, held, netcdf, rasters, times
 from jsdssim.io.tables.table import Cells, Table, TableOptions, checked
 
 _NOT_FOR_ARRAYS = ("encoding", "separator", "sheet", "skip", "decimal")
@@ -19,11 +19,14 @@ _FORMATS = {
     "xls": (excel.open_excel, ("encoding", "separator")),
     "netCDF": (netcdf.open_netcdf, _NOT_FOR_ARRAYS),
     "CDF": (cdf.open_cdf, _NOT_FOR_ARRAYS),
+    "DataFrame": (held.open_frame, _NOT_FOR_ARRAYS[:-1]),
+    "Dataset": (held.open_dataset, _NOT_FOR_ARRAYS),
+    "DataArray": (held.open_dataset, _NOT_FOR_ARRAYS),
 }
 
 
 def read_table(
-    path: PathLike,
+    path: Data,
     columns: Sequence[str | int] | Mapping[str, str | int] | None = None,
     **options: Unpack[TableOptions],
 ) -> pd.DataFrame:
@@ -32,7 +35,8 @@ def read_table(
     Parameters
     ----------
     path
-        Delimited or white-space text, GSLIB, Excel, netCDF or CDF; plain or in an archive.
+        Delimited or white-space text, GSLIB, Excel, netCDF or CDF; plain or in an archive. Or a
+        pandas DataFrame, an xarray Dataset or a DataArray.
     columns
         Names, or numbers from 1, of the columns to read; all by default. A mapping also renames
         them: ``{"source_lat": 1}``.
@@ -92,7 +96,8 @@ def open_table(source: Source, options: TableOptions, as_raster: bool = False) -
     opener, foreign = _FORMATS[source.kind]
     for name in foreign:
         if name in options:
-            raise InputError(f"{name}= does not apply to {source.name}, a {source.kind} file.")
+            of_kind = f", a {source.kind} file" * (source.held is None)
+            raise InputError(f"{name}= does not apply to {source.name}{of_kind}.")
     with reading(source.name, "a table"):
         return (as_raster and rasters.open_raster(source, options)) or opener(source, options)
 

@@ -1,22 +1,21 @@
 """A raster from a file, as a function of position."""
 
 import warnings
-from pathlib import Path
 from typing import Unpack
 
 from jsdssim.errors import FileFormatError, InputError
 from jsdssim.geometry import Raster
-from jsdssim.io.source import PathLike
+from jsdssim.io.source import Data, accept
 from jsdssim.io.tables.observations import read_observations
 from jsdssim.io.tables.table import TableOptions
 
 
 def read_raster(
-    path: PathLike, value: str | int | None = None, **options: Unpack[TableOptions]
+    path: Data, value: str | int | None = None, **options: Unpack[TableOptions]
 ) -> Raster:
     """Read values in rows of latitude and columns of longitude, such as heights.
 
-    The arguments are those of `read_observations`, and any file that it reads will do. Cells
+    The arguments are those of `read_observations`, and all that it reads will do. Cells
     without a value stay empty.
     """
     with warnings.catch_warnings():
@@ -26,4 +25,4 @@ def read_raster(
     try:
         return Raster.from_points(*(data[name].values for name in ("lat", "lon", "value")))
     except InputError as error:
-        raise FileFormatError(f"{Path(path).name} is not one raster. {error}") from None
+        raise FileFormatError(f"{accept(path).name} is not one raster. {error}") from None

@@ -10,7 +10,7 @@ import xarray as xr
 
 from jsdssim.errors import FileFormatError, InputError
 from jsdssim.geometry.coordinates import Ellipsoid
-from jsdssim.io.source import PathLike, load, reading
+from jsdssim.io.source import Data, load, reading
 from jsdssim.io.tables import conversion, dating, frames, gaps, noise, positions, roles, vectors
 from jsdssim.io.tables.table import Cells, Table, TableOptions, checked
 
@@ -36,7 +36,7 @@ class Meaning(TypedDict, total=False):
 
 
 def read_observations(
-    path: PathLike,
+    path: Data,
     value: vectors.Value | None = None,
     columns: roles.Columns | None = None,
     *,
@@ -54,7 +54,7 @@ def read_observations(
     Parameters
     ----------
     path
-        Any file that `read_table` reads, VirES downloads among them, or a raster.
+        Any file or table that `read_table` reads, VirES downloads among them, or a raster.
     value
         The name, or number from 1, of the column of values, or a list of the three of a vector. It
         may be left out if that column is called ``value``, or is the only one left. ``"B_r"``,

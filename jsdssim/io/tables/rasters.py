@@ -10,7 +10,8 @@ from jsdssim.errors import FileFormatError
 from jsdssim.io import numbers
 from jsdssim.io.source import Source, decode
 from jsdssim.io.tables import delimited, netcdf
-from jsdssim.io.tables.table import Cells, Table, TableOptions
+from jsdssim.io.tables.table import Table, TableOptions, of_arrays
+from jsdssim.io.tables.variables import plain
 
 _ESRI_KEY = re.compile(
     r"\s*(ncols|nrows|[xy]llc(?:orner|enter)|cellsize|d[xy]|nodata_value)[ \t]+(\S+)", re.I
@@ -46,13 +47,9 @@ def _raster(
 ) -> Table:
     y, x = axes
     arrays = (np.repeat(y, x.size), np.tile(x, y.size), values)
-
-    def load(columns: Sequence[int]) -> Cells:
-        return Cells({i: arrays[i] for i in columns}, np.arange(1, values.size + 1), {})
-
     notes = {"format": kind, "dimensions": f"y: {y.size}, x: {x.size}"}
-    sample = [np.empty(0)] * 3
-    table = Table(source.name, ["y", "x", "z"], list(units), sample, load, notes, options, missing)
+    table = of_arrays(source.name, "yxz", units, arrays, notes, options)
+    table.missing = missing
     table.row, table.dimensions = "cell", [{"y": y.size}, {"x": x.size}, {"y": y.size, "x": x.size}]
     return table
 
@@ -131,15 +128,15 @@ def _gmt(source: Source, options: TableOptions) -> Table | None:
         if not set(file.variables) >= _GMT_VARIABLES or file["z"].ndim != 1:
             return None
         z = file["z"]
-        columns, rows = netcdf.plain(file["dimension"][:])
+        columns, rows = plain(file["dimension"][:])
         shape = _shape(rows, columns, z.size, source)
         is_pixel = bool(getattr(z, "node_offset", getattr(file, "node_offset", 0)))
         axes = []
         for name, count in zip(("y_range", "x_range"), shape, strict=True):
-            low, high = netcdf.plain(file[name][:])
+            low, high = plain(file[name][:])
             edges = np.linspace(low, high, count + is_pixel)
             axes.append((edges[1:] + edges[:-1]) / 2 if is_pixel else edges)
         units = [str(getattr(file[f"{axis}_range"], "units", "")) for axis in "yx"]
         units.append(str(getattr(z, "units", "")))
-        values = netcdf.plain(netcdf.read_masked(z))
+        values = plain(netcdf.read_masked(z))
     return _raster(source, options, "GMT grid", (axes[0][::-1], axes[1]), values, [], units=units)

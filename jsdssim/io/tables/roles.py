@@ -179,11 +179,10 @@ def _left_over(table: Table, found: dict[str, int], ellipsoid: Ellipsoid | None)
 
 def only_value(table: Table, taken: set[int]) -> int:
     """The one column of numbers that has no other role."""
-    free = [
-        i
-        for i in range(len(table.names))
-        if i not in taken and (table.is_numeric(i) or table.is_vector(i))
-    ]
+    own = [i for i in range(len(table.names)) if i not in table.labels]
+    if table.labels and len(own) == 1 and table.dimensions:
+        return own[0]  # A DataArray's values, whatever they are called.
+    free = [i for i in own if i not in taken and (table.is_numeric(i) or table.is_vector(i))]
     if table.dimensions and free:
         most = max(len(table.dimensions[i]) for i in free)
         free = [i for i in free if len(table.dimensions[i]) == most]

@@ -49,6 +49,7 @@ class Table:
     """A table whose layout is known. `sample` holds the first cells of each column.
 
     `preamble` is the text above it. `remarks` and `flags` are what the format says of a column.
+    `labels` are the columns of an index or of coordinates, which are not guessed to be the value.
     """
 
     source: str
@@ -65,6 +66,7 @@ class Table:
     preamble: str = ""
     remarks: dict[int, str] = dataclasses.field(default_factory=dict)
     flags: dict[int, list[Flag]] = dataclasses.field(default_factory=dict)
+    labels: set[int] = dataclasses.field(default_factory=set)
 
     @functools.cached_property
     def stems(self) -> list[str]:
@@ -197,6 +199,24 @@ class Table:
             for reason, lines in reasons.items()
             if len(lines)
         )
+
+
+def of_arrays(
+    source: str,
+    header: Sequence[str],
+    units: Sequence[str],
+    arrays: Sequence[np.ndarray],
+    notes: dict[str, str],
+    options: TableOptions,
+) -> Table:
+    """The table of columns that are already in memory."""
+    lines = np.arange(1, len(arrays[0]) + 1 if arrays else 1)
+
+    def load(wanted: Sequence[int]) -> Cells:
+        return Cells({i: arrays[i] for i in wanted}, lines, {})
+
+    sample = [values[:60] for values in arrays]
+    return Table(source, list(header), list(units), sample, load, notes, options, row="record")
 
 
 def checked(options: TableOptions) -> TableOptions:

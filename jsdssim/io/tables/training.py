@@ -8,7 +8,7 @@ import xarray as xr
 
 from jsdssim.errors import FileFormatError
 from jsdssim.io import names
-from jsdssim.io.source import PathLike, load, reading, warn
+from jsdssim.io.source import Data, load, reading, warn
 from jsdssim.io.tables import frames, gaps, positions, roles
 from jsdssim.io.tables.table import Cells, Table, TableOptions, checked
 
@@ -16,7 +16,7 @@ _RASTER_AXES = re.compile(r"lat|lon|^n?[xy]$|row|col|north|east", re.I)
 
 
 def read_training(
-    path: PathLike, value: str | int | None = None, **options: Unpack[TableOptions]
+    path: Data, value: str | int | None = None, **options: Unpack[TableOptions]
 ) -> xr.Dataset:
     """Read training values from a column of a table, or fields from a netCDF file or a raster.
 
@@ -25,7 +25,7 @@ def read_training(
     Parameters
     ----------
     path
-        Any file that `read_table` reads, or an ESRI, Surfer, GMT or ICGEM grid.
+        Any file or table that `read_table` reads, or an ESRI, Surfer, GMT or ICGEM grid.
     value
         The name, or number from 1, of the column or variable, if there is more than one.
     **options

@@ -2,8 +2,8 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,7 +11,7 @@ import xarray as xr
 from jsdssim import io
 from jsdssim.errors import InputError
 from jsdssim.geometry import Raster
-from jsdssim.io.source import PathLike
+from jsdssim.io.source import Data, is_data
 from jsdssim.model import Tabulated
 
 
@@ -26,14 +26,15 @@ class Source:
     columns: dict[str, np.ndarray] | None = None
 
 
-def as_names(drift: PathLike | Sequence[PathLike]) -> list[str]:
-    given = [drift] if isinstance(drift, str | os.PathLike) else drift
-    return [os.fspath(name) for name in given]
+def as_names(drift: Any) -> list[Data]:
+    """Names of files and columns as text, and rasters in memory as they are."""
+    given = [drift] if is_data(drift) else drift
+    return [os.fspath(name) if isinstance(name, os.PathLike) else name for name in given]
 
 
-def column_names(names: list[str], at: PathLike | None) -> list[str]:
+def column_names(names: list[Data], at: Data | None) -> list[str]:
     """Those that name no file."""
-    columns = [name for name in names if _raster_of(name) is None]
+    columns = [name for name in names if isinstance(name, str) and _raster_of(name) is None]
     if columns and at is None:
         raise InputError(
             f"drift= names {columns[0]!r}, which is no file. If it is a column, it is also needed "
@@ -42,11 +43,16 @@ def column_names(names: list[str], at: PathLike | None) -> list[str]:
     return columns
 
 
-def read(names: list[str], data: xr.Dataset, at: PathLike | None) -> list[Source]:
+def read(names: list[Data], data: xr.Dataset, at: Data | None) -> list[Source]:
     """The last variables of `data` are the columns among `names`."""
     count = len(column_names(names, at))
     kept, sources = iter(list(data.data_vars.values())[len(data.data_vars) - count :]), []
     for number, name in enumerate(names, 1):
+        if not isinstance(name, str):
+            label = name.name if isinstance(name, xr.DataArray) else None
+            table = {"kind": "raster", "file": f"drift_{number}.nc"}
+            sources.append(Source(str(label or f"drift {number}"), io.read_raster(name), table))
+            continue
         if found := _raster_of(name):
             path, variable = found
             table = {"kind": "raster", "file": path.absolute().as_posix()}

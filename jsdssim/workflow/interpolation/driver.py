@@ -19,7 +19,7 @@ from jsdssim.config import Config, build, files
 from jsdssim.config.sections import TIME_ROLES
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
-from jsdssim.io.source import PathLike
+from jsdssim.io.source import Data, PathLike, accept
 from jsdssim.points.model import as_transform_name, choose_model
 from jsdssim.points.sites import SiteTable, covering_cells, merge, require_enough
 from jsdssim.points.studies import check_trials, study_with
@@ -48,16 +48,16 @@ _TARGET_GRID = {"kind": "from_file", "file": TARGETS}
 
 @screened()
 def interpolate(
-    path: PathLike,
+    path: Data,
     out: PathLike,
     value: str | int | None = None,
     *,
     step: float | None = None,
     bounds: Sequence[float] | None = None,
-    at: PathLike | None = None,
+    at: Data | None = None,
     noise: float | None = None,
     transform: str = "auto",
-    drift: PathLike | Sequence[PathLike] = (),
+    drift: Data | Sequence[Data] = (),
     cell_means: bool = False,
     exceed: float | Sequence[float] = (),
     drop_outliers: bool = False,
@@ -76,7 +76,7 @@ def interpolate(
     Parameters
     ----------
     path, value, **reading
-        As for `io.read_observations`.
+        As for `io.read_observations`: a file, a DataFrame, a Dataset or a DataArray.
     out, overwrite, listener
         As for `workflow.run`.
     step, bounds
@@ -89,8 +89,8 @@ def interpolate(
     transform
         "auto", "none", "log" or "normal_scores".
     drift
-        What the mean depends on, such as height: a raster's file, `"file:variable"`, or a column
-        of both `path` and `at`. Several may be listed.
+        What the mean depends on, such as height: a raster's file, `"file:variable"`, a DataArray,
+        or a column of both `path` and `at`. Several may be listed.
     cell_means
         Whether the values are means over the grid's cells, and not those at their centres.
     exceed
@@ -116,7 +116,7 @@ def interpolate(
     require_float64()
     _check(transform, hold_out, region_size, at, (step, bounds) != (None, None), cell_means)
     listener, out = listener or running.Listener(), Path(out).expanduser()
-    named = drifts.as_names(drift)
+    path, named = accept(path), drifts.as_names(drift)
     with running.noting_warnings() as warned:
         kept = drifts.column_names(named, at)
         data, sites, notes = _read(path, value, noise, reading, kept)
@@ -124,7 +124,7 @@ def interpolate(
         sources = drifts.read(named, data, at)
     labels: dict[str, Any] = _labels(data) | {"coastlines": coastlines}
     table: dict[str, Any] = {
-        "title": f"{labels['quantity']} from {Path(path).name}",
+        "title": f"{labels['quantity']} from {path.name}",
         **labels,
         "grid": _regular_grid(sites, step, bounds) if at is None else _TARGET_GRID,
         "prior": {"training": {"file": SITES, "value": "value", "weights": "weight"}},
@@ -149,9 +149,10 @@ def interpolate(
     fingerprint = _fingerprint([draft.to_dict(), choices + ("robust",) * robust, notes], arrays)
     names = [CONFIG, SITES, OUTLIERS, VARIANCE, *running.RESULT_NAMES]
     names += [TARGETS, target_table.PREDICTIONS] * (at is not None) + [HELD_OUT] * (hold_out > 0)
-    names += [source.table["file"] for source in sources if source.columns]
+    names += [source.table["file"] for source in sources if source.path is None]
     names += [SUSPECTS, WEIGHTS] * robust
-    inputs = [Path(file).expanduser() for file in (path, at) if file is not None]
+    given = (accept(table) for table in (path, at) if table is not None)
+    inputs = [file for file in given if isinstance(file, Path)]
     inputs += [source.path for source in sources if source.path]
     folder = OutputFolder(out, fingerprint, overwrite=overwrite, names=names, inputs=inputs)
     folder.check()
@@ -192,7 +193,8 @@ def interpolate(
         )
         if at is not None:
             target_table.write_predictions(folder.staging, own_columns, config.exceed)
-        table_read: dict[str, Any] = {"name": inputs[0].name, "sha256": files.digest(inputs[0])}
+        table_read: dict[str, Any] = {"name": path.name}
+        table_read |= {"sha256": files.digest(path)} if isinstance(path, Path) else {}
         table_read |= {"n_rows": data.sizes["observation"], "n_sites": len(sites)}
         return folder.publish(summary | {"table": table_read} | found.summary())
 
@@ -201,7 +203,7 @@ def _check(
     transform: str,
     hold_out: float,
     region_size: float | None,
-    at: PathLike | None,
+    at: Data | None,
     has_grid: bool,
     cell_means: bool,
 ) -> None:
@@ -214,7 +216,7 @@ def _check(
 
 
 def _read(
-    path: PathLike,
+    path: Data,
     value: str | int | None,
     noise: float | None,
     reading: dict[str, Any],
@@ -259,7 +261,7 @@ def _read(
             else f"The column {name!r} gave each row's noise, as a standard deviation."
         )
     sites = merge(lat, lon, values, errors, line)
-    require_enough(sites, f"in {Path(path).name}")
+    require_enough(sites, f"in {accept(path).name}")
     return data, sites, notes
 
 

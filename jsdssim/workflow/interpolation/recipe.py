@@ -34,8 +34,12 @@ def write_inputs(
         if columns is not None:
             rows = zip(*(column.tolist() for column in columns.values()), strict=True)
             write_rows(folder / name, list(columns), rows)
+    for source in drift:
+        if source.path is None and isinstance(source.covariate, Raster):
+            _write_raster(folder / source.table["file"], source.covariate, "value", {})
     if found.model.variance_map is not None:
-        _write_raster(folder / VARIANCE, found.model.variance_map)
+        labels = {"long_name": "Factor on the variance", "units": "1"}
+        _write_raster(folder / VARIANCE, found.model.variance_map, "variance", labels)
 
 
 def robust_sets(
@@ -77,12 +81,11 @@ def config_of(
     return Config.from_dict({**table, **changes}, folder)
 
 
-def _write_raster(path: Path, raster: Raster) -> None:
+def _write_raster(path: Path, raster: Raster, name: str, labels: Mapping[str, str]) -> None:
     lat, lon, values = map(np.asarray, (raster.lat, raster.lon, raster.values))
     once = lon < lon[0] + 360 - 1e-9
-    name = {"long_name": "Factor on the variance", "units": "1"}
     xr.Dataset(
-        {"variance": (("lat", "lon"), values[:, once], name)},
+        {name: (("lat", "lon"), values[:, once], labels)},
         {
             "lat": ("lat", lat, {"units": "degrees_north"}),
             "lon": ("lon", lon[once], {"units": "degrees_east"}),

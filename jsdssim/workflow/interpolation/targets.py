@@ -12,14 +12,14 @@ from jsdssim.io import numbers
 from jsdssim.io.ensemble import FILE_NAME
 from jsdssim.io.ensemble.export_tables import write_rows
 from jsdssim.io.ensemble.fields import Fields
-from jsdssim.io.source import PathLike, load
+from jsdssim.io.source import Data, load
 from jsdssim.io.tables.frames import labelled, open_table
 from jsdssim.io.tables.table import Table
 
 PREDICTIONS = "predictions.csv"
 
 
-def read(path: PathLike) -> tuple[dict[str, np.ndarray], dict[str, list[Any]]]:
+def read(path: Data) -> tuple[dict[str, np.ndarray], dict[str, list[Any]]]:
     """The latitudes and longitudes, and all the columns of those rows."""
     frame = io.read_table(path, {"lat": "lat", "lon": "lon"})
     lat, lon = map(np.asarray, as_positions(frame["lat"].to_numpy(), frame["lon"].to_numpy()))

@@ -1,6 +1,5 @@
 """From a stored ensemble and what is asked of it to the statistics of each datum."""
 
-import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from jsdssim import io
 from jsdssim._checks.arrays import as_floats, as_positions, require, require_float64
 from jsdssim._runtime.compiling import chunks
 from jsdssim.errors import InputError
-from jsdssim.io.source import PathLike
+from jsdssim.io.source import Data, PathLike, accept, is_data
 from jsdssim.model import LayeredGrid, Observations, Points
 from jsdssim.operators import NonLinear, Operator, Stack
 from jsdssim.operators.base import fits_grid
@@ -28,7 +27,7 @@ LEVELS = (0.5, 0.9)
 _CHUNK_FLOATS = 2**23
 _MOST_FOR_COVERAGE = 200
 
-Asked = PathLike | Operator | NonLinear | Observations | tuple[ArrayLike, ArrayLike]
+Asked = Data | Operator | NonLinear | Observations | tuple[ArrayLike, ArrayLike]
 
 
 def predict(
@@ -49,8 +48,9 @@ def predict(
     result
         A run's folder, or its `ensemble.nc`.
     at
-        A table that is laid out like one of the run's data files, with or without values. Or
-        `(lat, lon)` for the field itself, an operator on the ensemble's grid, or `Observations`.
+        A table (a file, DataFrame or Dataset) that is laid out like one of the run's data files,
+        with or without values. Or `(lat, lon)` for the field itself, an operator on the ensemble's
+        grid, or `Observations`.
     like
         The name of the data set that the table is like, if they differ; `"field"` for the field
         itself.
@@ -103,9 +103,9 @@ def predict(
     )
 
 
-def _request(stored: Stored, at: Asked, like: str | None, layer: str | None) -> Request:
-    if isinstance(at, str | os.PathLike):
-        return read_request(stored, Path(at).expanduser(), like, layer)
+def _request(stored: Stored, at: Any, like: str | None, layer: str | None) -> Request:
+    if is_data(at):
+        return read_request(stored, accept(at), like, layer)
     if like is not None or (layer is not None and not isinstance(at, tuple)):
         raise InputError("like= is for a table, and layer= for a table or (lat, lon).")
     if isinstance(at, tuple) and len(at) == 2:
@@ -119,7 +119,7 @@ def _request(stored: Stored, at: Asked, like: str | None, layer: str | None) -> 
         request = Request(at)
     else:
         raise InputError(
-            "at must be a table's path, (lat, lon), an operator or Observations, not "
+            "at must be a table or its path, (lat, lon), an operator or Observations, not "
             f"{type(at).__name__}."
         )
     if (places := request.link.positions) is not None:

@@ -13,6 +13,7 @@ from jsdssim.config.problem import by_name, epochs_of, units_of
 from jsdssim.config.scope import Scope
 from jsdssim.config.sections import ObservationSection, operator_arguments
 from jsdssim.errors import InputError, JsdssimWarning
+from jsdssim.io.source import Source
 from jsdssim.workflow.prediction.stored import Stored
 
 # These keys say which data a run used, and how it weighed them.
@@ -34,12 +35,14 @@ class Request:
     remark: str = ""
 
 
-def read_request(stored: Stored, path: Path, like: str | None, layer: str | None) -> Request:
+def read_request(
+    stored: Stored, path: Path | Source, like: str | None, layer: str | None
+) -> Request:
     """With a `layer`, or if the run had no data, the rows are points of the field itself."""
-    if not path.is_file():
+    if isinstance(path, Path) and not path.is_file():
         raise InputError(f"There is no file {path}.")
     config = stored.config
-    table: dict[str, Any] = _table_like(stored, like, layer) | {"file": str(path.absolute())}
+    table: dict[str, Any] = _table_like(stored, like, layer) | {"file": path.name}
     groups = {None: config.prior} if config.prior else dict(config.layers)
     epochs: Any = {name: epochs_of(name, section) for name, section in groups.items()}
     epochs = {name: group for name, group in epochs.items() if group}
@@ -48,7 +51,7 @@ def read_request(stored: Stored, path: Path, like: str | None, layer: str | None
 
     def gather(table: dict, components: Any = None) -> tuple[ObservationSection, records.Records]:
         section, random = ObservationSection.model_validate(table), np.random.default_rng(0)
-        return section, records.gather(section, scope, random, bool(epochs), components)
+        return section, records.gather(section, scope, random, bool(epochs), components, path)
 
     bare = {key: value for key, value in table.items() if key not in _OF_THE_NOISE}
     bare["columns"] = table.get("columns", {}) | {"noise": False}
