@@ -23,14 +23,18 @@ class Raster(eqx.Module):
         The rows and columns, in any order and at any spacing.
     values
         Of shape `(lat.size, lon.size)`, with NaN where there is none.
+    units
+        Those of the values, if they are known.
     """
 
     lat: Float[Array, " rows"]
     lon: Float[Array, " columns"]
     values: Float[Array, "rows columns"]
+    units: str = eqx.field(static=True)
     _even: tuple[bool, bool] = eqx.field(static=True)
 
-    def __init__(self, lat: ArrayLike, lon: ArrayLike, values: ArrayLike) -> None:
+    def __init__(self, lat: ArrayLike, lon: ArrayLike, values: ArrayLike, units: str = "") -> None:
+        self.units = units
         rows, columns = np.asarray(as_floats("lat", lat, 1)), np.asarray(as_floats("lon", lon, 1))
         require("lat", rows, lambda x: abs(x) <= 90 + 1e-6, "between -90 and 90 degrees")
         table = as_host_floats("values", values)
@@ -49,7 +53,9 @@ class Raster(eqx.Module):
         self._even = _is_even(rows), _is_even(columns)
 
     @classmethod
-    def from_points(cls, lat: ArrayLike, lon: ArrayLike, values: ArrayLike) -> "Raster":
+    def from_points(
+        cls, lat: ArrayLike, lon: ArrayLike, values: ArrayLike, units: str = ""
+    ) -> "Raster":
         """From a latitude, a longitude and a value for each cell. Cells may be missing."""
         rows, down = np.unique(as_floats("lat", lat, 1), return_inverse=True)
         columns, across = np.unique(as_floats("lon", lon, 1), return_inverse=True)
@@ -62,7 +68,7 @@ class Raster(eqx.Module):
             raise InputError("Some cells have several values. Choose one time or level.")
         table = np.full((rows.size, columns.size), np.nan)
         table[down, across] = given
-        return cls(rows, columns, table)
+        return cls(rows, columns, table, units)
 
     def __call__(self, lat: ArrayLike, lon: ArrayLike) -> Array:
         """Values at points. Missing corners are left out; where all are missing, it is NaN."""

@@ -16,13 +16,14 @@ def read_raster(
     """Read values in rows of latitude and columns of longitude, such as heights.
 
     The arguments are those of `read_observations`, and all that it reads will do. Cells
-    without a value stay empty.
+    without a value stay empty, and the raster's `units` are those that the file states.
     """
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*dropped .* missing")  # Holes are usual in a raster.
         unused = dict.fromkeys(("time", "radius", "noise"), False)
         data = read_observations(path, value, unused, keep=[], ellipsoid=False, **options)
+    lat, lon, values = (data[name].values for name in ("lat", "lon", "value"))
     try:
-        return Raster.from_points(*(data[name].values for name in ("lat", "lon", "value")))
+        return Raster.from_points(lat, lon, values, data["value"].attrs.get("units", ""))
     except InputError as error:
         raise FileFormatError(f"{accept(path).name} is not one raster. {error}") from None

@@ -5,16 +5,16 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jsdssim.io import names
+from jsdssim.errors import FileFormatError
+from jsdssim.io import names, units
 from jsdssim.io.source import warn
-from jsdssim.io.tables import conversion, gaps
+from jsdssim.io.tables import gaps
 from jsdssim.io.tables.table import Cells, Table
 
 _SIGMAS = r"(?:σ|sigmas?|s\.?[de]\.?|std|s)"
 _MULTIPLE = re.compile(rf"(?:^|[\s,;±])(?:([123]|1\.96)[\s-]?{_SIGMAS}|95 ?% ?C[IL])(?!\w)", re.I)
 _MULTIPLE_IN_NAME = re.compile(rf"(?:^|_)([23]){_SIGMAS}(?:_|$)")
 _PERCENT = re.compile(r"%|per ?cent|pct", re.I)
-_DEGREE_OF_HEAT = re.compile(r"(°|deg(rees?)?)?[ _]?(C|celsius|K|kelvin)", re.I)
 
 
 def read(table: Table, column: int, cells: Cells, fill: float | None) -> np.ndarray:
@@ -52,7 +52,7 @@ def like_values(
     if said and (sigmas := float(said[1] or 1.96)) != 1:
         noise = noise / sigmas
         table.notes["noise_multiple"] = f"{sigmas:g} standard deviations, converted to one"
-    if not unit or unit == own or all(_DEGREE_OF_HEAT.fullmatch(x) for x in (unit, own)):
+    if not unit or unit == own:
         return noise, unit
 
     if _PERCENT.fullmatch(unit) and "%" not in own and not _PERCENT.fullmatch(own):
@@ -64,13 +64,16 @@ def like_values(
             'it is a share of the value, give that its unit with units={"value": ...}; if the '
             'values are percentages too, give units={"value": "%"}.'
         )
-    elif own and (factor := conversion.known_factor(unit, own)) is not None:
-        if factor != 1:
+    elif own and (rule := units.conversion(unit, own)) is not None:
+        if rule[0] != 1:
             table.notes["noise_unit"] = f"{unit}, converted to {own}"
-        return noise * factor, own
-    elif own and conversion.is_unit(unit) and conversion.is_unit(own):
-        warn(
-            f"{table.where(column)} is in {unit!r} and the values in {own!r}, but it was taken as "
-            'their noise. Give columns={"noise": False}, or the right units={"noise": ...}.'
-        )
+        return noise * rule[0], own
+    elif own and units.is_unit(unit):
+        doubt = f"{table.where(column)} is in {unit!r} and the values in {own!r}"
+        remedy = 'Give columns={"noise": False}, or the right units={"noise": ...}.'
+        # Errors of directions may be given as the field that they are worth.
+        is_field = units.is_angle(own) and units.conversion(unit, "nT")
+        if units.is_unit(own) and not is_field:
+            raise FileFormatError(f"{doubt}, so it cannot be their noise. {remedy}")
+        warn(f"{doubt}, but it was taken as their noise. {remedy}")
     return noise, unit

@@ -11,8 +11,9 @@ import xarray as xr
 from jsdssim.errors import FileFormatError, InputError
 from jsdssim.geometry.coordinates import Ellipsoid
 from jsdssim.io.source import Data, load, reading
-from jsdssim.io.tables import conversion, dating, frames, gaps, noise, positions, roles, vectors
+from jsdssim.io.tables import dating, frames, gaps, noise, positions, roles, vectors
 from jsdssim.io.tables.table import Cells, Table, TableOptions, checked
+from jsdssim.io.units import convert
 
 _UNITS = {
     "lat": "degrees_north",
@@ -165,8 +166,16 @@ def observations(
     if wanted := meaning.get("convert_to"):
         own = unit["value"]
         for role in (role for role in ("value", "noise") if role in found):
-            factor = conversion.factor(unit[role] or own, wanted, table.where(found[role]), role)
-            result[role], unit[role] = result[role] * factor, wanted
+            where, known = table.where(found[role]), unit[role] or own
+            if not known:
+                raise FileFormatError(
+                    f"{where} states no unit, which convert_to= needs. Give "
+                    f'units={{"{role}": ...}}.'
+                )
+            result[role] = convert(
+                result[role], known, wanted, where, is_difference=role == "noise"
+            )
+            unit[role] = wanted
     for name, column in frames.labelled(table, extra).items():
         label = re.sub(r"[\x00-\x1f/]", "_", re.sub(r"^\W", "_", name))  # As netCDF allows.
         if label in (*result, "line", "observation", "component"):

@@ -36,7 +36,8 @@ def write_inputs(
             write_rows(folder / name, list(columns), rows)
     for source in drift:
         if source.path is None and isinstance(source.covariate, Raster):
-            _write_raster(folder / source.table["file"], source.covariate, "value", {})
+            unit = {"units": source.covariate.units}
+            _write_raster(folder / source.table["file"], source.covariate, "value", unit)
     if found.model.variance_map is not None:
         labels = {"long_name": "Factor on the variance", "units": "1"}
         _write_raster(folder / VARIANCE, found.model.variance_map, "variance", labels)

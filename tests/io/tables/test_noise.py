@@ -3,7 +3,7 @@
 import pytest
 
 from jsdssim import io
-from jsdssim.errors import JsdssimWarning
+from jsdssim.errors import FileFormatError, JsdssimWarning
 
 
 @pytest.mark.parametrize(
@@ -16,6 +16,7 @@ from jsdssim.errors import JsdssimWarning
         ("D [deg],D_err [arcmin]", {}, 0.1),
         ("q (mW/m2),q_unc (mW m-2)", {}, 6),
         ("T (°C),error (K)", {}, 6),
+        ("T (°C),error (°F)", {"convert_to": "K"}, 6 / 1.8),
         ("q (mW/m2),error (%)", {}, 3),
         ("cover (%),error (%)", {}, 6),
         ("age (Ma),error (2σ)", {}, 3),
@@ -36,8 +37,16 @@ def test_the_noise_follows_the_values(save, header, options, expected):
 
 @pytest.mark.parametrize(
     ("header", "message"),
-    [("q,error (%)", "per cent, which is ambiguous"), ("F (nT),error (km)", "the values in 'nT'")],
+    [
+        ("q,error (%)", "per cent, which is ambiguous"),
+        ("S (psu),error (km)", "the values in 'psu'"),
+    ],
 )
 def test_a_doubtful_unit_is_named(save, header, message):
     with pytest.warns(JsdssimWarning, match=message):
         assert io.read_observations(save(f"lat,lon,{header}\n1,2,50,6\n"), 3).noise.item() == 6
+
+
+def test_a_unit_of_another_quantity_is_refused(save):
+    with pytest.raises(FileFormatError, match="in 'km' and the values in 'nT'"):
+        io.read_observations(save("lat,lon,F (nT),error (km)\n1,2,50,6\n"), 3)
