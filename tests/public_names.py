@@ -19,6 +19,7 @@ import jsdssim
 from jsdssim import config
 from jsdssim.cli import app
 from jsdssim.config import kinds, sources
+from jsdssim.config.data_kinds import DATA_KINDS
 from jsdssim.config.keys import REQUIRED, arguments_of
 from jsdssim.config.sections import Weight
 
@@ -159,9 +160,13 @@ def config_lines():
         if kind := getattr(source, "model_fields", {}).get("kind"):
             name = typing.get_args(kind.annotation)[0]
             yield from _section_lines(source, f"config source of kind {name}: ", first)
-    for table in ("GRIDS", "COVARIANCES", "TAPERS", "MAPS", "OPERATORS"):
-        for kind, maker in sorted(getattr(kinds, table).items()):
-            start = f"config {table.lower()[:-1]} of kind {kind}"
+    tables = {
+        name: getattr(kinds, f"{name.upper()}S") for name in ("grid", "covariance", "taper", "map")
+    }
+    tables["operator"] = {name: kind.maker for name, kind in DATA_KINDS.items()}
+    for table, makers in tables.items():
+        for kind, maker in sorted(makers.items()):
+            start = f"config {table} of kind {kind}"
             yield start
             for key, default in arguments_of(maker, ("scope", "grid", "training")).items():
                 yield f"{start}: {key}{_default(default)}"

@@ -6,22 +6,20 @@ from collections.abc import Callable, Mapping
 from functools import reduce
 from operator import add, mul
 from types import UnionType
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jsdssim import covariance, harmonics, operators
-from jsdssim._checks.arrays import as_positive, as_vector
+from jsdssim import covariance, harmonics
+from jsdssim._checks.arrays import as_vector
 from jsdssim.config import files
 from jsdssim.config.keys import REQUIRED, arguments_of, kind_of, located, require_known
+from jsdssim.config.scope import Scope
 from jsdssim.covariance import Covariance
 from jsdssim.errors import ConfigError, InputError, UnsupportedError
 from jsdssim.geometry import EARTH_RADIUS, Grid, Raster
 from jsdssim.model import Plane, Tabulated
-
-if TYPE_CHECKING:
-    from jsdssim.config.scope import Scope
 
 Kinds = Mapping[str, Callable[..., Any]]
 
@@ -30,7 +28,7 @@ _SUPPLIED = ("scope", "grid", "training")
 
 
 def _from_file(
-    scope: "Scope",
+    scope: Scope,
     file: str,
     columns: Mapping[str, str | int] | None = None,
     radius: float = EARTH_RADIUS,
@@ -48,13 +46,13 @@ def _from_file(
     return Grid.from_points(nodes["lat"].values, nodes["lon"].values, **weights, radius=radius)
 
 
-def _raster(scope: "Scope", file: str, variable: str | None = None) -> Raster:
+def _raster(scope: Scope, file: str, variable: str | None = None) -> Raster:
     from jsdssim import io
 
     return io.read_raster(files.find(file, scope.folder), variable)
 
 
-def _tabulated(scope: "Scope", file: str, variable: str) -> Tabulated:
+def _tabulated(scope: Scope, file: str, variable: str) -> Tabulated:
     from jsdssim import io
 
     columns = {"lat": "lat", "lon": "lon", "values": variable}
@@ -74,18 +72,18 @@ def _scaled(factor: float, model: Covariance) -> Covariance:
     return model * factor
 
 
-def _dense(scope: "Scope", file: str, variable: str | None = None) -> Covariance:
+def _dense(scope: Scope, file: str, variable: str | None = None) -> Covariance:
     return covariance.Dense(files.load_array(scope.folder, file, variable=variable))
 
 
-def _training_spectrum(scope: "Scope", taper: Callable | str | None = "paper") -> Covariance:
+def _training_spectrum(scope: Scope, taper: Callable | str | None = "paper") -> Covariance:
     return scope.training.covariance(
         covariance.ExponentialTaper() if isinstance(taper, str) else taper
     )
 
 
 def _variogram_fit(
-    scope: "Scope",
+    scope: Scope,
     model: Covariance,
     bins: int | list[float] = 20,
     cutoff: float | None = None,
@@ -103,35 +101,12 @@ def _variogram_fit(
     return fitted
 
 
-def _custom(
-    scope: "Scope", function: str, arguments: Mapping[str, Any] | None = None
-) -> Covariance:
+def _custom(scope: Scope, function: str, arguments: Mapping[str, Any] | None = None) -> Covariance:
     maker = files.load_function(function, scope.folder)
     model = call_users(function, maker, **(arguments or {}))
     if not isinstance(model, Covariance):
         raise ConfigError(f"{function} must return a Covariance, not {type(model).__name__}.")
     return model
-
-
-def _travel_time(
-    grid: Grid,
-    start_lat: ArrayLike,
-    start_lon: ArrayLike,
-    end_lat: ArrayLike,
-    end_lon: ArrayLike,
-    speed: float,
-    major_arc: ArrayLike = False,
-) -> operators.Operator:
-    """Path averages. The data are delays, which `observations` turns into such averages."""
-    as_positive("speed", speed, (0, 1))
-    return operators.path_average(grid, start_lat, start_lon, end_lat, end_lon, major_arc)
-
-
-def _magnetic_elements(
-    grid: Grid, lat: ArrayLike, lon: ArrayLike, radius: ArrayLike, element: str, **options: Any
-) -> operators.NonLinear:
-    """The `options` come from the keys ellipsoid and nuisance."""
-    return operators.magnetic_elements(grid, lat, lon, radius, element, **options)
 
 
 def _gauss(
@@ -141,14 +116,6 @@ def _gauss(
     given = np.r_[0.0, as_vector("coefficients", coefficients)]
     whole = np.pad(given, (0, math.ceil(given.size**0.5) ** 2 - given.size))
     return harmonics.from_gauss(grid, harmonics.unpack(whole), reference_radius)
-
-
-def _points(lat: ArrayLike, lon: ArrayLike) -> None:
-    """Point data have no operator."""
-
-
-def _matrix(matrix: ArrayLike) -> operators.Operator:
-    return operators.Matrix(matrix)
 
 
 GRIDS: Kinds = {
@@ -197,21 +164,6 @@ MAPS: Kinds = {
 }
 COVARIATES: Kinds = {"raster": _raster, "tabulated": _tabulated, "plane": Plane}
 FIELDS: Kinds = {"gauss": _gauss}
-OPERATORS: Kinds = {
-    "points": _points,
-    "magnetic": operators.magnetic,
-    "magnetic_elements": _magnetic_elements,
-    "gravity_potential": operators.gravity_potential,
-    "gravity_attraction": operators.gravity_attraction,
-    "path_average": operators.path_average,
-    "travel_time": _travel_time,
-    "cap_average": operators.cap_average,
-    "cell_average": operators.cell_average,
-    "harmonic_coefficients": operators.harmonic_coefficients,
-    "gauss_coefficients": operators.gauss_coefficients,
-    "function": operators.from_function,
-    "matrix": _matrix,
-}
 
 _MODELS = ("model", "parts", "target")
 _NESTED: Mapping[str, Kinds] = {
@@ -264,7 +216,7 @@ def check_argument(name: str, value: Any, default: Any = REQUIRED) -> None:
         _require(_all(value, int | float), "a number, or a list of numbers", value)
 
 
-def build(table: Mapping[str, Any], kinds: Kinds, scope: "Scope") -> Any:
+def build(table: Mapping[str, Any], kinds: Kinds, scope: Scope) -> Any:
     """The object that a checked table describes."""
     maker = kinds[table["kind"]]
     arguments = {}
@@ -286,7 +238,7 @@ def build(table: Mapping[str, Any], kinds: Kinds, scope: "Scope") -> Any:
         raise ConfigError(f"the kind {table['kind']!r} cannot use these values: {error}") from error
 
 
-def build_argument(name: str, value: Any, scope: "Scope") -> Any:
+def build_argument(name: str, value: Any, scope: Scope) -> Any:
     if name == "parts":
         return [build(part, COVARIANCES, scope) for part in value]
     if name in _PLAIN_TABLES or not isinstance(value, Mapping):

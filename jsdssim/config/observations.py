@@ -1,17 +1,18 @@
 """From the records of an `[[observations]]` table to `Observations`."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike
 
 from jsdssim import operators
-from jsdssim._checks.arrays import as_host_floats, as_positions, require
+from jsdssim._checks.arrays import as_host_floats, require
 from jsdssim.config import kinds
 from jsdssim.config.keys import located
 from jsdssim.config.records import Records
 from jsdssim.config.scope import Scope
-from jsdssim.config.sections import ELEMENTS, Column, Nuisance, ObservationSection, Weight
+from jsdssim.config.sections import Column, Nuisance, ObservationSection, Weight
 from jsdssim.errors import ConfigError
 from jsdssim.geometry import Grid
 from jsdssim.model import Observations, Points
@@ -37,9 +38,9 @@ def build_operator(
     scope: Scope,
 ) -> Link:
     """The operator on all layers. `epochs` has the epoch of each layer, for each group in time."""
-    names = [name for name in grids if name is not None]
-    if section.kind == "points":
-        return Points(*as_positions(**records.arguments), layer_of(section, names))
+    if section.rules.are_values:
+        layer = layer_of(section, [name for name in grids if name is not None])
+        return section.rules.maker(grids[layer], **records.arguments, layer=layer)
     operator = _on_layers(section, records, grids, epochs)
     if section.link is None:
         return operator
@@ -54,14 +55,12 @@ def _on_layers(
     epochs: Mapping[str, Mapping[str, float]],
 ) -> Operator:
     names = [name for name in grids if name is not None]
-    maker, options = kinds.OPERATORS[section.kind], dict(records.arguments)
-    if section.kind == ELEMENTS:
-        options["ellipsoid"] = section.ellipsoid or ("WGS84" if records.is_geodetic else None)
-        options["external_degree"] = (section.nuisance or Nuisance()).external_degree
+    ellipsoid = section.ellipsoid or ("WGS84" if records.is_geodetic else None)
+    external_degree = (section.nuisance or Nuisance()).external_degree
+    options = records.arguments | section.rules.options(ellipsoid, external_degree)
 
     def on(grid: Grid) -> Operator:
-        arguments = () if section.kind == "matrix" else (grid,)
-        return kinds.call_users(f"the kind {section.kind!r}", maker, *arguments, **options)
+        return kinds.call_users(f"the kind {section.kind!r}", section.rules.maker, grid, **options)
 
     if not names:
         return on(grids[None])
@@ -98,7 +97,7 @@ def build_noise(section: ObservationSection, records: Records, scope: Scope) -> 
         noise = as_host_floats("noise", records.noise)
         remedy = "Fill in the gaps, or give the key noise to use one number instead."
         require("The file's noise column", noise, np.isfinite, "complete", remedy)
-    elif section.kind == "points" or section.noise_floor:
+    elif section.rules.are_values or section.noise_floor:
         noise = np.zeros(())
     else:
         raise ConfigError(
@@ -139,16 +138,14 @@ def build_observations(
         values, censoring = scope.transform.observe(as_host_floats("values", values))
         if censoring.any():
             noise = noise + np.diag(censoring**2) if noise.ndim == 2 else np.hypot(noise, censoring)
-    count = operator.lat.size if isinstance(operator, Points) else operator.shape[0]
     with located("nuisance"):
         if section.link is not None and section.nuisance and section.nuisance.external_degree:
             raise ConfigError("external_degree cannot pass through a link.")
-        nuisance = _nuisance(section.nuisance or Nuisance(), section.kind, records, count)
-    if section.kind == "travel_time":
-        factor = percent_per_second(records, scope.grid)
+        nuisance = _nuisance(section, records, operator.shape[0])
+    if (factor := section.rules.factor(scope.grid, records.arguments)) is not None:
         Observations(operator, values, noise)  # Checks the shapes before they are multiplied.
         values = factor * values
-        noise = noise * (np.outer(factor, factor) if noise.ndim == 2 else -factor)
+        noise = noise * (np.outer(factor, factor) if noise.ndim == 2 else abs(factor))
         nuisance = None if nuisance is None else factor[:, None] * nuisance
     if (freedom := section.degrees_of_freedom) is None:
         return Observations(operator, values, noise, nuisance=nuisance, start=start)
@@ -157,19 +154,15 @@ def build_observations(
     return Observations(operator, values, tails, nuisance=nuisance, start=start)
 
 
-def percent_per_second(records: Records, grid: Grid) -> np.ndarray:
-    """A config compares delays as the path means, in per cent, that they stand for."""
-    return -100 / operators.reference_times(grid, **records.arguments)
-
-
-def _nuisance(terms: Nuisance, kind: str, records: Records, count: int) -> np.ndarray | None:
-    columns = [as_host_floats(f"column {c!r}", _column(records, c)) for c in terms.columns]
+def _nuisance(section: ObservationSection, records: Records, count: int) -> np.ndarray | None:
+    terms = section.nuisance or Nuisance()
+    columns: list[Any] = [
+        as_host_floats(f"column {c!r}", _column(records, c)) for c in terms.columns
+    ]
     if terms.offset:
         columns.append(np.ones(count))
     if terms.offset_by is not None:
         columns.append(operators.offsets(_column(records, terms.offset_by)))
-    if terms.external_degree is not None and kind != ELEMENTS:
-        if kind != "magnetic":
-            raise ConfigError("external_degree is only for magnetic data.")
-        columns.append(operators.external_field(terms.external_degree, **records.arguments))
+    if terms.external_degree is not None:
+        columns += section.rules.external_field(terms.external_degree, records.arguments)
     return np.column_stack(columns).astype(float) if columns else None

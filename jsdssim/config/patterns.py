@@ -2,20 +2,18 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 
 from jsdssim import harmonics, io
 from jsdssim.config import files
 from jsdssim.config.keys import Section, located
-from jsdssim.config.sources import Samples, Seed
+from jsdssim.config.scope import Samples, Scope
+from jsdssim.config.sources import Seed
 from jsdssim.errors import ConfigError
 from jsdssim.geometry import Grid
 from jsdssim.patterns import PatternPrior
-
-if TYPE_CHECKING:
-    from jsdssim.config.scope import Scope
 
 # Rings of unequal length have far more distinct longitudes than a raster with gaps has.
 _SPARSEST_RASTER = 3
@@ -47,7 +45,7 @@ def check_keys(given: Mapping[str, object]) -> None:
             )
 
 
-def build_pattern_prior(options: PatternOptions | None, scope: "Scope") -> PatternPrior:
+def build_pattern_prior(options: PatternOptions | None, scope: Scope) -> PatternPrior:
     options, samples = options or PatternOptions(), scope.training
     with located("training"):
         training_grid, images = _images(samples)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -13,16 +14,14 @@ from jsdssim._checks.missing import screened
 from jsdssim.config import files, kinds, observations, priors, records
 from jsdssim.config.keys import located
 from jsdssim.config.schema import Config
-from jsdssim.config.scope import Scope
-from jsdssim.config.sections import ELEMENTS, ObservationSection, PriorSection
-from jsdssim.config.sources import FromData, FromPrior, Samples, Source, SyntheticCore
-from jsdssim.engines import Exact
+from jsdssim.config.scope import Samples, Scope, Source
+from jsdssim.config.sections import ObservationSection
+from jsdssim.config.sources import FromData, FromPrior, SyntheticCore
 from jsdssim.errors import ConfigError
 from jsdssim.geometry import Grid
-from jsdssim.geometry.sites import OFF_NODE, node_at, unit_vectors
 from jsdssim.inference import Posterior, condition, sample
-from jsdssim.model import LayeredGrid, Observations, Points, Prior
-from jsdssim.operators import NonLinear, Stack
+from jsdssim.inference.forward import Forward
+from jsdssim.model import LayeredGrid, Observations, Prior
 from jsdssim.transforms import Log, NormalScores, Transform
 
 if TYPE_CHECKING:
@@ -30,11 +29,6 @@ if TYPE_CHECKING:
 
 # Streams of random numbers, after those of `Source`.
 _SURVEY, _HOLD_OUT, _PRIOR_TRUTH = 2, 3, 2**31 - 1
-
-_MAGNETIC = "magnetic", ELEMENTS, "gauss_coefficients"
-# The other kinds of data have the units of the field.
-_DATA_UNITS = {"gravity_potential": "m²/s²", "gravity_attraction": "m/s²", "travel_time": "%"}
-_DATA_UNITS |= {"function": "", "matrix": ""}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +72,7 @@ class Problem:
     def magnetic(self) -> bool | dict[str, bool]:
         """Whether the field, or each layer, is a radial magnetic field with a Lowes spectrum."""
         names = self.config.layer_names
-        sets = [s for s in self.config.observations if s.kind in _MAGNETIC]
+        sets = [s for s in self.config.observations if s.rules.is_magnetic]
         if names:
             return {name: any(name in (s.layers or names) for s in sets) for name in names}
         from_core = isinstance(self.config.truth, SyntheticCore) and self.transform is None
@@ -87,8 +81,8 @@ class Problem:
     @property
     def data_units(self) -> dict[str, str]:
         """The units of each set of data by name; empty where they are not known."""
-        sets = by_name(self.config.observations).items()
-        return {name: "" if self.transform else units_of(self.config, data) for name, data in sets}
+        units, sets = self.config.label("units"), self.config.data_sets.items()
+        return {name: "" if self.transform else data.data_units(units) for name, data in sets}
 
     def in_users_units(self, fields: np.ndarray) -> np.ndarray:
         """Simulated fields mapped back. An exact, censored datum on a node sets that node."""
@@ -152,19 +146,18 @@ class _Set:
 class _Builder:
     def __init__(self, config: Config) -> None:
         self.config, self.scope = config, Scope(config.folder, notes=list(config.notes))
-        self.sections: dict[str | None, PriorSection] = (
-            dict(config.layers.items()) if config.prior is None else {None: config.prior}
-        )
+        self.sections = config.priors
         self.common_grids = {name: self._grid(name) for name in self.sections}
         self.grids: dict[Any, Grid] = {}
         self.epochs: dict[Any, dict[str, float]] = {}
         for name, section in self.sections.items():
             own = priors.member_grids(section, self.common_grids[name])
-            self.grids |= {full_name(name, member): grid for member, grid in own.items()}
+            self.grids |= {full: own[member] for member, full in section.member_names(name).items()}
             if not own:
                 self.grids[name] = self.common_grids[name]
             with located(_key(name)):
-                self.epochs[name] = epochs_of(name, section)
+                self.epochs[name] = section.epochs(name)
+        self.grid = self.grids[None] if None in self.grids else LayeredGrid(self.grids)
         self.sets = [self._set(i, section) for i, section in enumerate(config.observations)]
         self.scopes: dict[str | None, Scope] = {}
         self.lines: dict[str, np.ndarray] = {}
@@ -214,11 +207,11 @@ class _Builder:
             operator = observations.build_operator(section, found, self.grids, epochs, scope)
         return _Set(section, key, found, operator, scope, random)
 
-    def _points(self, layers: list[str | None]) -> list[tuple]:
+    def _points(self, layers: Sequence[str | None]) -> list[tuple]:
         found = []
         for data in self.sets:
             places, values = data.operator, data.records.value
-            if isinstance(places, Points) and places.layer in layers and values is not None:
+            if values is not None and any(map(places.gives_values_of, layers)):
                 with located(data.key):
                     checked = Observations(places, values, 1.0)
                 parts = (*checked.operator.positions, checked.values)  # type: ignore[misc]
@@ -241,7 +234,7 @@ class _Builder:
             grid=self.common_grids[name],
             source=source,
             max_degree=section.max_degree,
-            points=self._points([full_name(name, member) for member in section.members] or [name]),
+            points=self._points(list(section.member_names(name).values()) or [name]),
             transform=transform,
         )
 
@@ -252,7 +245,7 @@ class _Builder:
             if isinstance(self.transform, NormalScores) and section.method is None:
                 section = section.model_copy(update={"method": "gaussian"})
             scope = self.scopes[name] = self._scope(name, section.training, self.transform)
-            points = {member: self._points([full_name(name, member)]) for member in section.members}
+            points = {own: self._points([full]) for own, full in section.member_names(name).items()}
             with located(_key(name)):
                 layers[name] = priors.build_prior(section, scope, points)
         return layers[None] if None in layers else Prior.stack(**layers)
@@ -267,9 +260,8 @@ class _Builder:
     def _truth_samples(self) -> Samples:
         source = self.config.truth
         assert isinstance(source, Source)
-        grid = self.grids[None] if None in self.grids else LayeredGrid(self.grids)
-        samples = source.load(dataclasses.replace(self.scope, grid=grid), Source.TRUTH)
-        if isinstance(grid, LayeredGrid) and (samples.gauss is not None or samples.places):
+        samples = source.load(dataclasses.replace(self.scope, grid=self.grid), Source.TRUTH)
+        if isinstance(self.grid, LayeredGrid) and (samples.gauss is not None or samples.places):
             raise ConfigError('with layers, use kind = "prior" or an array of all their nodes.')
         return samples
 
@@ -281,18 +273,12 @@ class _Builder:
         return fields[0]
 
     def _synthetic_values(self, data: _Set, truth: Any) -> np.ndarray:
-        if isinstance(data.operator, Points):
-            clean = self._truth_at(data.operator, truth)
-        else:
-            operator = data.operator
-            if isinstance(operator, NonLinear):
-                operator = operator._with_parts(self._aligned)
-            else:
-                operator = self._aligned(operator)
-            engine = self.config.simulation.chosen_engine() or Exact()
-            clean = np.asarray(engine._data_of(operator, truth[None]))[0]
-        if data.section.kind == "travel_time":
-            clean = clean / observations.percent_per_second(data.records, data.scope.grid)
+        forward = Forward(data.operator, self.grid, self.config.simulation.chosen_engine())
+        clean = self._truth_at(data) if forward.between.size else forward(truth[None])[0]
+        if (
+            factor := data.section.rules.factor(data.scope.grid, data.records.arguments)
+        ) is not None:
+            clean = clean / factor
         noise = observations.build_noise(data.section, data.records, data.scope)
         errors = synthetic.errors(data.random, clean.size, noise)
         if (freedom := data.section.degrees_of_freedom) is not None:
@@ -303,10 +289,6 @@ class _Builder:
         transform = self.transform
         assert transform is not None
         return transform.back(transform.forward(clean) + errors)
-
-    def _aligned(self, operator: Any) -> Any:
-        sizes = {name: grid.size for name, grid in self.grids.items()}
-        return operator.aligned(sizes) if isinstance(operator, Stack) else operator
 
     def _start(self, data: _Set) -> np.ndarray | None:
         """A field on all nodes, or on the first layer that the data see, with 0 on the others."""
@@ -322,24 +304,20 @@ class _Builder:
         first = next(iter(data.section.layers or self.grids))
         return np.hstack([field if n == first else np.zeros(g.size) for n, g in self.grids.items()])
 
-    def _truth_at(self, places: Points, truth: np.ndarray) -> np.ndarray:
-        grid = self.grids[places.layer]
-        if places.layer is not None:
-            truth = truth[LayeredGrid(self.grids).slices[places.layer]]
-        nodes = np.asarray(node_at(grid.sites.xyz, unit_vectors(*places.positions)))
-        if (nodes != OFF_NODE).all():
-            return truth[nodes]
+    def _truth_at(self, data: _Set) -> np.ndarray:
+        """Point data between the nodes, which only a truth with coefficients gives."""
         if isinstance(self.config.truth, FromPrior) or self._truth_samples.gauss is None:
             raise ConfigError('this truth is known only at the nodes. Use places = "nodes".')
-        gauss = self._truth_samples.gauss[0]
-        return as_host_floats(
-            "truth", harmonics.radial_field(gauss, *places.positions, grid.radius)
+        places = data.records.arguments["lat"], data.records.arguments["lon"]
+        field = harmonics.radial_field(
+            self._truth_samples.gauss[0], *places, data.scope.grid.radius
         )
+        return as_host_floats("truth", field)
 
     def _observations(self) -> tuple[dict[str, Observations], dict[str, Observations]]:
         used: dict[str, Observations] = {}
         held_out: dict[str, Observations] = {}
-        for index, (name, section) in enumerate(by_name(self.config.observations).items()):
+        for index, (name, section) in enumerate(self.config.data_sets.items()):
             data = self.sets[index]
             scope = dataclasses.replace(data.scope, transform=self.transform)
             with located(data.key):
@@ -364,39 +342,5 @@ class _Builder:
         return notes + [f"Public data set {name}: {datasets.credit(name)}." for name in public]
 
 
-def units_of(config: Config, data: ObservationSection) -> str:
-    """The units of a set of data before any transform; empty where they are not known."""
-    units = config.label("units")
-    own = units if isinstance(units, str) else units[next(iter(data.layers or units))]
-    if data.kind == ELEMENTS:
-        names = np.ravel(data.constants.get("element", ["D", "F"]))
-        each = {"°" if name in ("D", "I") else own for name in names}
-        return each.pop() if len(each) == 1 else ""
-    return "" if data.link else _DATA_UNITS.get(data.kind, own)
-
-
-def by_name(sections: list[ObservationSection]) -> dict[str, ObservationSection]:
-    found: dict[str, ObservationSection] = {}
-    for number, section in enumerate(sections, 1):
-        name = section.name or section.kind.replace("_", " ")
-        while name in found:
-            name = f"{name} ({number})"
-        found[name] = section
-    return found
-
-
 def _key(name: str | None) -> str:
     return "prior" if name is None else f"layers.{name}"
-
-
-def full_name(name: str | None, member: str) -> str:
-    return member if name is None else f"{name}.{member}"
-
-
-def epochs_of(name: str | None, section: PriorSection) -> dict[str, float]:
-    epochs = {
-        full_name(name, m): x.epoch for m, x in section.members.items() if x.epoch is not None
-    }
-    if epochs and len(set(epochs.values())) != len(section.members):
-        raise ConfigError("give every member an epoch of its own, or none of them.")
-    return epochs

@@ -16,13 +16,11 @@ from jsdssim.config import files, kinds
 from jsdssim.config.keys import REQUIRED, located
 from jsdssim.config.scope import Scope
 from jsdssim.config.sections import (
-    ELEMENTS,
     MEANING_KEYS,
     TIME_ROLES,
     Column,
     ObservationSection,
     Weight,
-    operator_arguments,
 )
 from jsdssim.errors import ConfigError, FileFormatError
 from jsdssim.io.source import Source, warn
@@ -73,7 +71,7 @@ def gather(
     read, and each of its rows stands for those components, or for one datum if there are none.
     A `source` stands in for the section's file.
     """
-    wanted = operator_arguments(section.kind)
+    wanted = section.rules.arguments
     if section.file is not None:
         weights = (section.layers or {}).values()
         dated = any(isinstance(weight, Weight) and weight.column is None for weight in weights)
@@ -121,7 +119,7 @@ def _survey(section: ObservationSection, scope: Scope, random: np.random.Generat
 def _read(
     section: ObservationSection, path: Path | Source, dated: bool, components: Sequence[str] | None
 ) -> Records:
-    wanted = operator_arguments(section.kind)
+    wanted = section.rules.arguments
     columns: dict[str, Any] = dict(section.columns)
     if section.value is not None and columns.setdefault("value", section.value) != section.value:
         raise ConfigError("value and columns.value differ. Give one of them.")
@@ -203,7 +201,7 @@ def _read_places(
 
     from jsdssim.io.tables.vectors import COMPONENTS, NotVectorsError
 
-    wanted = operator_arguments(section.kind)
+    wanted = section.rules.arguments
     if section.noise is not None:
         columns["noise"] = False
     if "radius" not in wanted or "radius" in section.constants:
@@ -226,12 +224,10 @@ def _read_places(
         data = read(asked if isinstance(asked, str) and asked in COMPONENTS else None)
     except NotVectorsError:
         data = read(None)
-    if data["value"].ndim > 1 and section.kind == ELEMENTS:
-        raise FileFormatError(f'The values in {path.name} are vectors. Use kind = "magnetic".')
     if data["value"].ndim > 1:
         if asked is not None or "component" not in wanted or "component" in section.columns:
             raise FileFormatError(
-                f'The values in {path.name} are vectors. Choose one part, as with value = "B_r".'
+                f"The values in {path.name} are vectors. {section.rules.if_vectors}"
             )
         if "frame" not in data.attrs and "nec" not in data.attrs["value_column"].lower():
             raise FileFormatError(f'Give the frame of the vectors in {path.name}: frame = "ned".')
@@ -263,7 +259,7 @@ def implied_components(section: ObservationSection) -> Sequence[str]:
     from jsdssim.io.tables.vectors import _SHORT_NAMES
 
     own = section.constants.keys() | section.columns.keys()
-    if "component" not in operator_arguments(section.kind) or "component" in own:
+    if "component" not in section.rules.arguments or "component" in own:
         return ()
     value = section.value or section.columns.get("value")
     start, _, end = str(value).lower().rpartition("_")

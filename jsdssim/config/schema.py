@@ -19,6 +19,7 @@ from jsdssim.config.sections import (
     GridSection,
     LayerSection,
     Name,
+    ObservationSection,
     ObservationSets,
     PriorSection,
     Simulation,
@@ -93,13 +94,24 @@ class Config(Section):
     @property
     def layer_names(self) -> list[str]:
         """The names of all layers, in the order of their nodes; empty without layers."""
-        if self.prior is not None:
-            return list(self.prior.members)
-        return [
-            full
-            for name, layer in self.layers.items()
-            for full in [f"{name}.{member}" for member in layer.members] or [name]
-        ]
+        own = (s.member_names(name).values() or [name or ""] for name, s in self.priors.items())
+        return [name for names in own for name in names if name]
+
+    @property
+    def priors(self) -> dict[str | None, PriorSection]:
+        """The table `[prior]` under the name None, or each of `[layers]` under its own."""
+        return dict(self.layers.items()) if self.prior is None else {None: self.prior}
+
+    @property
+    def data_sets(self) -> dict[str, ObservationSection]:
+        """The tables `[[observations]]` by name. One that has none is called by its kind."""
+        found: dict[str, ObservationSection] = {}
+        for number, section in enumerate(self.observations, 1):
+            name = section.name or section.kind.replace("_", " ")
+            while name in found:
+                name = f"{name} ({number})"
+            found[name] = section
+        return found
 
     @overload
     def label(self, key: Literal["quantity", "units"]) -> str | dict[str, str]: ...
@@ -175,7 +187,7 @@ class Config(Section):
         if self.grid is None and not (self.layers and all(x.grid for x in self.layers.values())):
             raise ConfigError("the table [grid] is missing.")
         if self.transform and (
-            self.layer_names or any(data.kind != "points" for data in self.observations)
+            self.layer_names or not all(data.rules.are_values for data in self.observations)
         ):
             raise ConfigError(
                 "transform is for point data without layers, since it would make other data "

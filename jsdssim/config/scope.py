@@ -1,19 +1,79 @@
 """What the parts of a config can ask of each other while its objects are built."""
 
+import abc
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from jsdssim.config.keys import located
+from jsdssim import harmonics
+from jsdssim._checks.arrays import as_fields
+from jsdssim.config.keys import Section, located
+from jsdssim.covariance import Covariance
 from jsdssim.errors import ConfigError
+from jsdssim.geometry import Grid
+from jsdssim.geometry.sites import OFF_NODE, node_at, unit_vectors
+from jsdssim.model import Histogram, Prior
 from jsdssim.transforms import Transform
 
-if TYPE_CHECKING:
-    from jsdssim.config.sources import Samples, Source
+
+@dataclasses.dataclass
+class Samples:
+    """Values of a field like the one to simulate: Gauss coefficients, or values with weights."""
+
+    grid: Grid
+    gauss: np.ndarray | None = None
+    given: Any = None
+    weights: Any = None
+    places: tuple[np.ndarray, np.ndarray] | None = None
+    own_grid: Grid | None = None
+
+    @functools.cached_property
+    def values(self) -> Any:
+        if self.gauss is None:
+            return self.given
+        # One by one, so that training models and a truth share one compilation.
+        return np.array([harmonics.from_gauss(self.grid, model) for model in self.gauss])
+
+    def histogram(self) -> Histogram:
+        return Histogram(self.values, self.weights)
+
+    def on_nodes(self) -> np.ndarray:
+        """The values as whole fields on the grid, `(n_fields, n_nodes)`."""
+        values = self.values
+        if self.places is not None:
+            found = np.asarray(node_at(unit_vectors(*self.places), self.grid.sites.xyz))
+            if (found == OFF_NODE).any():
+                raise ConfigError("the fields in the file lack some nodes of the grid.")
+            values = values[..., found]
+        return np.asarray(as_fields("The fields", values, self.grid.size)).reshape(
+            -1, self.grid.size
+        )
+
+    def covariance(self, taper: Callable | None) -> Covariance:
+        if self.gauss is None:
+            raise ConfigError(
+                "only training models given by their coefficients imply a covariance. Give one "
+                "of another kind."
+            )
+        return Prior.from_gauss(self.grid, self.gauss, taper=taper, lookup=None).covariance
+
+
+class Source(Section):
+    # Keeps a truth independent of training fields that have the same seed.
+    TRAINING: ClassVar[int] = 0
+    TRUTH: ClassVar[int] = 1
+
+    @property
+    def is_harmonic(self) -> bool:
+        """Whether this may give Gauss coefficients."""
+        return False
+
+    @abc.abstractmethod
+    def load(self, scope: "Scope", stream: int = TRAINING) -> Samples: ...
 
 
 @dataclasses.dataclass
@@ -30,14 +90,14 @@ class Scope:
 
     folder: Path
     grid: Any = None
-    source: "Source | None" = None
+    source: Source | None = None
     max_degree: int | None = None
     points: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]] = ()
     transform: Transform | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
 
     @functools.cached_property
-    def training(self) -> "Samples":
+    def training(self) -> Samples:
         """The training values, in the units of the simulation."""
         if self.source is None:
             raise ConfigError("this needs training values, but the key 'training' is missing.")

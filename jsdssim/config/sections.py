@@ -15,8 +15,9 @@ from pydantic import (
 )
 
 from jsdssim.config import kinds
+from jsdssim.config.data_kinds import DATA_KINDS, DataKind
 from jsdssim.config.engines import EngineKeys
-from jsdssim.config.keys import OneOrMore, Section, arguments_of, kind_of, located, require_known
+from jsdssim.config.keys import OneOrMore, Section, kind_of, located, require_known
 from jsdssim.config.patterns import PatternOptions, check_keys
 from jsdssim.config.sources import Seed, TableFile, Training
 from jsdssim.errors import ConfigError
@@ -190,6 +191,18 @@ class PriorSection(Marginal):
                     raise ConfigError(f"method = 'copula' cannot take the key {key!r}.")
         return self
 
+    def member_names(self, name: str | None) -> dict[str, str]:
+        """The name of each member among all layers, if this table is the layer `name`."""
+        return {member: member if name is None else f"{name}.{member}" for member in self.members}
+
+    def epochs(self, name: str | None) -> dict[str, float]:
+        """The epoch of each member, by its name among all layers."""
+        named = zip(self.member_names(name).values(), self.members.values(), strict=True)
+        epochs = {full: member.epoch for full, member in named if member.epoch is not None}
+        if epochs and len(set(epochs.values())) != len(self.members):
+            raise ConfigError("give every member an epoch of its own, or none of them.")
+        return epochs
+
 
 class LayerSection(PriorSection):
     grid: GridSection | None = None
@@ -262,7 +275,6 @@ def _as_weight(weight: Any) -> Any:
 Range = Annotated[list[float], Field(min_length=2, max_length=2)]
 TIME_ROLES = ("time", "clock", "year", "month", "day", "day_of_year", "hour", "minute", "second")
 MEANING_KEYS = ("units", "frame", "ellipsoid", "fill", "convert_to")
-ELEMENTS = "magnetic_elements"
 _ROLES = ("value", "noise", *TIME_ROLES)
 _OTHER_SPELLINGS = {"lat": ("colatitude", "x", "y", "z"), "radius": ("altitude",)}
 
@@ -306,7 +318,16 @@ class ObservationSection(TableFile):
 
     @classmethod
     def known_keys(cls, table: Mapping[str, Any]) -> Collection[str]:
-        return [*cls.model_fields, *operator_arguments(kind_of(table, kinds.OPERATORS))]
+        return [*cls.model_fields, *DATA_KINDS[kind_of(table, DATA_KINDS)].arguments]
+
+    @property
+    def rules(self) -> DataKind:
+        return DATA_KINDS[self.kind]
+
+    def data_units(self, field: str | Mapping[str, str]) -> str:
+        """Those before any transform, given the field's or each layer's; empty if not known."""
+        own = field if isinstance(field, str) else field[next(iter(self.layers or field))]
+        return "" if self.link else self.rules.units_of(own, self.constants)
 
     @property
     def constants(self) -> dict[str, Any]:
@@ -314,7 +335,7 @@ class ObservationSection(TableFile):
 
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
-        arguments = operator_arguments(self.kind)
+        arguments = self.rules.arguments
         for name, value in self.constants.items():
             with located(name):
                 kinds.check_argument(name, value, arguments[name])
@@ -327,7 +348,7 @@ class ObservationSection(TableFile):
         if self.file is None:
             of_files = "value", "columns", "where", "every", "noise_over", *MEANING_KEYS
             for key in (*of_files, *TableFile.model_fields):
-                if key in self.model_fields_set and (key, self.kind) != ("ellipsoid", ELEMENTS):
+                if key in self.model_fields_set and key not in self.rules.keys_without_file:
                     raise ConfigError(f"the key 'file' is missing, though {key} describes one.")
         if self.values is not None and (self.file or self.synthetic):
             raise ConfigError("values stands in place of file or synthetic. Give one of them.")
@@ -340,19 +361,12 @@ class ObservationSection(TableFile):
                 raise ConfigError(f"the kind {self.kind!r} needs synthetic.places = 'given'.")
         if self.noise is not None and self.columns.get("noise"):
             raise ConfigError("noise is given twice. To add to the column, use noise_floor.")
-        if self.noise_over is not None and self.kind != ELEMENTS:
-            raise ConfigError(f"noise_over is for the angles of kind = {ELEMENTS!r}.")
-        if self.link is not None and self.kind in ("points", "travel_time", ELEMENTS):
-            raise ConfigError(f"the kind {self.kind!r} takes no link.")
-        if self.start is not None and self.link is None and self.kind != ELEMENTS:
+        for key, reason in self.rules.refused.items():
+            if getattr(self, key) != type(self).model_fields[key].default:
+                raise ConfigError(reason)
+        if self.start is not None and self.link is None and self.rules.is_linear:
             raise ConfigError("start is for non-linear data, but these are linear.")
-        if self.hold_out and self.kind == "points":
-            raise ConfigError("hold_out is for integral data. Cross-validate point data instead.")
         return self
-
-
-def operator_arguments(kind: str) -> dict[str, Any]:
-    return arguments_of(kinds.OPERATORS[kind], ["grid"])
 
 
 ObservationSets = Annotated[list[ObservationSection], OneOrMore]

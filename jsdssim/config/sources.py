@@ -1,86 +1,24 @@
 """Where training values and synthetic truths come from."""
 
-import abc
 import dataclasses
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from jsdssim import harmonics, io, synthetic
-from jsdssim._checks.arrays import as_fields, as_host_floats
+from jsdssim import io, synthetic
+from jsdssim._checks.arrays import as_host_floats
 from jsdssim._checks.missing import warn_of_codes
 from jsdssim.config import files
 from jsdssim.config.keys import OneOrMore, Section, kind_of, suggest
-from jsdssim.covariance import Covariance
+from jsdssim.config.scope import Samples, Scope, Source
 from jsdssim.errors import ConfigError
 from jsdssim.geometry import Grid
-from jsdssim.geometry.sites import OFF_NODE, node_at, unit_vectors
-from jsdssim.model import Histogram, Prior
-
-if TYPE_CHECKING:
-    from jsdssim.config.scope import Scope
+from jsdssim.model import Histogram
 
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
-
-
-@dataclasses.dataclass
-class Samples:
-    """Values of a field like the one to simulate: Gauss coefficients, or values with weights."""
-
-    grid: Grid
-    gauss: np.ndarray | None = None
-    given: Any = None
-    weights: Any = None
-    places: tuple[np.ndarray, np.ndarray] | None = None
-    own_grid: Grid | None = None
-
-    @functools.cached_property
-    def values(self) -> Any:
-        if self.gauss is None:
-            return self.given
-        # One by one, so that training models and a truth share one compilation.
-        return np.array([harmonics.from_gauss(self.grid, model) for model in self.gauss])
-
-    def histogram(self) -> Histogram:
-        return Histogram(self.values, self.weights)
-
-    def on_nodes(self) -> np.ndarray:
-        """The values as whole fields on the grid, `(n_fields, n_nodes)`."""
-        values = self.values
-        if self.places is not None:
-            found = np.asarray(node_at(unit_vectors(*self.places), self.grid.sites.xyz))
-            if (found == OFF_NODE).any():
-                raise ConfigError("the fields in the file lack some nodes of the grid.")
-            values = values[..., found]
-        return np.asarray(as_fields("The fields", values, self.grid.size)).reshape(
-            -1, self.grid.size
-        )
-
-    def covariance(self, taper: Callable | None) -> Covariance:
-        if self.gauss is None:
-            raise ConfigError(
-                "only training models given by their coefficients imply a covariance. Give one "
-                "of another kind."
-            )
-        return Prior.from_gauss(self.grid, self.gauss, taper=taper, lookup=None).covariance
-
-
-class Source(Section):
-    # Keeps a truth independent of training fields that have the same seed.
-    TRAINING: ClassVar[int] = 0
-    TRUTH: ClassVar[int] = 1
-
-    @property
-    def is_harmonic(self) -> bool:
-        """Whether this may give Gauss coefficients."""
-        return False
-
-    @abc.abstractmethod
-    def load(self, scope: "Scope", stream: int = TRAINING) -> Samples: ...
 
 
 class TableFile(Section):
@@ -118,7 +56,7 @@ class FromFiles(Source, TableFile):
     def is_harmonic(self) -> bool:
         return not (self.given("value", "weights") or self.options)
 
-    def load(self, scope: "Scope", stream: int = Source.TRAINING) -> Samples:
+    def load(self, scope: Scope, stream: int = Source.TRAINING) -> Samples:
         from jsdssim.io.coefficients.formats import find_model
         from jsdssim.io.source import load
 
@@ -185,7 +123,7 @@ class FromDistribution(Source):
     name: str
     parameters: dict[str, float] = Field(default_factory=dict)
 
-    def load(self, scope: "Scope", stream: int = Source.TRAINING) -> Samples:
+    def load(self, scope: Scope, stream: int = Source.TRAINING) -> Samples:
         from scipy import stats
 
         families = stats.rv_continuous, stats.rv_discrete
@@ -213,7 +151,7 @@ class FromData(Source):
 
     kind: Literal["data"]
 
-    def load(self, scope: "Scope", stream: int = Source.TRAINING) -> Samples:
+    def load(self, scope: Scope, stream: int = Source.TRAINING) -> Samples:
         return Samples(scope.grid, None, scope.point_data(transformed=False)[2])
 
 
@@ -230,7 +168,7 @@ class SyntheticCore(Source):
     def is_harmonic(self) -> bool:
         return True
 
-    def load(self, scope: "Scope", stream: int = Source.TRAINING) -> Samples:
+    def load(self, scope: Scope, stream: int = Source.TRAINING) -> Samples:
         random = np.random.default_rng([self.seed, stream])
         degree = self.max_degree or scope.max_degree or 30
         weights = scope.grid.weights if self.area_weighted else None
@@ -243,7 +181,7 @@ class SyntheticPattern(Source):
     kind: Literal["channels", "patches"]
     seed: Seed = 0
 
-    def load(self, scope: "Scope", stream: int = Source.TRAINING) -> Samples:
+    def load(self, scope: Scope, stream: int = Source.TRAINING) -> Samples:
         make, random = getattr(synthetic, self.kind), np.random.default_rng([self.seed, stream])
         if stream == Source.TRUTH:
             return Samples(scope.grid, None, make(random, scope.grid))

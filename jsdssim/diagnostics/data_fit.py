@@ -1,8 +1,7 @@
 """How well realizations fit the data."""
 
-import functools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,10 +10,10 @@ from jsdssim._checks.arrays import constant
 from jsdssim.diagnostics._ensemble import Ensemble, Fields
 from jsdssim.diagnostics._subject import Subject, labels, place_coordinates
 from jsdssim.errors import InputError
-from jsdssim.geometry.sites import OFF_NODE
 from jsdssim.inference import Posterior
 from jsdssim.inference.approximate.misfits import nuisance_at
-from jsdssim.model import Observations, Points
+from jsdssim.inference.forward import Forward
+from jsdssim.model import Observations
 
 EXACT_TOLERANCE = 1e-3
 """An exact datum counts as met within this share of the data's spread."""
@@ -63,7 +62,7 @@ def residuals(
         | _labelled(("realization",), comparison.scores(left), units),
         {"realization": ensemble.rows}
         | ({} if positions is None else place_coordinates("datum", *positions)),
-        {"between_nodes": comparison.n_between},
+        {"between_nodes": comparison.forward.between.size},
     )
 
 
@@ -94,45 +93,45 @@ def misfit(posterior: Posterior, fields: Fields, *, units: str = "") -> xr.Datas
     )
 
 
-class _Prediction(NamedTuple):
-    """The data that a block of fields predicts, and the variance that it cannot."""
-
-    of: Callable[[np.ndarray], Any]
-    variance: np.ndarray
-    n_between: int = 0
-
-
 class _Comparison:
     """One set of data, ready to be compared with blocks of fields."""
 
     def __init__(self, posterior: Posterior, data: Observations) -> None:
         self.data, self.values = data, np.asarray(data.values)
-        if isinstance(data.operator, Points):
-            prediction = _at_points(posterior, data.operator)
-        else:
-            predict = functools.partial(posterior._predict, posterior.prior.align(data.operator))
-            prediction = _Prediction(predict, np.zeros(data.size))
-        self.predict, self.n_between = prediction.of, prediction.n_between
+        self.forward = Forward(
+            data.operator, posterior.prior.grid, getattr(posterior, "engine", None)
+        )
+        between, variance = self.forward.between, np.zeros(data.size)
+        if between.size:
+            points: Any = data.operator.take(between)
+            subject, sites = Subject.of(posterior, points.layer), posterior.prior.locate(points)
+            self.kriged, variance[between] = subject.kriging(np.asarray(sites.xyz), _NEIGHBOURS)
 
         noise_variance = np.asarray(data.noise_variance)
         self.spread = self.values.std() or abs(self.values[0]) or 1.0
-        self.expected = np.sqrt(noise_variance + prediction.variance)
+        self.expected = np.sqrt(noise_variance + variance)
         tolerance = EXACT_TOLERANCE * self.spread
         self.exact = (noise_variance == 0) & (self.expected < tolerance / 10)
         floor = np.where(self.exact, (tolerance / 1000) ** 2, 1e-10 * self.expected**2)
-        self.noise = data.noise_model.plus(prediction.variance + floor)
+        self.noise = data.noise_model.plus(variance + floor)
 
         self.freedom, self.posterior = int((~self.exact).sum()), posterior
 
     def residuals(self, ensemble: Ensemble) -> Iterator[np.ndarray]:
         difference = getattr(self.data.operator, "difference", np.subtract)
         for i, block in enumerate(ensemble.by_realization(self.data.size)):
-            left = np.array(difference(self.values, np.asarray(self.predict(block))))
+            left = np.array(difference(self.values, self._predicted(block)))
             if i == 0:
                 nuisance, estimator = self._nuisance_fit(block.mean(axis=0), left.mean(axis=0))
             if nuisance.size:
                 left -= self._whitened(left) @ estimator @ nuisance.T
             yield left
+
+    def _predicted(self, fields: np.ndarray) -> np.ndarray:
+        values, forward = self.forward(fields), self.forward
+        if forward.between.size:
+            values[:, forward.between] = self.kriged(fields[:, forward.nodes])
+        return values
 
     def _nuisance_fit(self, field: np.ndarray, left: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The columns near a field with these residuals, and the map to their amplitudes."""
@@ -165,25 +164,6 @@ class _Comparison:
 
     def _whitened(self, rows: np.ndarray) -> np.ndarray:
         return np.asarray(self.noise.whiten(constant(rows.T))).T
-
-
-def _at_points(posterior: Posterior, points: Points) -> _Prediction:
-    """A node's own value on a node, and simple kriging from the nearest ones between them."""
-    subject, sites = Subject.of(posterior, points.layer), posterior.prior.locate(points)
-    xyz, nodes = np.asarray(sites.xyz), np.asarray(sites.node)
-    between, variance = np.flatnonzero(nodes == OFF_NODE), np.zeros(nodes.size)
-    if between.size == 0:
-        return _Prediction(lambda block: block[:, subject.nodes][:, nodes], variance)
-
-    kriged, variance[between] = subject.kriging(xyz[between], _NEIGHBOURS)
-
-    def predict(block: np.ndarray) -> np.ndarray:
-        layer = block[:, subject.nodes]
-        values = layer[:, nodes]
-        values[:, between] = kriged(layer)
-        return values
-
-    return _Prediction(predict, variance, between.size)
 
 
 def _labelled(dimensions: tuple[str, ...], scores: np.ndarray, units: str) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from jsdssim._checks.arrays import as_host_floats, as_positions, require
 from jsdssim.diagnostics._ensemble import Fields
 from jsdssim.diagnostics._subject import Model, Subject
 from jsdssim.errors import InputError
-from jsdssim.model import Observations, Points
+from jsdssim.model import Observations
 from jsdssim.noise.student import LOW_WEIGHT
 from jsdssim.plot import _outlines, _raster, _style, _views
 from jsdssim.plot._projections import (
@@ -349,11 +349,7 @@ def _all_places(data: Any, layer: str | None) -> tuple[np.ndarray, np.ndarray]:
     sets = [data] if isinstance(data, Observations) else data
     if isinstance(sets, list | tuple) and all(isinstance(one, Observations) for one in sets):
         links = [one.operator for one in sets]
-        links = [
-            link
-            for link in links
-            if not (layer and isinstance(link, Points)) or link.layer in (None, layer)
-        ]
+        links = [x for x in links if x.gives_values_of(layer) or not x.gives_values_of(None)]
         if any(link.positions is None for link in links):
             raise InputError("These data have no positions to mark. Give data=(lat, lon).")
         lat, lon = np.hstack([np.zeros((2, 0)), *(np.array(link.positions) for link in links)])

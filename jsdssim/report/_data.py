@@ -8,7 +8,7 @@ import numpy as np
 from jsdssim import diagnostics, plot
 from jsdssim.diagnostics._ensemble import Ensemble
 from jsdssim.inference import Posterior
-from jsdssim.model import Observations, Points
+from jsdssim.model import Observations
 from jsdssim.noise.student import LOW_WEIGHT
 from jsdssim.report import verdicts
 from jsdssim.report.figures import blank_figure, new_figure
@@ -109,9 +109,8 @@ def _weights(
 
 
 def _thinned(data: Observations) -> Observations:
-    most = _MOST_DATA
-    if not isinstance(data.operator, Points):
-        most = min(most, max(_MOST_OPERATOR_ENTRIES // data.operator.shape[1], _FEWEST_DATA))
+    affordable = _MOST_OPERATOR_ENTRIES // max(data.operator.shape[1], 1)
+    most = min(_MOST_DATA, max(affordable, _FEWEST_DATA))
     if data.nuisance is not None:
         most = max(most, 10 * data.nuisance.shape[1])
     if data.size <= most:

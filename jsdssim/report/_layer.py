@@ -14,7 +14,7 @@ from jsdssim.diagnostics._coefficients import highest_host_degree
 from jsdssim.diagnostics._ensemble import Ensemble
 from jsdssim.diagnostics._subject import Subject
 from jsdssim.diagnostics.flux import TESLA
-from jsdssim.model import Histogram, Points
+from jsdssim.model import Histogram
 from jsdssim.patterns import PatternPrior
 from jsdssim.plot.maps import colour_limits
 from jsdssim.report import verdicts
@@ -90,9 +90,7 @@ class LayerReport:
         points = [
             data
             for data in getattr(self.subject.model, "observations", ())
-            if isinstance(data.operator, Points)
-            and data.size
-            and data.operator.layer in (None, self.subject.layer)
+            if data.size and data.operator.gives_values_of(self.subject.layer)
         ]
         caption = "The spread of the realizations." if n > 1 else "One realization has no spread."
         points = points if sum(data.size for data in points) <= _MOST_DOTS else []

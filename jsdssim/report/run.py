@@ -18,7 +18,6 @@ from jsdssim.diagnostics.flux import TESLA
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
 from jsdssim.inference import Posterior
-from jsdssim.model import Points
 from jsdssim.operators import NonLinear
 from jsdssim.report import verdicts
 from jsdssim.report._data import data_part
@@ -255,8 +254,7 @@ def _suffixes(names: list) -> list[str]:
 
 def _data_units(operator: Any, layers: list[LayerReport]) -> str:
     """The field's units, where the data are sure to share them."""
-    if isinstance(operator, Points):
-        seen = [layer for layer in layers if operator.layer in (None, layer.subject.layer)]
+    if seen := [layer for layer in layers if operator.gives_values_of(layer.subject.layer)]:
         return "" if seen[0].back_transform else seen[0].units
     if isinstance(operator, NonLinear):
         return ""

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Key
 
@@ -16,8 +15,9 @@ from jsdssim.geometry import Grid, unit_vectors
 from jsdssim.geometry.sites import OFF_NODE, first_at_place, node_at
 from jsdssim.inference import condition, simulate
 from jsdssim.inference.conditioning import chosen_engine
+from jsdssim.inference.forward import Forward
 from jsdssim.inference.sampling.paths import PerPath
-from jsdssim.model import LayeredGrid, Observations, Points, Prior, RegionalTable
+from jsdssim.model import LayeredGrid, Observations, Prior, RegionalTable
 from jsdssim.validation.scores import LEVELS, Levels, as_levels, rank_counts, rank_coverage
 
 if TYPE_CHECKING:
@@ -85,14 +85,21 @@ def calibrate(
     if not isinstance(key, jax.Array):
         raise InputError("key must be one JAX random key, such as jax.random.key(0).")
     truth_key, noise_key, ensemble_key = jax.random.split(key, 3)
-    widened, nodes, columns = _with_data_places(source, observations)
+    widened, nodes = _with_data_places(source, observations)
     truths = np.asarray(simulate(truth_key, condition(widened, engine=engine), n_truths))
-    synthetic = [
-        _observe(jax.random.fold_in(noise_key, i), data, truths[:, own], prior, engine)
-        for i, (data, own) in enumerate(zip(observations, columns, strict=True))
-    ]
+    frequencies, fields, synthetic = [], truths[:, nodes], []
+    for i, data in enumerate(observations):
+        forward = Forward(data.operator, prior.grid, engine)
+        clean = (
+            Forward(data.operator, widened.grid)(truths)
+            if forward.between.size
+            else forward(fields)
+        )
+        noise = data.heavy_tails or data.noise_model
+        synthetic.append(
+            clean + np.asarray(noise.draw(jax.random.fold_in(noise_key, i), (n_truths,)))
+        )
 
-    frequencies, fields = [], truths[:, nodes]
     narrowest = _KNOWN * fields.std(axis=0)
     for i, field in enumerate(fields):
         seen = (
@@ -121,39 +128,18 @@ def calibrate(
     )
 
 
-def _observe(
-    key: Array, data: Observations, fields: np.ndarray, prior: Any, engine: Engine
-) -> np.ndarray:
-    """Each truth's noisy data. For point data, `fields` holds the values at their points."""
-    if not isinstance(data.operator, Points):
-        layered = isinstance(prior.grid, LayeredGrid)
-        operator = prior.align(data.operator) if layered else data.operator
-        fields = np.asarray(engine._data_of(operator, jnp.asarray(fields)))
-    return fields + np.asarray((data.heavy_tails or data.noise_model).draw(key, fields.shape[:-1]))
-
-
-def _with_data_places(
-    prior: Any, observations: tuple[Observations, ...]
-) -> tuple[Any, np.ndarray, list[np.ndarray]]:
-    """A prior without trend that has a node at every point datum.
-
-    Also returns the numbers there of the old nodes, and of the nodes that each data set sees.
-    """
+def _with_data_places(prior: Any, observations: tuple[Observations, ...]) -> tuple[Any, np.ndarray]:
+    """A prior without trend that has a node at every point datum, and the old nodes' numbers."""
     layered = isinstance(prior.grid, LayeredGrid)
-    grids, nodes, columns, start = [], [], {}, 0
+    grids, nodes, start = [], [], 0
     for name, grid in (prior.grid.layers if layered else {None: prior.grid}).items():
-        own = {
-            i: data.operator
-            for i, data in enumerate(observations)
-            if isinstance(data.operator, Points) and data.operator.layer in (name, None)
-        }
-        widened, found = _widen(grid, list(own.values()))
+        own = (data.operator for data in observations if data.operator.gives_values_of(name))
+        widened = _widen(grid, [points.positions for points in own])
         table = prior.table[name] if layered else getattr(prior, "table", None)
         if widened is not grid and isinstance(table, RegionalTable):
             raise UnsupportedError(
                 "A RegionalTable gives no truth between the nodes. Put the point data on nodes."
             )
-        columns.update({i: start + numbers for i, numbers in zip(own, found, strict=True)})
         grids.append(widened)
         nodes.append(start + np.arange(grid.size))
         start += widened.size
@@ -163,21 +149,19 @@ def _with_data_places(
         prior = eqx.tree_at(
             lambda p: p.trend, prior, dict.fromkeys(prior.trend) if layered else None
         )
-    old = np.concatenate(nodes)
-    return prior, old, [columns.get(i, old) for i in range(len(observations))]
+    return prior, np.concatenate(nodes)
 
 
-def _widen(grid: Grid, places: list[Points]) -> tuple[Grid, list[np.ndarray]]:
-    """The grid with a node added at each point that has none, and the node of each point."""
+def _widen(grid: Grid, places: list[Any]) -> Grid:
+    """The grid with a node added at each point that has none."""
     if not places:
-        return grid, []
-    lat, lon = np.hstack([points.positions for points in places])
+        return grid
+    lat, lon = np.hstack(places)
     xyz = unit_vectors(lat, lon)
-    numbers = np.array(node_at(grid.sites.xyz, xyz))
-    between = np.flatnonzero(numbers == OFF_NODE)
-    if between.size:
-        new, which = np.unique(first_at_place(np.asarray(xyz)[between]), return_inverse=True)
-        numbers[between] = grid.size + which
-        lat, lon = np.r_[grid.lat, lat[between[new]]], np.r_[grid.lon, lon[between[new]]]
-        grid = Grid.from_points(lat, lon, radius=grid.radius)
-    return grid, np.split(numbers, np.cumsum([points.lat.size for points in places])[:-1])
+    between = np.flatnonzero(np.asarray(node_at(grid.sites.xyz, xyz)) == OFF_NODE)
+    if not between.size:
+        return grid
+    new = between[np.unique(first_at_place(np.asarray(xyz)[between]))]
+    return Grid.from_points(
+        np.r_[grid.lat, lat[new]], np.r_[grid.lon, lon[new]], radius=grid.radius
+    )

@@ -6,6 +6,7 @@ from commands import SMALL, small_case
 
 import jsdssim as js
 from jsdssim.config import Config, as_table, build, demo_names, demo_path, kinds
+from jsdssim.config.data_kinds import DATA_KINDS
 from jsdssim.covariance import Covariance
 from jsdssim.errors import ConfigError, UnsupportedError
 
@@ -163,7 +164,7 @@ def test_every_public_covariance_and_operator_has_a_kind():
     makers = {name for name in js.operators.__all__ if name.islower()}
     by_other_keys = {"stack", "weighted", "epoch_weights", "external_field", "offsets"}
     helpers = {"as_operator", "from_function", "non_linear", "reference_times"}
-    assert makers - set(kinds.OPERATORS) == by_other_keys | helpers
+    assert makers - set(DATA_KINDS) == by_other_keys | helpers
 
 
 def test_a_model_becomes_a_table_and_back(small):

@@ -1,53 +1,34 @@
-"""A stored field at points that need not be nodes."""
+"""A stored field between its nodes."""
 
 import numpy as np
 
 from jsdssim.diagnostics._subject import Subject
 from jsdssim.errors import InputError
-from jsdssim.geometry.coverage import host_vectors
-from jsdssim.geometry.sites import OFF_NODE, node_at, unit_vectors
-from jsdssim.model import LayeredGrid, Points
+from jsdssim.model import Points
 from jsdssim.workflow.prediction.stored import Stored
 
 _NEIGHBOURS = 24
 
 
-def at_places(stored: Stored, places: Points, first: int) -> np.ndarray:
+def between_nodes(stored: Stored, places: Points, first: int) -> np.ndarray:
     """Each realization's values. `first` is the number of the first point, which seeds the draws.
 
-    Between nodes, a value is drawn given the nearest ones by ordinary kriging, which also follows
-    an unknown mean. Cell means have no values between: a point takes that of its cell.
+    A value is drawn given the nearest nodes by ordinary kriging, which also follows an unknown
+    mean. Cell means have no values between: a point takes that of its cell.
     """
-    if places.layer not in stored.grids:
-        layers = [name for name in stored.grids if name is not None]
-        remedy = f"Set layer= to one of {layers}." if layers else "Leave layer= out."
-        raise InputError(f"The ensemble has no layer {places.layer!r}. {remedy}")
-    grid, own = stored.grids[places.layer], slice(None)
-    if isinstance(stored.grid, LayeredGrid):
-        own = stored.grid.slices[places.layer or ""]
-    nodes = np.array(node_at(grid.sites.xyz, unit_vectors(*places.positions)))
-    if (nodes == OFF_NODE).any() and stored.config.cell_means:
-        nodes = _cells(stored, places)
-    between = np.flatnonzero(nodes == OFF_NODE)
-    if not between.size:
-        return np.vstack([block[:, own][:, nodes] for block in stored.blocks()])
-
+    if stored.config.cell_means:
+        cells = _cells(stored, places)
+        return np.vstack([block[:, cells] for block in stored.blocks()])
     prior, transform = stored.model
-    prior.locate(places)
-    xyz = host_vectors(*places.positions)[between]
-    kriged, variance = Subject.of(prior, places.layer).kriging(xyz, _NEIGHBOURS, ordinary=True)
+    subject, xyz = Subject.of(prior, places.layer), np.asarray(prior.locate(places).xyz)
+    kriged, variance = subject.kriging(xyz, _NEIGHBOURS, ordinary=True)
     forward = np.asarray if transform is None else transform.forward
-    values, means = [], []
-    for block in stored.blocks():
-        values.append(block[:, own][:, nodes])
-        means.append(kriged(np.asarray(forward(block[:, own]))))
-    result, mean = np.vstack(values), np.vstack(means)
+    mean = np.vstack([kriged(np.asarray(forward(x[:, subject.nodes]))) for x in stored.blocks()])
     draws = np.random.default_rng([0, first]).normal(size=mean.shape)
     if len(draws) > 1:  # So that they add their variance, and no sampling error to the mean.
         draws = (draws - draws.mean(axis=0)) / draws.std(axis=0, ddof=1)
     drawn = mean + np.sqrt(variance) * draws
-    result[:, between] = drawn if transform is None else transform.back(drawn)
-    return result
+    return drawn if transform is None else transform.back(drawn)
 
 
 def _cells(stored: Stored, places: Points) -> np.ndarray:

@@ -13,11 +13,11 @@ from jsdssim import io
 from jsdssim._checks.arrays import as_floats, as_positions, require, require_float64
 from jsdssim._runtime.compiling import chunks
 from jsdssim.errors import InputError
+from jsdssim.inference.forward import Forward
 from jsdssim.io.source import Data, PathLike, accept, is_data
-from jsdssim.model import LayeredGrid, Observations, Points
-from jsdssim.operators import NonLinear, Operator, Stack
-from jsdssim.operators.base import fits_grid
-from jsdssim.workflow.prediction.between import at_places
+from jsdssim.model import Observations, Points
+from jsdssim.operators import NonLinear, Operator
+from jsdssim.workflow.prediction.between import between_nodes
 from jsdssim.workflow.prediction.stored import Stored
 from jsdssim.workflow.prediction.tables import Request, read_request
 
@@ -127,35 +127,16 @@ def _request(stored: Stored, at: Any, like: str | None, layer: str | None) -> Re
     return request
 
 
-def _aligned(stored: Stored, operator: Operator) -> Operator:
-    pairs = [(operator, grid) for name, grid in stored.grids.items() if name is None]
-    if isinstance(operator, Stack) and isinstance(stored.grid, LayeredGrid):
-        operator = operator.aligned({name: grid.size for name, grid in stored.grids.items()})
-        pairs = list(zip(operator.parts, stored.grids.values(), strict=True))
-    if operator.shape[1] != stored.grid.size:
-        raise InputError(
-            f"The operator is for {operator.shape[1]} nodes, but the ensemble has "
-            f"{stored.grid.size}. Build it on io.ensemble_grid; with layers, use operators.stack."
-        )
-    for part, grid in pairs:
-        fits_grid(part, grid)
-    return operator
-
-
 def _chunks(stored: Stored, link: Any) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """Some of the data, what all realizations make of them, and the periods of angles."""
-    if isinstance(link, NonLinear):
-        link = link._with_parts(lambda part: _aligned(stored, part))
-    elif isinstance(link, Operator):
-        link = _aligned(stored, link)
     count = link.shape[0]
     for part in chunks(count, _CHUNK_FLOATS // max(int(stored.good.sum()), 32)):
         start, rows = part.start, np.arange(part.start, part.stop)
         own = link if rows.size == count else link.take(rows)
-        if own.gives_values_of(None):
-            values = at_places(stored, own, start)
-        else:
-            values = np.vstack([stored.engine._data_of(own, block) for block in stored.blocks()])
+        forward = Forward(own, stored.grid, stored.engine)
+        values = np.vstack([forward(block) for block in stored.blocks()])
+        if forward.between.size:
+            values[:, forward.between] = between_nodes(stored, own.take(forward.between), start)
         if not np.isfinite(values).all():
             bad = start + np.argmin(np.isfinite(values).all(axis=0))
             raise InputError(f"Datum {bad} is not finite for some realizations. Leave it out.")

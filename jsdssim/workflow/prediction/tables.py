@@ -9,9 +9,8 @@ import numpy as np
 
 from jsdssim.config import observations, records
 from jsdssim.config.keys import REQUIRED, suggest
-from jsdssim.config.problem import by_name, epochs_of, units_of
 from jsdssim.config.scope import Scope
-from jsdssim.config.sections import ObservationSection, operator_arguments
+from jsdssim.config.sections import ObservationSection
 from jsdssim.errors import InputError, JsdssimWarning
 from jsdssim.io.source import Source
 from jsdssim.workflow.prediction.stored import Stored
@@ -43,8 +42,7 @@ def read_request(
         raise InputError(f"There is no file {path}.")
     config = stored.config
     table: dict[str, Any] = _table_like(stored, like, layer) | {"file": path.name}
-    groups = {None: config.prior} if config.prior else dict(config.layers)
-    epochs: Any = {name: epochs_of(name, section) for name, section in groups.items()}
+    epochs: Any = {name: section.epochs(name) for name, section in config.priors.items()}
     epochs = {name: group for name, group in epochs.items() if group}
     grid = stored.grids[next(iter(table.get("layers") or stored.grids))]
     scope = Scope(config.folder, grid)
@@ -65,10 +63,11 @@ def read_request(
     found = gather(bare, components)[1]
     assert found.lines is not None
     link = observations.build_operator(section, found, stored.grids, epochs, scope)
-    request = Request(link, units_of(config, section), _labels(found), remark=remark)
-    factor: Any = 1.0
-    if section.kind == "travel_time":
-        factor = observations.percent_per_second(found, grid)
+    request = Request(
+        link, section.data_units(config.label("units")), _labels(found), remark=remark
+    )
+    factor = section.rules.factor(grid, found.arguments)
+    factor = np.ones(()) if factor is None else factor
     if known is not None:
         request.observed = factor * _matched(known, known.value, found)
         if not config.transform:
@@ -83,7 +82,7 @@ def read_request(
 
 def _table_like(stored: Stored, like: str | None, layer: str | None) -> dict[str, Any]:
     """The keys of the data set to follow."""
-    sets = by_name(stored.config.observations)
+    sets = stored.config.data_sets
     if like is not None and layer is not None:
         raise InputError("like= predicts data, and layer= the field itself. Give one of them.")
     if like is not None and like not in sets and like != "field":
@@ -104,7 +103,7 @@ def _table_like(stored: Stored, like: str | None, layer: str | None) -> dict[str
                 f"{', '.join(map(repr, sets))}, or 'field' for the field itself."
             )
     name = like or next(iter(sets))
-    wanted = operator_arguments(sets[name].kind)
+    wanted = sets[name].rules.arguments
     if not any(key.endswith("lat") or key == "south" for key in wanted if wanted[key] is REQUIRED):
         raise InputError(
             f"Data of the kind {sets[name].kind!r} do not come from positions in a table. Use "
