@@ -54,6 +54,7 @@ if TYPE_CHECKING:
     from jsdssim import validation as validation
     from jsdssim import variogram as variogram
     from jsdssim import workflow as workflow
+    from jsdssim.io.ensemble.posterior import to_xarray
     from jsdssim.workflow import predict as predict
 
 __all__ = [
@@ -87,6 +88,7 @@ __all__ = [
     "sample",
     "simulate",
     "simulate_batches",
+    "to_xarray",
     "transforms",
 ]
 
@@ -105,15 +107,16 @@ _LAZY = (
     "variogram",
     "workflow",
 )
+_LAZY_FUNCTIONS = {"predict": "workflow", "to_xarray": "io.ensemble.posterior"}
 
 
 def __getattr__(name: str) -> Any:
-    if name == "predict":
-        return importlib.import_module("jsdssim.workflow").predict
+    if name in _LAZY_FUNCTIONS:
+        return getattr(importlib.import_module(f"jsdssim.{_LAZY_FUNCTIONS[name]}"), name)
     if name in _LAZY:
         return importlib.import_module(f"jsdssim.{name}")
     raise AttributeError(f"module 'jsdssim' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *_LAZY, "predict"})
+    return sorted({*globals(), *_LAZY, *_LAZY_FUNCTIONS})

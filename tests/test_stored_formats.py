@@ -15,7 +15,7 @@ from jsdssim.io import ensemble
 from jsdssim.workflow import output
 
 STORED = Path(__file__).parent / "stored"
-VERSIONS = sorted(path.parents[1].name for path in STORED.glob("*/run/ensemble.nc"))
+VERSIONS = sorted(path.parent.name for path in STORED.glob("*/case.toml") if path.with_name("run").exists())
 
 
 @pytest.fixture(params=VERSIONS)
@@ -35,7 +35,7 @@ def test_each_version_that_is_written_today_is_stored():
         with js.io.open_ensemble(path) as file:
             return file.attrs
 
-    assert ensemble.FORMAT_VERSION in found("run/ensemble.nc", attributes)
+    assert ensemble.FORMAT_VERSION in found("**/*.nc", attributes)
     assert schema.FORMAT_VERSION in found("fit/*.toml", lambda p: tomllib.loads(p.read_text()))
     assert output.SUMMARY_VERSION in found("run/summary.json") & found("fit/summary.json")
     assert output.UNFINISHED_VERSION in found("interrupted/*/state.json")
@@ -68,7 +68,7 @@ def test_a_fitted_config_means_what_it_did(stored):
 
 def test_an_unfinished_run_resumes_to_the_ensemble_of_its_day(stored, monkeypatch):
     monkeypatch.setattr("jsdssim.report.write_report", brief_report)
-    monkeypatch.setattr("jsdssim.workflow.output.__version__", "99.0")
+    monkeypatch.setattr("jsdssim.io.writing.__version__", "99.0")
     outcome = jsdssim("run", stored / "case.toml", "--out", stored / "interrupted")
     assert outcome.status == 0 and "Resuming: 4 of 8" in outcome.out, outcome.err
     with (
@@ -119,3 +119,10 @@ def test_an_interpolation_of_release_2_is_finished_with_its_model(tmp_path, monk
     assert (after["prior"], after["grid"]) == (before["prior"], before["grid"])
     with js.io.open_ensemble(out) as file:
         np.testing.assert_array_equal(file["realizations"], saved)
+
+
+def test_an_ensemble_from_python_still_predicts_between_its_nodes():
+    found = js.predict(STORED / "2/python.nc", ([3.0, -61.0], [7.0, 133.0]))
+    with np.load(STORED / "2/python-predictions.npz") as stored:
+        for name in ("mean", "deviation"):
+            np.testing.assert_allclose(found[name], stored[name], atol=1e-6)

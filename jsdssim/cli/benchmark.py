@@ -7,7 +7,7 @@ from typer import Exit, Option
 
 from jsdssim.cli import console, options
 from jsdssim.workflow.cluster import local_devices, split_host
-from jsdssim.workflow.output import versions
+from jsdssim.io.writing import versions
 
 _ROW = "{:<46}{:>9}{:>9}{:>9}{:>9}{:>9}  {}"
 

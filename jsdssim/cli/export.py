@@ -11,7 +11,7 @@ from jsdssim.cli import console, options, reading
 
 def export(
     ensemble: Annotated[
-        Path, Argument(metavar="ENSEMBLE", help="A run's folder, or its ensemble.nc.")
+        Path, Argument(metavar="ENSEMBLE", help="A run's folder, or an ensemble's file.")
     ],
     out: Annotated[
         Path | None,
@@ -48,7 +48,7 @@ def export(
         Option(metavar="KIND", help="SHC: gauss, as for a magnetic field by default, or surface."),
     ] = None,
     epoch: Annotated[
-        float | None, Option(metavar="YEAR", help="SHC: the date of a single field.")
+        float | None, Option(metavar="YEAR", help="SHC: the date of the fields.")
     ] = None,
     overwrite: options.Overwrite = False,
 ) -> None:

@@ -11,7 +11,9 @@ from jsdssim.errors import OutputError
 
 
 def predict(
-    result: Annotated[Path, Argument(metavar="RESULT", help="A run's folder, or its ensemble.nc.")],
+    result: Annotated[
+        Path, Argument(metavar="RESULT", help="A run's folder, or an ensemble's file.")
+    ],
     at: Annotated[
         Path, Option(metavar="FILE", help="A table that is laid out like the run's data.")
     ],

@@ -38,7 +38,11 @@ class Ensemble:
 
     @classmethod
     def of(cls, fields: Any, n_nodes: int | None = None, name: str = "fields") -> "Ensemble":
-        """View `(n_realizations, n_nodes)` fields, or one field."""
+        """View `(n_realizations, n_nodes)` fields, one field, or those of `to_xarray`."""
+        if "realizations" in getattr(fields, "data_vars", ()):
+            fields = fields["realizations"]
+        if "node" in getattr(fields, "coords", ()):
+            fields = in_node_order(fields)
         if not hasattr(fields, "shape") or len(fields.shape) == 1:
             fields = np.atleast_2d(as_host_floats(name, fields))
         shape = tuple(fields.shape)
@@ -102,6 +106,16 @@ class Ensemble:
             row, node = np.argwhere(~np.isfinite(values))[0]
             where = f"realization {self.rows[row]} at node {self.nodes[node]}"
             raise InputError(f"In {self.name}, {where} {problem}")
+
+
+def in_node_order(labelled: Any) -> np.ndarray:
+    """The values of a DataArray from `to_xarray`, with the nodes of all layers on the last axis."""
+    node = labelled["node"]
+    layers = ["layer"] * ("layer" in labelled.dims)
+    values = labelled.transpose(..., *layers, *node.dims).values
+    values = values.reshape(*values.shape[: values.ndim - node.ndim], -1)
+    values = values[..., np.argsort(node.values, axis=None)]
+    return values.reshape(*values.shape[: values.ndim - 1 - len(layers)], -1)
 
 
 def spread(count: int, most: int) -> np.ndarray:

@@ -85,14 +85,11 @@ class Subject:
     def expected(self, sites: Sites) -> np.ndarray:
         """The prior mean at 1-D sites of this layer, with the trend as the data estimate it."""
         own = self.prior
-        if own.trend is None and not callable(own.mean):
-            mean = np.asarray(own.mean)
-            return mean[sites.node] if mean.ndim else np.full(sites.shape, mean)
-        amplitudes = None
-        if own.trend is not None:
-            if not isinstance(self.model, Posterior):
-                raise InputError("The prior has a trend, which the data set. Pass the posterior.")
-            amplitudes = self.model.coefficients
+        if own.trend is None:
+            return np.broadcast_to(own.mean_at(sites), sites.shape)
+        if not isinstance(self.model, Posterior):
+            raise InputError("The prior has a trend, which the data set. Pass the posterior.")
+        amplitudes = self.model.coefficients
         whole = _prior_of(self.model)
         number = 0 if self.layer is None else whole.grid.names.index(self.layer)
         return np.asarray(_expected(whole, host_sites(sites.xyz, sites.node, number), amplitudes))
@@ -174,9 +171,7 @@ def _prior_of(model: Any) -> Any:
 
 
 @eqx.filter_jit
-def _expected(prior: Any, sites: Sites, amplitudes: Array | None) -> Array:
-    if amplitudes is None:
-        return prior.mean_at(sites)
+def _expected(prior: Any, sites: Sites, amplitudes: Array) -> Array:
     patterns = prior.trend_at(sites)
     return prior.mean_at(sites) + patterns @ amplitudes[: patterns.shape[1]]
 

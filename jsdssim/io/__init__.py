@@ -8,7 +8,8 @@ if TYPE_CHECKING:
     from jsdssim.io.coefficients.shc import write_shc
     from jsdssim.io.description import describe
     from jsdssim.io.ensemble.export import export_ensemble
-    from jsdssim.io.ensemble.store import ensemble_grid, open_ensemble
+    from jsdssim.io.ensemble.opening import ensemble_grid, open_ensemble
+    from jsdssim.io.ensemble.posterior import write_ensemble
     from jsdssim.io.networks import read_network, write_network
     from jsdssim.io.source import read_text
     from jsdssim.io.tables.frames import read_table
@@ -29,6 +30,7 @@ __all__ = [
     "read_table",
     "read_text",
     "read_training",
+    "write_ensemble",
     "write_network",
     "write_shc",
 ]
@@ -36,9 +38,9 @@ __all__ = [
 # Each name loads on first use, so that reading a config does not import pandas or xarray.
 _MODULES = {
     "describe": "description",
-    "ensemble_grid": "ensemble.store",
+    "ensemble_grid": "ensemble.opening",
     "export_ensemble": "ensemble.export",
-    "open_ensemble": "ensemble.store",
+    "open_ensemble": "ensemble.opening",
     "read_coefficient_sets": "coefficients.reading",
     "read_coefficients": "coefficients.reading",
     "read_network": "networks",
@@ -47,6 +49,7 @@ _MODULES = {
     "read_table": "tables.frames",
     "read_text": "source",
     "read_training": "tables.training",
+    "write_ensemble": "ensemble.posterior",
     "write_network": "networks",
     "write_shc": "coefficients.shc",
 }

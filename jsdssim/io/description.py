@@ -1,9 +1,7 @@
 """How a file was understood, in words."""
 
-import os
 import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
@@ -48,10 +46,10 @@ def describe(
     meaning = observations.Meaning(component=component, units=units or None, frame=frame)
     meaning |= observations.Meaning(ellipsoid=ellipsoid, fill=fill or None, convert_to=convert_to)
     has_meaning = value is not None or columns or any(x is not None for x in meaning.values())
-    if isinstance(path, str | os.PathLike) and is_ensemble(whole := Path(path).expanduser()):
+    if is_ensemble(path):
         if has_meaning or sparse or given:
-            raise InputError(f"{path} is an ensemble, which has no use for the readers' options.")
-        return describe_ensemble(whole)
+            raise InputError("An ensemble has no use for the readers' options. Leave them out.")
+        return describe_ensemble(path)
     source = load(path, given.get("member"))
     as_table = has_meaning or source.held is not None or set(given) - {"member", "sheet"}
     model = None if as_table else find_model(source, sparse, sheet=given.get("sheet"))

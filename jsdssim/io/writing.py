@@ -6,9 +6,18 @@ import secrets
 from collections.abc import Iterator
 from pathlib import Path
 
+import jax
+import numpy as np
+
+from jsdssim._version import __version__
 from jsdssim.errors import OutputError
 
 REMEDY = "Choose another place with --out, or replace it with --overwrite."
+
+
+def versions() -> dict[str, str]:
+    """Those of the packages that decide which realizations a seed gives."""
+    return {"jsdssim": __version__, "jax": jax.__version__, "numpy": np.__version__}
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """The report of a simulation."""
 
+import json
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
@@ -7,6 +8,7 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from jaxtyping import ArrayLike
 from matplotlib.colors import Colormap
 
@@ -18,6 +20,7 @@ from jsdssim.diagnostics.flux import TESLA
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
 from jsdssim.inference import Posterior
+from jsdssim.io.ensemble.opening import open_ensemble
 from jsdssim.operators import NonLinear
 from jsdssim.report import verdicts
 from jsdssim.report._data import data_part
@@ -35,7 +38,7 @@ BackTransform = Callable[[np.ndarray], ArrayLike]
 def write_report(
     directory: str | PathLike[str],
     posterior: Posterior,
-    fields: Fields,
+    fields: Fields | str | PathLike[str],
     *,
     title: str = "",
     settings: str = "",
@@ -68,7 +71,8 @@ def write_report(
     posterior
         What was simulated.
     fields
-        Of shape `(n_realizations, n_nodes)`: an array, or anything that can be sliced like one.
+        Of shape `(n_realizations, n_nodes)`: an array, or anything that can be sliced like one. Or
+        an ensemble's file or Dataset, whose labels and status are then the defaults.
     title, settings, notes
         The heading, the config's text, and sentences to show, such as credits.
     quantity, units
@@ -103,6 +107,14 @@ def write_report(
     """
     if not isinstance(posterior, Posterior):
         raise InputError(f"A report needs a posterior, not {type(posterior).__name__}.")
+    if isinstance(fields, str | PathLike | xr.Dataset):
+        with open_ensemble(fields) as stored:
+            layers_of = json.loads(stored.attrs["grids"])
+            own_labels = ({x["layer"]: x[key] for x in layers_of} for key in ("quantity", "units"))
+            quantity, units = (a or b for a, b in zip((quantity, units), own_labels, strict=True))
+            title, fields = title or stored.attrs["title"], stored["realizations"]
+            flags = {str(k): x.values for k, x in stored.items() if x.dims == ("realization",)}
+            status = status or flags
     everything, sets = Ensemble.of(fields, posterior.size), posterior.observations
     ensemble, answers, last_sections = _converged(everything, status or {})
     names = list(getattr(posterior.prior.grid, "names", [None]))

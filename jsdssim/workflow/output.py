@@ -9,12 +9,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
-
-from jsdssim._version import __version__
 from jsdssim.errors import OutputError
-from jsdssim.io.writing import REMEDY, flush, whole_file
+from jsdssim.io.writing import REMEDY, flush, versions, whole_file
 
 SUMMARY = "summary.json"
 SUMMARY_VERSION = 1
@@ -27,11 +23,6 @@ _LOCK = ".jsdssim-lock"
 def default_folder(name: str) -> Path:
     """Where a command writes if it is not told: `jsdssim-<name>` in the working folder."""
     return Path(f"jsdssim-{name}")
-
-
-def versions() -> dict[str, str]:
-    """Those of the packages that decide which realizations a seed gives."""
-    return {"jsdssim": __version__, "jax": jax.__version__, "numpy": np.__version__}
 
 
 def write_json(path: Path, content: Any) -> None:

@@ -27,7 +27,8 @@ from jsdssim.io import ensemble
 from jsdssim.workflow.accuracy import check_engine, check_linearisation
 from jsdssim.workflow.batches import BatchStore
 from jsdssim.workflow.cluster import Cluster, local_devices, split_host
-from jsdssim.workflow.output import OutputFolder, versions
+from jsdssim.io.writing import versions
+from jsdssim.workflow.output import OutputFolder
 from jsdssim.workflow.training import file_names, trained
 from jsdssim.workflow.upgrades import check_saved_batches
 from jsdssim.workflow.weights import weights_files, write_weights
@@ -219,6 +220,7 @@ def _assemble(
         "title": config.title,
         "comment": "\n".join(problem.notes),
         "config": config.to_toml(),
+        "engine": posterior.engine.name,
         **config.simulation.given("seed", "per_path"),
         **{key: json.dumps(value) for key, value in origin.items()},
     }
@@ -231,7 +233,7 @@ def _assemble(
             yield batch._replace(fields=fields)
 
     path = folder.staging / ensemble.FILE_NAME
-    mean = ensemble.write_ensemble(
+    mean = ensemble.write_batches(
         path,
         cells.grid if cells else grid,
         in_users_units(),
@@ -253,7 +255,7 @@ def _assemble(
     simulated = path
     if transform or cells:  # The report checks the values as they were simulated.
         simulated = folder.work / "simulated.nc"
-        ensemble.write_ensemble(simulated, grid, store, count, {})
+        ensemble.write_batches(simulated, grid, store, count, {})
     with contextlib.ExitStack() as files:
         fields = files.enter_context(ensemble.stored_realizations(simulated))
         means = None

@@ -212,17 +212,17 @@ def test_unfinished_work_of_another_format_is_not_resumed(command, monkeypatch):
 
 def test_a_run_resumes_after_an_upgrade_and_its_result_is_kept(command, unbroken, monkeypatch):
     interrupt_after(8, command, monkeypatch)
-    monkeypatch.setattr("jsdssim.workflow.output.__version__", "99.0")
+    monkeypatch.setattr("jsdssim.io.writing.__version__", "99.0")
     assert "Resuming: 8 of 48" in jsdssim(*command).out
     np.testing.assert_allclose(stored(command[-1]), unbroken, atol=1e-10)
-    monkeypatch.setattr("jsdssim.workflow.output.__version__", "100.0")
+    monkeypatch.setattr("jsdssim.io.writing.__version__", "100.0")
     assert "already holds" in jsdssim(*command).out
 
 
 def test_a_release_that_draws_otherwise_is_never_mixed_in(command, unbroken, monkeypatch):
     with monkeypatch.context() as earlier:
         key = jax.random.key
-        earlier.setattr("jsdssim.workflow.output.__version__", "0.0.1")
+        earlier.setattr("jsdssim.io.writing.__version__", "0.0.1")
         earlier.setattr(jax.random, "key", lambda seed: key(seed + 1))
         interrupt_after(8, command, monkeypatch)
     before = batches(command[-1])

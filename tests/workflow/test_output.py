@@ -7,7 +7,8 @@ import pytest
 import jsdssim as js
 from jsdssim.errors import FileFormatError, InputError, OutputError
 from jsdssim.inference.sampling.simulation import Batch
-from jsdssim.io.ensemble import ensemble_grid, write_ensemble
+from jsdssim.io import ensemble_grid
+from jsdssim.io.ensemble import write_batches
 from jsdssim.io.writing import whole_file
 from jsdssim.model import LayeredGrid
 from jsdssim.workflow.batches import BatchStore
@@ -16,7 +17,7 @@ from jsdssim.workflow.output import OutputFolder
 
 def test_one_node_and_one_realization_survive(tmp_path):
     grid = js.Grid.from_points([10.0], [20.0])
-    write_ensemble(tmp_path / "ensemble.nc", grid, [Batch(0, np.array([[3.0]]), {})], 1, {})
+    write_batches(tmp_path / "ensemble.nc", grid, [Batch(0, np.array([[3.0]]), {})], 1, {})
     with js.io.open_ensemble(tmp_path) as ensemble:
         assert ensemble["realizations"].values.tolist() == [[3.0]]
         assert "deviation" not in ensemble
@@ -26,7 +27,7 @@ def test_layers_come_back_with_their_grids_and_units(tmp_path):
     grids = {"core": js.Grid.gauss_legendre(3, 3480.0), "crust": js.Grid.equal_area(7)}
     fields, units = np.arange(44.0).reshape(2, 22), {"core": "nT", "crust": "A"}
     path = tmp_path / "ensemble.nc"
-    write_ensemble(path, LayeredGrid(grids), [Batch(0, fields, {})], 2, {}, units=units)
+    write_batches(path, LayeredGrid(grids), [Batch(0, fields, {})], 2, {}, units=units)
     with js.io.open_ensemble(path) as ensemble:
         assert ensemble["layer"].attrs["flag_meanings"] == "core crust"
         assert ensemble_grid(ensemble).names == ("core", "crust")
@@ -44,7 +45,7 @@ def test_failed_realizations_are_missing_and_stay_out_of_the_moments(tmp_path):
     good = np.array([True, False, True, False, True, True])
     cuts = (slice(0, 3), slice(3, 4), slice(4, 6))
     batches = [Batch(cut.start, fields[cut], {"converged": good[cut]}) for cut in cuts]
-    write_ensemble(tmp_path / "ensemble.nc", js.Grid.equal_area(4), batches, 6, {})
+    write_batches(tmp_path / "ensemble.nc", js.Grid.equal_area(4), batches, 6, {})
     with js.io.open_ensemble(tmp_path) as ensemble:
         np.testing.assert_array_equal(ensemble["converged"], good)
         assert np.isnan(ensemble["realizations"].values[~good]).all()
@@ -54,7 +55,7 @@ def test_failed_realizations_are_missing_and_stay_out_of_the_moments(tmp_path):
 
 def test_float32_batches_are_stored_so_and_keep_their_moments(tmp_path):
     fields = (1e4 + np.random.default_rng(0).normal(size=(500, 4))).astype(np.float32)
-    write_ensemble(tmp_path / "ensemble.nc", js.Grid.equal_area(4), [Batch(0, fields, {})], 500, {})
+    write_batches(tmp_path / "ensemble.nc", js.Grid.equal_area(4), [Batch(0, fields, {})], 500, {})
     with js.io.open_ensemble(tmp_path) as ensemble:
         np.testing.assert_array_equal(ensemble["realizations"].values, fields, strict=True)
         np.testing.assert_allclose(ensemble["mean"], fields.astype(float).mean(0), rtol=1e-14)
@@ -63,10 +64,10 @@ def test_float32_batches_are_stored_so_and_keep_their_moments(tmp_path):
 def test_partial_and_newer_files_do_not_open(tmp_path):
     path, grid, half = tmp_path / "e.nc", js.Grid.equal_area(4), [Batch(0, np.ones((1, 4)), {})]
     with pytest.raises(OutputError, match="1 of 2"):
-        write_ensemble(path, grid, half, 2, {})
+        write_batches(path, grid, half, 2, {})
     with pytest.raises(FileFormatError, match="not a complete"):
         js.io.open_ensemble(path)
-    write_ensemble(path, grid, half, 1, {})
+    write_batches(path, grid, half, 1, {})
     (tmp_path / "cut.nc").write_bytes(path.read_bytes()[:-100])
     with pytest.raises(FileFormatError, match="damaged"):
         js.io.open_ensemble(tmp_path / "cut.nc")

@@ -12,7 +12,7 @@ from non_linear_cases import dipole
 import jsdssim as js
 from jsdssim.config import Config
 from jsdssim.errors import InputError
-from jsdssim.io.ensemble import write_ensemble
+from jsdssim.io.ensemble import write_batches
 from jsdssim.operators import magnetic, magnetic_elements
 
 STORED = Path(__file__).parents[1] / "stored" / "1"
@@ -38,7 +38,7 @@ def result(tmp_path):
         ],
     }
     fields = np.vstack([np.hstack([FIELD, RATE]), np.full(2 * GRID.size, np.nan)])
-    write_ensemble(
+    write_batches(
         tmp_path / "ensemble.nc",
         js.model.LayeredGrid({"field": GRID, "rate": GRID}),
         [js.Batch(0, fields, {"converged": np.arange(41) < 40})],
@@ -81,7 +81,7 @@ def test_vectors_in_time_are_predicted_with_and_without_values(result, monkeypat
 @pytest.mark.slow
 def test_declinations_are_averaged_on_the_circle(result):
     fields = -FIELD  # A reversed field points south, to either side of 180°.
-    write_ensemble(result / "r.nc", GRID, [js.Batch(0, fields, {})], 40, {})
+    write_batches(result / "r.nc", GRID, [js.Batch(0, fields, {})], 40, {})
     operator = magnetic_elements(GRID, *PLACES.values(), "D")
     turned = np.asarray(operator(fields)) % 360
     assert np.ptp(operator(fields)) > 300

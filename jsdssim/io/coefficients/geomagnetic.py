@@ -95,6 +95,9 @@ def _shc_block(text: ModelText, start: int) -> tuple[Model, int]:
         return text.lines[position - 1][0], words
 
     epochs = np.array(text.floats(*take(count), count))
+    date = float(epochs[0]) if count > 1 and order == 1 and not np.ptp(epochs) else None
+    if date is not None:
+        epochs = np.arange(1.0, count + 1)
     if (np.diff(epochs) <= 0).any():
         raise text.error("the epochs must increase.", header_line + 1)
     rows: list[Line] = []
@@ -114,9 +117,9 @@ def _shc_block(text: ModelText, start: int) -> tuple[Model, int]:
 
     span = (epochs[0], end) if count > 1 else None
     notes = {"spline_order": str(order)} if span else {}
-    return Model(
-        "SHC", high, at, tuple(epochs[epochs <= end]), span, count > 1, notes=notes
-    ), position
+    notes = notes if date is None else {"date_of_all_sets": f"{date:.8g}"}
+    stated = tuple(epochs[epochs <= end])
+    return Model("SHC", high, at, stated, span, count > 1, notes=notes, date=date), position
 
 
 def _spline(

@@ -25,7 +25,8 @@ class Model:
     """A model that `at` evaluates, at a decimal year or None, to an array (2, degree, order).
 
     `assumed` says in words what the file left open, by the argument that would settle it.
-    `has_kind` and `has_radius` say whether the file states these.
+    `has_kind` and `has_radius` say whether the file states these. An ensemble's sets all have one
+    `date`, and their `epochs` are then their numbers from 1.
     """
 
     format: str
@@ -42,6 +43,7 @@ class Model:
     assumed: dict[str, str] = dataclasses.field(default_factory=dict)
     has_kind: bool = True
     has_radius: bool = False
+    date: float | None = None
 
 
 @dataclasses.dataclass

@@ -64,7 +64,7 @@ def read_coefficients(
     model = open_model(source, sparse, sheet, radius)
     array = evaluate(model, source.name, epoch, max_degree)
     _settle(model, source.name, kind, radius, gm, normalization)
-    year = epoch if epoch is not None else next(iter(model.epochs), None)
+    year = next((x for x in (model.date, epoch, *model.epochs) if x is not None), None)
 
     import pyshtools
 
@@ -112,7 +112,7 @@ def read_coefficient_sets(
                 "coefficients here. read_coefficients reads it as what it is."
             )
         _settle(model, source.name, "magnetic", radius, None, "schmidt")
-        epochs = model.epochs if epoch is None and model.needs_epoch else (epoch,)
+        epochs = model.epochs if epoch in (None, model.date) and model.needs_epoch else (epoch,)
         for when in epochs:
             sets.append(_at_earth_radius(evaluate(model, source.name, when, max_degree), model))
         if sets[-1].shape != sets[0].shape:
@@ -134,6 +134,11 @@ def open_questions(model: Model) -> str:
 
 def evaluate(model: Model, source: str, epoch: float | None, max_degree: int | None) -> np.ndarray:
     span = f"{model.span[0]:.8g} to {model.span[1]:.8g}" if model.span else ""
+    if model.date is not None and epoch not in model.epochs:
+        raise InputError(
+            f"{source} holds {len(model.epochs)} sets, all of the date {model.date:.8g}. Read them "
+            f"with read_coefficient_sets, or give the number of one as epoch=, from {span}."
+        )
     if epoch is None:
         if model.needs_epoch:
             raise InputError(f"{source} varies in time. Give epoch=, a decimal year from {span}.")

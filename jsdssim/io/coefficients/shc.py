@@ -43,8 +43,9 @@ def write_shc(
         state a radius, so these objects are converted to nT at 6371.2 km. A `pyshtools.SHCoeffs`
         is marked as surface harmonics.
     epochs
-        An increasing decimal year for each set. By default the objects' years, if they increase,
-        and otherwise the numbers of the sets: 1, 2, ... Readers do not interpolate between sets.
+        An increasing decimal year for each set, or one year for all the sets of an ensemble. By
+        default the objects' years, if they increase, and otherwise the numbers of the sets: 1, 2,
+        ... Readers do not interpolate between sets.
     comment
         Text for the top of the file.
     overwrite
@@ -55,8 +56,12 @@ def write_shc(
         has_years = None not in years and (np.diff(years) > 0).all()
         epochs = years if has_years else np.arange(1, len(sets) + 1)
     epochs = np.atleast_1d(as_host_floats("epochs", epochs))
-    if epochs.shape != (len(sets),) or not np.isfinite(epochs).all() or any(np.diff(epochs) <= 0):
-        raise InputError(f"epochs must be {len(sets)} increasing numbers, one for each set.")
+    epochs = np.repeat(epochs, len(sets)) if epochs.shape == (1,) else epochs
+    steps = np.diff(epochs) if epochs.shape == (len(sets),) else np.array([-1])
+    if not np.isfinite(epochs).all() or not (all(steps > 0) or all(steps == 0)):
+        raise InputError(
+            f"epochs must be {len(sets)} increasing numbers, one for each set, or one date for all."
+        )
 
     content = "".join(shc_lines(sets, epochs, comment, _are_surface(coefficients))).encode()
     return _write(Path(path).expanduser(), content, overwrite)

@@ -1,21 +1,31 @@
 """What a stored ensemble holds, in words."""
 
 import json
+import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from jsdssim.geometry.box import Box
+from jsdssim.inference import Posterior
 from jsdssim.io.ensemble.fields import Fields, layer_names
-from jsdssim.io.ensemble.store import FILE_NAME, open_ensemble
+from jsdssim.io.ensemble.opening import open_ensemble
+from jsdssim.io.ensemble.store import FILE_NAME, file_in
 
 _HDF5 = b"\x89HDF"
 
 
-def is_ensemble(path: Path) -> bool:
-    """Whether `path` is a run's folder, or a netCDF file that was at least begun as an ensemble."""
+def is_ensemble(given: Any) -> bool:
+    """Whether this is for `open_ensemble`. A file need only have been begun as an ensemble."""
     import netCDF4
 
+    if isinstance(given, xr.Dataset):
+        return {"grids", "format_version"} <= given.attrs.keys()
+    if not isinstance(given, str | os.PathLike):
+        return isinstance(given[0] if isinstance(given, tuple) and given else given, Posterior)
+    path = Path(given).expanduser()
     try:
         if path.is_dir() or path.name == FILE_NAME:
             return (path / FILE_NAME).exists() or path.is_file()
@@ -23,28 +33,31 @@ def is_ensemble(path: Path) -> bool:
             if file.read(len(_HDF5)) != _HDF5:
                 return False
         with netCDF4.Dataset(path) as dataset:
-            return "realizations" in dataset.variables and "grids" in dataset.ncattrs()
+            return (
+                "node" in {*dataset.dimensions, *dataset.variables} and "grids" in dataset.ncattrs()
+            )
     except (OSError, RuntimeError, ValueError):  # The readers of tables say what is wrong.
         return False
 
 
-def describe_ensemble(path: Path) -> dict[str, str]:
-    with open_ensemble(path) as ensemble:
+def describe_ensemble(given: Any) -> dict[str, str]:
+    with open_ensemble(given) as ensemble:
         attrs, count = ensemble.attrs, ensemble.sizes["realization"]
         failed = count - int(ensemble["converged"].sum()) if "converged" in ensemble else 0
-        names = layer_names(ensemble)
+        names: Any = layer_names(ensemble) or [None]
+        layers = {name or "": _of_layer(Fields(open_ensemble(ensemble, name))) for name in names}
     versions = json.loads(attrs.get("versions", "{}"))
     found = {
-        "file": str(path / FILE_NAME if path.is_dir() else path),
+        "file": file_in(given) if isinstance(given, str | os.PathLike) else "",
         "kind": "ensemble",
         "title": attrs.get("title", ""),
         "realizations": f"{count:,}" + f", of which {failed:,} did not converge" * bool(failed),
+        "engine": attrs.get("engine", ""),
         "seed": attrs.get("seed", ""),
         "per path": attrs.get("per_path", ""),
     }
-    for name in names or [None]:  # type: ignore[list-item]
-        with open_ensemble(path, name) as layer:
-            found |= {f"{name or ''} {k}".strip(): v for k, v in _of_layer(Fields(layer)).items()}
+    for name, own in layers.items():
+        found |= {f"{name} {label}".strip(): text for label, text in own.items()}
     found["inputs"] = ", ".join(json.loads(attrs.get("inputs", "{}")))
     found["made with"] = ", ".join(f"{name} {version}" for name, version in versions.items())
     notes = attrs.get("comment", "").splitlines()

@@ -1,6 +1,7 @@
 """From a stored ensemble to the formats of other programs."""
 
 import contextlib
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,8 +9,8 @@ from typing import Any
 from jsdssim.errors import InputError, OutputError
 from jsdssim.io.ensemble import export_netcdf, export_shc, export_tables
 from jsdssim.io.ensemble.fields import Fields, layer_names
+from jsdssim.io.ensemble.opening import AnyEnsemble, open_ensemble
 from jsdssim.io.ensemble.raster import Method, Raster
-from jsdssim.io.ensemble.store import FILE_NAME, open_ensemble
 from jsdssim.io.source import PathLike, warn
 from jsdssim.io.writing import whole_file
 
@@ -26,7 +27,7 @@ _OWN_OPTIONS = {
 
 
 def export_ensemble(
-    ensemble: PathLike,
+    ensemble: AnyEnsemble,
     path: PathLike,
     fields: str | Sequence[str] | None = None,
     *,
@@ -45,7 +46,7 @@ def export_ensemble(
     Parameters
     ----------
     ensemble
-        An `ensemble.nc`, or the folder that holds it.
+        Its file or folder, a Dataset from `to_xarray`, or a pair `(posterior, fields)`.
     path
         The file to write. It appears whole or not at all.
     fields
@@ -61,7 +62,7 @@ def export_ensemble(
         interpolation.
     max_degree, coefficients, epoch
         For SHC: the highest degree; "gauss" for the Gauss coefficients of a radial magnetic field
-        or "surface" for the harmonics of the field itself; and a single field's decimal year.
+        or "surface" for the harmonics of the field itself; and the decimal year.
     overwrite
         Whether a file at `path` may be replaced.
 
@@ -70,7 +71,12 @@ def export_ensemble(
     str
         What was written, in words.
     """
-    source, path = Path(ensemble).expanduser(), Path(path).expanduser()
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(
+            f"path must name the file to write, but is a {type(path).__name__}. Give a posterior "
+            "and its fields as one pair: export_ensemble((posterior, fields), path)."
+        )
+    path = Path(path).expanduser()
     format = _format_of(path, format)
     given = {"step": step, "bounds": bounds, "method": method, "max_degree": max_degree}
     given |= {"coefficients": coefficients, "epoch": epoch}  # type: ignore[dict-item]
@@ -81,11 +87,10 @@ def export_ensemble(
             raise InputError(f"{key}= is for the format {owner}, not {format}. Leave it out.")
 
     with contextlib.ExitStack() as stack:
-        layers = [
-            Fields(stack.enter_context(open_ensemble(source, name)), name)
-            for name in _chosen_layers(source, layer, format)
-        ]
-        _require_place(path, source / FILE_NAME if source.is_dir() else source)
+        whole = stack.enter_context(open_ensemble(ensemble))
+        chosen = _chosen_layers(layer_names(whole), layer, format)
+        layers = [Fields(open_ensemble(whole, name), name) for name in chosen]
+        _require_place(path, whole.encoding.get("source"))
         first, fields = layers[0], [fields] if isinstance(fields, str) else fields
         names = first.checked(fields or (["mean"] if format == "shc" else None))
         partial = stack.enter_context(whole_file(path, overwrite=overwrite))
@@ -122,9 +127,7 @@ def _format_of(path: Path, format: str | None) -> str:
     return found
 
 
-def _chosen_layers(source: Path, layer: str | None, format: str) -> Sequence[str | None]:
-    with open_ensemble(source) as whole:
-        names = layer_names(whole)
+def _chosen_layers(names: list[str], layer: str | None, format: str) -> Sequence[str | None]:
     if layer is not None or not names:
         return [layer]
     if len(names) > 1 and format != "csv":
@@ -132,10 +135,10 @@ def _chosen_layers(source: Path, layer: str | None, format: str) -> Sequence[str
     return names
 
 
-def _require_place(path: Path, ensemble: Path) -> None:
+def _require_place(path: Path, source: str | None) -> None:
     if path.is_dir():
         raise OutputError(f"{path} is a folder. Name the file to write.")
-    if path.exists() and path.samefile(ensemble):
+    if source and path.exists() and Path(source).exists() and path.samefile(source):
         raise OutputError(f"{path} is the ensemble itself. Give the export another name.")
     if not path.parent.is_dir():
         raise OutputError(f"There is no folder {path.parent}. Make it first.")

@@ -30,11 +30,8 @@ def write_coefficients(
     each = REALIZATIONS in names
     if len(names) > 1:
         raise InputError(f"An SHC file holds one field, but {len(names)} were named. Choose one.")
-    if epoch is not None and (each or not np.isfinite(epoch)):
-        raise InputError(
-            "epoch must be a decimal year, and is for a single field: realizations have their "
-            "numbers in its place."
-        )
+    if epoch is not None and not np.isfinite(epoch):
+        raise InputError(f"epoch must be a decimal year, but is {epoch}.")
     if coefficients not in (None, "gauss", "surface"):
         raise InputError(f'coefficients must be "gauss" or "surface", not {coefficients!r}.')
     grid, is_gauss = fields.grid, (coefficients or _usual_kind(fields)) == "gauss"
@@ -55,10 +52,11 @@ def write_coefficients(
     if each:
         blocks, epochs = fields.by_realizations(), fields.numbers.astype(float)
     else:
-        blocks = [fields.statistics(names)[names[0]][None]]
-        epochs = np.array([1.0 if epoch is None else float(epoch)])
+        blocks, epochs = [fields.statistics(names)[names[0]][None]], np.ones(1)
+    if epoch is not None:
+        epochs[:] = epoch
     meaning = _in_words(fields, is_gauss, degree)
-    columns = "Each column is a realization, headed by its number." if each else ""
+    columns = f"Each column is a realization{', headed by its number' * (epoch is None)}." * each
     lines = (fields.title, fields.long_name(names[0]), meaning, columns)
 
     # A row of the file runs across all realizations, so they are gathered on disk first.
@@ -89,7 +87,7 @@ def _usual_kind(fields: Fields) -> Kind:
         and (fields.layer is None or fields.layer in data.get("layers", [fields.layer]))
         for data in sets
     )
-    return "gauss" if is_magnetic or fields.units in TESLA else "surface"
+    return "gauss" if is_magnetic or fields.is_magnetic or fields.units in TESLA else "surface"
 
 
 def _in_words(fields: Fields, is_gauss: bool, degree: int) -> str:

@@ -13,7 +13,7 @@ import xarray as xr
 from jsdssim._runtime.compiling import chunks
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
-from jsdssim.io.ensemble.store import ensemble_grid
+from jsdssim.io.ensemble.opening import ensemble_grid
 
 REALIZATIONS = "realizations"
 BLOCK_FLOATS = 2**23
@@ -29,6 +29,7 @@ class Fields:
         self.ensemble, self.layer = ensemble, layer
         (described,) = json.loads(ensemble.attrs["grids"])
         self.kind, self.quantity, self.units = (described[k] for k in ("kind", "quantity", "units"))
+        self.is_magnetic = described.get("magnetic", False)
         self.title = str(ensemble.attrs.get("title", ""))
         self.size, count = ensemble.sizes["node"], ensemble.sizes["realization"]
         good = ensemble["converged"].values if "converged" in ensemble else np.ones(count, bool)
@@ -55,6 +56,8 @@ class Fields:
                     f"The ensemble has no field {name!r}. Choose from {', '.join(stored)}, median, "
                     f"a percentile such as q05, or {REALIZATIONS}."
                 )
+            if name not in stored and not self.numbers.size:
+                raise InputError(f"{name} needs realizations. Give them with the posterior.")
         return list(dict.fromkeys(names))
 
     def long_name(self, name: str) -> str:

@@ -1,4 +1,4 @@
-"""The ensemble file: netCDF-4, written batch by batch and opened as an xarray Dataset."""
+"""The ensemble file: netCDF-4, written batch by batch."""
 
 import itertools
 import json
@@ -7,21 +7,17 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from jsdssim._checks.arrays import constant, require_float64
 from jsdssim._version import __version__
-from jsdssim.errors import FileFormatError, InputError, OutputError
+from jsdssim.errors import InputError, OutputError
 from jsdssim.geometry import Grid
 from jsdssim.inference.sampling.simulation import Batch
 from jsdssim.model import LayeredGrid
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "ensemble.nc"
 
 _ON_NODES = {
@@ -33,18 +29,26 @@ _ON_NODES = {
 REALIZATION_AXIS = {"standard_name": "realization", "long_name": "realization", "units": "1"}
 
 
-def write_ensemble(
+def file_in(path: str | PathLike[str]) -> Path:
+    """The path itself, or the ensemble's file in it if it is a folder."""
+    if not isinstance(path, str | PathLike):
+        raise InputError(f"The first argument must be a path, not {type(path).__name__}.")
+    path = Path(path).expanduser()
+    return path / FILE_NAME if path.is_dir() else path
+
+
+def write_batches(
     path: Path,
     grid: Grid | LayeredGrid,
     batches: Iterable[Batch],
-    count: int,
+    count: int | None,
     attributes: Mapping[str, Any],
     *,
     quantity: str | Mapping[str, str] = "",
     units: str | Mapping[str, str] = "",
     truth: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Write `count` realizations with one batch in memory at a time, and return their mean.
+    """Write `count` realizations, or all, with one batch in memory at a time. Return their mean.
 
     Batches in float32 are stored so, but their statistics are in float64.
     A realization that did not converge is stored as missing values. `format_version` is written
@@ -55,29 +59,29 @@ def write_ensemble(
     with _create(path) as file:
         file.createDimension("realization", count)
         file.createDimension("node", grid.size)
-        file.createVariable("realization", "i4", ("realization",))[:] = np.arange(count)
-        file["realization"].setncatts(REALIZATION_AXIS)
-        described = {"coordinates": " ".join(_write_nodes(file, grid, quantity, units))}
-        described |= {"units": _common(units)} if _common(units) else {}
+        file.createVariable("realization", "i4", ("realization",)).setncatts(REALIZATION_AXIS)
+        described = {"coordinates": " ".join(_write_nodes(file, grid))}
+        described |= {"units": common(units)} if common(units) else {}
         # With a fill value netCDF writes all of the file twice, so only gaps get one.
         fill = np.nan if any("converged" in batch.status for batch in first) else None
         dtype = "f4" if any(batch.fields.dtype == np.float32 for batch in first) else "f8"
         stored = file.createVariable(
             "realizations", dtype, ("realization", "node"), fill_value=fill
         )
-        stored.setncatts({"long_name": _common(quantity) or "realizations", **described})
+        stored.setncatts({"long_name": common(quantity) or "realizations", **described})
 
         moments, written = _Moments(grid.size), 0
-        for start, fields, status in itertools.chain(first, batches):
-            rows = slice(start, start + len(fields))
+        for _, fields, status in itertools.chain(first, batches):
+            rows = slice(written, written + len(fields))
             good = status.get("converged", np.ones(len(fields), bool))
             stored[rows] = fields if good.all() else np.where(good[:, None], fields, np.nan)
             moments.add(fields[good].astype(float, copy=False))
             for name, values in status.items():
                 _status_variable(file, name, values.dtype)[rows] = values
             written += len(fields)
-        if written != count:
+        if count is not None and written != count:
             raise OutputError(f"Only {written:,} of {count:,} realizations were given to write.")
+        file["realization"][:] = np.arange(written)
 
         for name, long_name, field in (
             ("mean", "ensemble mean", moments.mean),
@@ -86,9 +90,8 @@ def write_ensemble(
         ):
             if field is not None:
                 _write_on_nodes(file, name, field, {"long_name": long_name, **described})
-        usual = {"title": "Ensemble of realizations", "history": f"Made by jsdssim {__version__}"}
-        given = {key: value for key, value in attributes.items() if not _is_empty(value)}
-        file.setncatts({"Conventions": "CF-1.10", **usual, **given})
+        layers = json.dumps(describe_layers(grid, quantity, units))
+        file.setncatts(global_attributes({"grids": layers, **attributes}))
         file.sync()
         file.format_version = FORMAT_VERSION
     return moments.mean
@@ -102,81 +105,6 @@ def stored_realizations(path: Path) -> Iterator[Any]:
     with netCDF4.Dataset(path) as file:
         file.set_auto_mask(False)
         yield file["realizations"]
-
-
-def open_ensemble(path: str | PathLike[str], layer: str | None = None) -> "xr.Dataset":
-    """Open the ensemble of a run. Realizations are read only when they are used.
-
-    Parameters
-    ----------
-    path
-        An `ensemble.nc`, or the folder that holds it.
-    layer
-        Keep only the nodes of this layer.
-    """
-    import xarray as xr
-
-    path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
-    if not path.exists():
-        raise InputError(f"There is no {path}. If its run was interrupted, repeat that command.")
-    try:
-        ensemble = xr.open_dataset(path, engine="netcdf4", decode_timedelta=False)
-    except (OSError, RuntimeError, ValueError) as error:
-        raise FileFormatError(f"{path} is damaged, or is not a netCDF file ({error}).") from None
-    try:
-        _require_known_format(ensemble, path)
-        ensemble.attrs.setdefault("comment", "")
-        return ensemble if layer is None else _one_layer(ensemble, layer)
-    except InputError:
-        ensemble.close()
-        raise
-
-
-def ensemble_grid(ensemble: "xr.Dataset") -> Grid | LayeredGrid:
-    """The grid of an ensemble from `open_ensemble`, for plots and harmonic transforms."""
-    require_float64()
-    described = json.loads(ensemble.attrs["grids"])
-    if sum(own["size"] for own in described) != ensemble.sizes["node"]:
-        raise InputError("Some nodes were cut from this ensemble. Use Grid.from_points for it.")
-    grids = {}
-    for own, nodes in zip(described, _slices(described), strict=True):
-        lat, lon, weights = (constant(ensemble[name][nodes]) for name in ("lat", "lon", "weight"))
-        radius = constant(ensemble["radius"][nodes.start])
-        rings = own["rings"] and tuple(own["rings"])
-        grids[own["layer"]] = Grid(lat, lon, weights, radius, own["kind"], rings)
-    return grids[None] if None in grids else LayeredGrid(grids)
-
-
-def _require_known_format(ensemble: "xr.Dataset", path: Path) -> None:
-    version = ensemble.attrs.get("format_version")
-    if not isinstance(version, int | np.integer) or "realizations" not in ensemble:
-        raise FileFormatError(f"{path} is not a complete ensemble written by jsdssim.")
-    if version > FORMAT_VERSION:
-        raise FileFormatError(
-            f"{path} has format version {version}, but this jsdssim reads up to {FORMAT_VERSION}. "
-            "Upgrade jsdssim."
-        )
-
-
-def _one_layer(ensemble: "xr.Dataset", layer: str) -> "xr.Dataset":
-    described = json.loads(ensemble.attrs["grids"])
-    for own, nodes in zip(described, _slices(described), strict=True):
-        if own["layer"] == layer:
-            part = ensemble.isel(node=nodes).drop_vars("layer")
-            part.attrs = {**ensemble.attrs, "grids": json.dumps([{**own, "layer": None}])}
-            for name in {"realizations", "mean", "deviation", "truth"} & set(part):
-                part[name].attrs = {**part[name].attrs, "units": own["units"]}
-            part["realizations"].attrs["long_name"] = own["quantity"] or "realizations"
-            part.set_close(ensemble.close)
-            return part
-    names = [own["layer"] for own in described if own["layer"]]
-    has = f"Choose from: {', '.join(names)}" if names else "It has no layers"
-    raise InputError(f"The ensemble has no layer {layer!r}. {has}.")
-
-
-def _slices(described: list[dict]) -> list[slice]:
-    ends = np.cumsum([own["size"] for own in described]).tolist()
-    return list(map(slice, [0, *ends], ends))
 
 
 @contextmanager
@@ -194,35 +122,57 @@ def _create(path: Path) -> Iterator[Any]:
         ) from error
 
 
-def _is_empty(attribute: object) -> bool:
-    """CF allows no empty text."""
-    return isinstance(attribute, str) and not attribute
+def global_attributes(own: Mapping[str, Any]) -> dict[str, Any]:
+    usual = {"title": "Ensemble of realizations", "history": f"Made by jsdssim {__version__}"}
+    # CF allows no empty text.
+    given = {key: value for key, value in own.items() if not isinstance(value, str) or value}
+    return {"Conventions": "CF-1.10", **usual, **given}
 
 
-def _common(label: str | Mapping[str, str]) -> str:
+def common(label: str | Mapping[str, str]) -> str:
     """The label that all layers share, if they do."""
-    labels = {label} if isinstance(label, str) else set(label.values())
+    labels = set(label.values()) if isinstance(label, Mapping) else {label}
     return labels.pop() if len(labels) == 1 else ""
 
 
-def _write_nodes(file: Any, grid: Grid | LayeredGrid, quantity: Any, units: Any) -> list[str]:
-    """Describe the nodes, and return the names of their coordinates."""
-    layers: Mapping[Any, Grid] = grid.layers if isinstance(grid, LayeredGrid) else {None: grid}
+def layers_of(grid: Grid | LayeredGrid) -> dict[Any, Grid]:
+    """Each layer's grid by name, or the only one under None."""
+    return dict(grid.layers) if isinstance(grid, LayeredGrid) else {None: grid}
+
+
+def describe_layers(grid: Grid | LayeredGrid, quantity: Any, units: Any) -> list[dict[str, Any]]:
+    """What the attribute `grids` says of each layer."""
+    layers, labels = layers_of(grid), {"quantity": quantity, "units": units}
+    for key, text in labels.items():
+        each = text if isinstance(text, Mapping) else dict.fromkeys(layers, text)
+        if each.keys() - layers.keys() or not all(isinstance(x, str) for x in each.values()):
+            by_layer = f", or a dict of it by layer, {list(layers)}" * (None not in layers)
+            raise InputError(f"{key} must be text{by_layer}, but is {text!r}.")
+        labels[key] = each
+    return [
+        {"layer": name, "kind": own.kind, "size": own.size, "rings": own.rings}
+        | {key: each.get(name, "") for key, each in labels.items()}
+        for name, own in layers.items()
+    ]
+
+
+def node_coordinates(grid: Grid | LayeredGrid) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
+    """The values at all nodes and the attributes of lat, lon, weight and radius."""
+    grids, found = layers_of(grid).values(), {}
     for name, attributes in _ON_NODES.items():
-        parts = (getattr(own, "weights" if name == "weight" else name) for own in layers.values())
-        sized = zip(parts, layers.values(), strict=True)
-        values = np.concatenate([np.broadcast_to(part, own.size) for part, own in sized])
+        key = "weights" if name == "weight" else name
+        parts = [np.broadcast_to(getattr(own, key), own.size) for own in grids]
+        found[name] = np.concatenate(parts), attributes
+    return found
+
+
+def _write_nodes(file: Any, grid: Grid | LayeredGrid) -> list[str]:
+    """Write the coordinates of the nodes, and return their names."""
+    for name, (values, attributes) in node_coordinates(grid).items():
         _write_on_nodes(file, name, values, attributes)
-    labels = {"quantity": quantity, "units": units}
-    file.grids = json.dumps(
-        [
-            {"layer": name, "kind": own.kind, "size": own.size, "rings": own.rings}
-            | {key: text if isinstance(text, str) else text[name] for key, text in labels.items()}
-            for name, own in layers.items()
-        ]
-    )
     if isinstance(grid, Grid):
         return list(_ON_NODES)
+    layers = grid.layers
     numbers = np.arange(len(layers), dtype=np.int16)
     meanings = " ".join(re.sub(r"[^-\w.+@]", "_", name, flags=re.ASCII) for name in layers)
     flags = {"long_name": "layer", "flag_values": numbers, "flag_meanings": meanings}

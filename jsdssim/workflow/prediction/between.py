@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from jsdssim.diagnostics._subject import Subject
-from jsdssim.errors import InputError
+from jsdssim.errors import InputError, warn_caller
 from jsdssim.model import Points
 from jsdssim.workflow.prediction.stored import Stored
 
@@ -16,12 +15,17 @@ def between_nodes(stored: Stored, places: Points, first: int) -> np.ndarray:
     A value is drawn given the nearest nodes by ordinary kriging, which also follows an unknown
     mean. Cell means have no values between: a point takes that of its cell.
     """
-    if stored.config.cell_means:
+    if stored.config and stored.config.cell_means:
         cells = _cells(stored, places)
         return np.vstack([block[:, cells] for block in stored.blocks()])
-    prior, transform = stored.model
-    subject, xyz = Subject.of(prior, places.layer), np.asarray(prior.locate(places).xyz)
+    subject, transform, error = stored.model(places.layer)
+    xyz = np.asarray(subject.prior.locate(Points(*places.positions)).xyz)
     kriged, variance = subject.kriging(xyz, _NEIGHBOURS, ordinary=True)
+    if error**2 > 0.01 * variance.mean():
+        warn_caller(
+            f"The prior's mean has finer detail than the file holds, so values between the nodes "
+            f"may be off by {error:.2g}. Give predict the pair (posterior, fields)."
+        )
     forward = np.asarray if transform is None else transform.forward
     mean = np.vstack([kriged(np.asarray(forward(x[:, subject.nodes]))) for x in stored.blocks()])
     draws = np.random.default_rng([0, first]).normal(size=mean.shape)

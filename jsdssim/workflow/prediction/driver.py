@@ -1,7 +1,6 @@
 """From a stored ensemble and what is asked of it to the statistics of each datum."""
 
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from jsdssim._checks.arrays import as_floats, as_positions, require, require_flo
 from jsdssim._runtime.compiling import chunks
 from jsdssim.errors import InputError
 from jsdssim.inference.forward import Forward
+from jsdssim.io.ensemble.opening import AnyEnsemble
 from jsdssim.io.source import Data, PathLike, accept, is_data
 from jsdssim.model import Observations, Points
 from jsdssim.operators import NonLinear, Operator
@@ -31,7 +31,7 @@ Asked = Data | Operator | NonLinear | Observations | tuple[ArrayLike, ArrayLike]
 
 
 def predict(
-    result: PathLike,
+    result: AnyEnsemble,
     at: Asked,
     *,
     like: str | None = None,
@@ -46,14 +46,14 @@ def predict(
     Parameters
     ----------
     result
-        A run's folder, or its `ensemble.nc`.
+        A run's folder, an ensemble's file, a Dataset from `to_xarray`, or `(posterior, fields)`.
     at
         A table (a file, DataFrame or Dataset) that is laid out like one of the run's data files,
         with or without values. Or `(lat, lon)` for the field itself, an operator on the ensemble's
         grid, or `Observations`.
     like
         The name of the data set that the table is like, if they differ; `"field"` for the field
-        itself.
+        itself. An ensemble from Python has no data sets: name a kind of data, such as "magnetic".
     layer
         The layer whose own values are wanted.
     quantiles
@@ -74,9 +74,8 @@ def predict(
     require_float64()
     levels = np.atleast_1d(as_floats("quantiles", quantiles, (0, 1)))
     require("quantiles", levels, lambda p: (p >= 0) & (p <= 1), "between 0 and 1", "For 5 %: 0.05.")
-    path = Path(result).expanduser()
-    with io.open_ensemble(path) as ensemble:
-        stored = Stored(ensemble, path, inputs)
+    with io.open_ensemble(result) as ensemble:
+        stored = Stored(ensemble, result, inputs)
         request = _request(stored, at, like, layer)
         parts = [_statistics(request, *chunk, levels) for chunk in _chunks(stored, request.link)]
     if not parts:
@@ -109,7 +108,7 @@ def _request(stored: Stored, at: Any, like: str | None, layer: str | None) -> Re
     if like is not None or (layer is not None and not isinstance(at, tuple)):
         raise InputError("like= is for a table, and layer= for a table or (lat, lon).")
     if isinstance(at, tuple) and len(at) == 2:
-        units = stored.units(layer) if layer in stored.grids else ""
+        units = stored.label("units").get(layer, "")
         request = Request(Points(*as_positions(*at), layer), units)
     elif isinstance(at, Observations):
         request = Request(at.operator, observed=np.asarray(at.values))

@@ -1,5 +1,6 @@
-"""A stored ensemble with the config that made it."""
+"""A stored ensemble with the config or the prior that made it."""
 
+import dataclasses
 import functools
 import json
 from collections.abc import Iterator
@@ -12,12 +13,16 @@ import xarray as xr
 from jsdssim import io
 from jsdssim._runtime.compiling import chunks
 from jsdssim.config import Config, build, files
+from jsdssim.config.engines import ENGINES
 from jsdssim.config.text import parse
-from jsdssim.engines import Engine, Exact
+from jsdssim.diagnostics._subject import Subject
+from jsdssim.engines import Engine
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
+from jsdssim.io.ensemble.prior import read_prior
+from jsdssim.io.ensemble.store import FILE_NAME, layers_of
 from jsdssim.io.source import PathLike
-from jsdssim.model import LayeredGrid, Prior
+from jsdssim.model import Prior
 from jsdssim.transforms import Transform
 
 _BLOCK_FLOATS = 2**23
@@ -27,37 +32,46 @@ _OF_TRAINING = "training", "max_degree", "method", "lookup", "regions"
 class Stored:
     """`inputs` is the folder of the config's files, which only points between nodes may need."""
 
-    def __init__(self, ensemble: xr.Dataset, path: Path, inputs: PathLike | None) -> None:
+    def __init__(self, ensemble: xr.Dataset, given: Any, inputs: PathLike | None) -> None:
         self.ensemble, self.grid = ensemble, io.ensemble_grid(ensemble)
-        folder = (path if path.is_dir() else path.parent).absolute()
+        self._layers = {own["layer"]: own for own in json.loads(ensemble.attrs["grids"])}
+        self._posterior = given[0] if isinstance(given, tuple) else None
+        folder = Path(ensemble.encoding.get("source", FILE_NAME)).absolute().parent
         self._folders = [folder, folder.parent, Path.cwd()] if inputs is None else [Path(inputs)]
+        if not ensemble.sizes["realization"]:
+            raise InputError(
+                "predict needs realizations: give (posterior, fields). For a posterior's own mean "
+                "and deviation at points, use posterior.at(lat, lon)."
+            )
         self.good = np.ones(ensemble.sizes["realization"], bool)
         if "converged" in ensemble:
             self.good = ensemble["converged"].values.astype(bool)
 
     @functools.cached_property
-    def config(self) -> Config:
+    def config(self) -> Config | None:
+        """That of the run. An ensemble from Python has none."""
         if "config" not in self.ensemble.attrs:
-            raise InputError(
-                "This ensemble holds no config, so it is not known how its data were read. Give "
-                "predict an operator in place of a table."
-            )
+            return None
         table = parse(self.ensemble.attrs["config"])
         return Config.from_dict(table, self._folder_with_inputs or self._folders[0])
 
     @property
     def grids(self) -> dict[Any, Grid]:
         """By layer, or under the name None."""
-        return dict(self.grid.layers) if isinstance(self.grid, LayeredGrid) else {None: self.grid}
+        return layers_of(self.grid)
 
     @property
-    def engine(self) -> Engine:
-        has_config = "config" in self.ensemble.attrs
-        return (self.config.simulation.chosen_engine() if has_config else None) or Exact()
+    def engine(self) -> Engine | None:
+        """The one that simulated, since it may apply an operator in a way of its own."""
+        if self._posterior is not None:
+            return getattr(self._posterior, "engine", None)
+        if (taken := self.ensemble.attrs.get("engine")) in ENGINES:
+            return ENGINES[taken]()
+        return self.config.simulation.chosen_engine() if self.config else None
 
-    def units(self, layer: str | None) -> str:
-        described = json.loads(self.ensemble.attrs["grids"])
-        return next(own["units"] for own in described if own["layer"] == layer)
+    def label(self, key: str) -> dict[Any, str]:
+        """Each layer's quantity or units."""
+        return {name: own[key] for name, own in self._layers.items()}
 
     def blocks(self) -> Iterator[np.ndarray]:
         """The realizations that converged, some at a time."""
@@ -65,12 +79,32 @@ class Stored:
             if self.good[rows].any():
                 yield self.ensemble["realizations"][rows].values[self.good[rows]].astype(float)
 
+    def model(self, layer: str | None) -> tuple[Subject, Transform | None, float]:
+        """A layer with its prior, the transform to its units, and the error of its stored mean."""
+        layer = layer or next(iter(self._layers))
+        if self._posterior is not None:
+            return Subject.of(self._posterior, layer), None, 0.0
+        if self.config is not None:
+            prior, transform = self._of_config
+            return Subject.of(prior, layer), transform, 0.0
+        table = self._layers[layer].get("prior") or {"absent": "The ensemble holds no prior."}
+        if "absent" in table:
+            raise InputError(
+                f"Places between the nodes are kriged with the prior. {table['absent']} Give "
+                "predict the pair (posterior, fields), or add the places to the grid."
+            )
+        numbers = self.ensemble.attrs.get("prior_numbers", np.zeros(0))
+        subject = Subject.of(read_prior(table, numbers, self.grids[layer]))
+        nodes = Subject.of(self.grid, layer).nodes
+        return dataclasses.replace(subject, nodes=nodes), None, table["mean_error"]
+
     @functools.cached_property
-    def model(self) -> tuple[Prior, Transform | None]:
+    def _of_config(self) -> tuple[Prior, Transform | None]:
         """The prior and its transform. Without the run's files, one with the same covariance."""
         config = self.config
+        assert config is not None
         if self._folder_with_inputs is None:
-            table = config.to_dict()
+            table, names = config.to_dict(), config.file_names()
             for key in ("observations", "truth", "fit"):
                 table.pop(key, None)
             for section in [table["prior"]] if config.prior else table["layers"].values():
@@ -85,13 +119,16 @@ class Stored:
             except InputError as error:
                 raise InputError(
                     "Places between the nodes are kriged with the run's prior, which needs its "
-                    f"files ({', '.join(self.config.file_names())}) as they were. Name the folder "
+                    f"files ({', '.join(names)}) as they were. Name the folder "
                     "of the run's config with inputs=."
                 ) from error
         else:
             problem = build(config)
         # Patterns are learnt on the nodes. Between them, their image's spectrum is all there is.
-        return getattr(problem.prior, "gaussian", problem.prior), problem.transform
+        prior = getattr(problem.prior, "gaussian", problem.prior)
+        if prior.has_trend:  # Its amplitudes are not stored, and ordinary kriging follows it.
+            prior = Prior(prior.grid, prior.covariance, prior.mean)
+        return prior, problem.transform
 
     @functools.cached_property
     def _folder_with_inputs(self) -> Path | None:

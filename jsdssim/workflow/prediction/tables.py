@@ -1,13 +1,16 @@
 """A table of new points, read as a run read one of its own data sets."""
 
 import dataclasses
+import re
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jsdssim import io
 from jsdssim.config import observations, records
+from jsdssim.config.data_kinds import DATA_KINDS
 from jsdssim.config.keys import REQUIRED, suggest
 from jsdssim.config.scope import Scope
 from jsdssim.config.sections import ObservationSection
@@ -41,11 +44,12 @@ def read_request(
     if isinstance(path, Path) and not path.is_file():
         raise InputError(f"There is no file {path}.")
     config = stored.config
-    table: dict[str, Any] = _table_like(stored, like, layer) | {"file": path.name}
-    epochs: Any = {name: section.epochs(name) for name, section in config.priors.items()}
+    table: dict[str, Any] = _table_like(stored, path, like, layer) | {"file": path.name}
+    groups = config.priors if config else {}
+    epochs: Any = {name: section.epochs(name) for name, section in groups.items()}
     epochs = {name: group for name, group in epochs.items() if group}
     grid = stored.grids[next(iter(table.get("layers") or stored.grids))]
-    scope = Scope(config.folder, grid)
+    scope = Scope(config.folder if config else Path.cwd(), grid)
 
     def gather(table: dict, components: Any = None) -> tuple[ObservationSection, records.Records]:
         section, random = ObservationSection.model_validate(table), np.random.default_rng(0)
@@ -54,7 +58,8 @@ def read_request(
     bare = {key: value for key, value in table.items() if key not in _OF_THE_NOISE}
     bare["columns"] = table.get("columns", {}) | {"noise": False}
     # An interpolation's own table calls the values "value", and the user's as its quantity.
-    named = [bare | {"value": config.quantity}] * (bare.get("value") == "value")
+    quantity = config.quantity if config else stored.label("quantity").get(layer, "")
+    named = [bare | {"value": quantity}] * (bare.get("value") == "value")
     section = ObservationSection.model_validate(bare)
     known, remark, way = _first(gather, bare, *named)
     components = records.implied_components(section)
@@ -64,13 +69,16 @@ def read_request(
     assert found.lines is not None
     link = observations.build_operator(section, found, stored.grids, epochs, scope)
     request = Request(
-        link, section.data_units(config.label("units")), _labels(found), remark=remark
+        link,
+        section.data_units(config.label("units") if config else stored.label("units")),
+        _labels(found),
+        remark=remark,
     )
     factor = section.rules.factor(grid, found.arguments)
     factor = np.ones(()) if factor is None else factor
     if known is not None:
         request.observed = factor * _matched(known, known.value, found)
-        if not config.transform:
+        if config and not config.transform:
             request.noise = _noise(
                 table | {"value": way.get("value")}, gather, scope, found, abs(factor)
             )
@@ -80,11 +88,21 @@ def read_request(
     return _sorted(request, np.lexsort((ranks, found.lines)))
 
 
-def _table_like(stored: Stored, like: str | None, layer: str | None) -> dict[str, Any]:
+def _table_like(
+    stored: Stored, path: Path | Source, like: str | None, layer: str | None
+) -> dict[str, Any]:
     """The keys of the data set to follow."""
-    sets = stored.config.data_sets
+    sets = stored.config.data_sets if stored.config else {}
     if like is not None and layer is not None:
         raise InputError("like= predicts data, and layer= the field itself. Give one of them.")
+    if stored.config is None and layer is None and like != "field":
+        if like is not None:
+            return _of_kind(like, path)
+        if stored.ensemble.attrs.get("data") != "points" and _has_heights(path):
+            raise InputError(
+                f"{path.name} has heights, and the ensemble does not say what was measured there. "
+                "Name the kind of data with like=, such as 'magnetic', or 'field' for the field."
+            )
     if like is not None and like not in sets and like != "field":
         raise InputError(f"The run has no data set {like!r}. {suggest(like, [*sets, 'field'])}")
     if layer is not None or not sets or (like == "field" and like not in sets):
@@ -110,6 +128,19 @@ def _table_like(stored: Stored, like: str | None, layer: str | None) -> dict[str
             "like='field', or in Python give predict an operator."
         )
     return tables[name]
+
+
+def _of_kind(kind: str, path: Path | Source) -> dict[str, Any]:
+    """The keys of a table whose columns have the names of the operator's arguments."""
+    if kind not in DATA_KINDS:
+        raise InputError(f"No kind of data is {kind!r}. {suggest(kind, [*DATA_KINDS, 'field'])}")
+    own = DATA_KINDS[kind].arguments.keys() - {"lat", "lon", "radius"}
+    return {"kind": kind, "columns": {name: name for name in io.read_table(path) if name in own}}
+
+
+def _has_heights(path: Path | Source) -> bool:
+    names = (str(name).lower() for name in io.read_table(path))
+    return any(re.match(r"r\b|r_|rad|alt|height", name) for name in names)
 
 
 def _portable(section: ObservationSection) -> dict[str, Any]:

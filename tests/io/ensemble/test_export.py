@@ -16,7 +16,7 @@ from jsdssim import io
 from jsdssim.errors import JsdssimWarning
 from jsdssim.inference.sampling.simulation import Batch
 from jsdssim.io.ensemble import fields as stored
-from jsdssim.io.ensemble import write_ensemble
+from jsdssim.io.ensemble import write_batches
 from jsdssim.model import LayeredGrid
 
 A = 6371.2
@@ -34,7 +34,7 @@ def save(folder, grid, fields=None, status=None, attributes=None, **labels):
     if fields is None:
         fields = AMPLITUDES[:, None] * pattern(grid.lat, grid.lon)
     batches = [Batch(0, fields, status or {})]
-    write_ensemble(folder / "ensemble.nc", grid, batches, len(fields), attributes or {}, **labels)
+    write_batches(folder / "ensemble.nc", grid, batches, len(fields), attributes or {}, **labels)
     return fields
 
 
