@@ -15,7 +15,9 @@ from jsdssim.io import ensemble
 from jsdssim.workflow import output
 
 STORED = Path(__file__).parent / "stored"
-VERSIONS = sorted(path.parent.name for path in STORED.glob("*/case.toml") if path.with_name("run").exists())
+VERSIONS = sorted(
+    path.parent.name for path in STORED.glob("*/case.toml") if path.with_name("run").exists()
+)
 
 
 @pytest.fixture(params=VERSIONS)

@@ -6,8 +6,8 @@ from typing import Annotated
 from typer import Exit, Option
 
 from jsdssim.cli import console, options
-from jsdssim.workflow.cluster import local_devices, split_host
 from jsdssim.io.writing import versions
+from jsdssim.workflow.cluster import local_devices, split_host
 
 _ROW = "{:<46}{:>9}{:>9}{:>9}{:>9}{:>9}  {}"
 

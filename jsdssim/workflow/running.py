@@ -24,10 +24,10 @@ from jsdssim.inference import Posterior, simulate_batches
 from jsdssim.inference.sampling.paths import on_each_path
 from jsdssim.inference.sampling.simulation import Batch
 from jsdssim.io import ensemble
+from jsdssim.io.writing import versions
 from jsdssim.workflow.accuracy import check_engine, check_linearisation
 from jsdssim.workflow.batches import BatchStore
 from jsdssim.workflow.cluster import Cluster, local_devices, split_host
-from jsdssim.io.writing import versions
 from jsdssim.workflow.output import OutputFolder
 from jsdssim.workflow.training import file_names, trained
 from jsdssim.workflow.upgrades import check_saved_batches

@@ -9,8 +9,8 @@ from jsdssim.config import Problem
 from jsdssim.errors import JsdssimWarning, OutputError
 from jsdssim.inference import Posterior, simulate_batches
 from jsdssim.inference.sampling.paths import on_each_path
-from jsdssim.workflow.batches import METHOD, BatchStore
 from jsdssim.io.writing import versions
+from jsdssim.workflow.batches import METHOD, BatchStore
 from jsdssim.workflow.output import OutputFolder
 
 # A share of a field's deviation: far above rounding, and far below the effect of another draw.

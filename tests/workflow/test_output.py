@@ -72,7 +72,7 @@ def test_partial_and_newer_files_do_not_open(tmp_path):
     with pytest.raises(FileFormatError, match="damaged"):
         js.io.open_ensemble(tmp_path / "cut.nc")
     with netCDF4.Dataset(path, "a") as file:
-        file.format_version = 2
+        file.format_version = 3
     with pytest.raises(FileFormatError, match="Upgrade"):
         js.io.open_ensemble(path)
 

@@ -244,7 +244,7 @@ def test_layers(tmp_path):
         ("--method cubic", "nearest"),
         ("-o a.shc --field mean --field median", "holds one field"),
         ("-o a.shc --max-degree 9", "degree"),
-        ("-o a.shc --field realizations --epoch 2020", "single field"),
+        ("-o a.shc --epoch nan", "decimal year"),
         ("-o ensemble.nc --overwrite", "the ensemble itself"),
         ("-o mine.csv", "--overwrite"),
         ("-o none/a.csv", "no folder"),
