@@ -15,11 +15,11 @@ def export(
     ],
     out: Annotated[
         Path | None,
-        Option("--out", "-o", metavar="FILE", help="The file to write: .nc, .csv, .gslib or .shc."),
+        Option("--out", "-o", metavar="FILE", help="The file: .nc, .tif, .csv, .gslib or .shc."),
     ] = None,
     format: Annotated[
         str | None,
-        Option(metavar="NAME", help="netcdf, csv, gslib or shc; by default as FILE ends."),
+        Option(metavar="NAME", help="netcdf, geotiff, csv, gslib or shc; by default as FILE ends."),
     ] = None,
     field: Annotated[
         list[str] | None,
@@ -31,14 +31,14 @@ def export(
     ] = None,
     layer: Annotated[str | None, Option(metavar="NAME", help="One of several layers.")] = None,
     step: Annotated[
-        float | None, Option(metavar="DEGREES", help="netCDF: the size of the cells.")
+        float | None, Option(metavar="DEGREES", help="Rasters: the size of the cells.")
     ] = None,
     bounds: Annotated[
         tuple[float, float, float, float] | None,
-        Option(metavar="S N W E", help="netCDF: the outer edges."),
+        Option(metavar="S N W E", help="Rasters: the outer edges."),
     ] = None,
     method: Annotated[
-        str | None, Option(metavar="NAME", help="netCDF: nearest (the default) or smooth.")
+        str | None, Option(metavar="NAME", help="Rasters: nearest (the default) or smooth.")
     ] = None,
     max_degree: Annotated[
         int | None, Option(metavar="N", min=1, help="SHC: the highest degree.")
@@ -52,7 +52,7 @@ def export(
     ] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Write an ensemble as netCDF for GMT and QGIS, as CSV or GSLIB, or as SHC coefficients."""
+    """Write an ensemble as netCDF or GeoTIFF, as CSV or GSLIB, or as SHC coefficients."""
     from jsdssim.io.ensemble.export import SUFFIXES
 
     if out is None:

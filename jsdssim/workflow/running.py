@@ -24,6 +24,7 @@ from jsdssim.inference import Posterior, simulate_batches
 from jsdssim.inference.sampling.paths import on_each_path
 from jsdssim.inference.sampling.simulation import Batch
 from jsdssim.io import ensemble
+from jsdssim.io.extras import gis_library
 from jsdssim.io.writing import versions
 from jsdssim.workflow.accuracy import check_engine, check_linearisation
 from jsdssim.workflow.batches import BatchStore
@@ -113,6 +114,8 @@ def run(
             if any(name.lower().endswith(".shc") for name in config.export):
                 for grid in problem.prior._layout.grids:
                     resolved_degree(grid, None)  # Refuses a region before the work.
+            if any(name.lower().endswith((".tif", ".tiff")) for name in config.export):
+                gis_library("rasterio", "Writing GeoTIFF")
             _require_disk(folder, problem, cluster)
             listener.say(_size_in_words(problem))
             problem = trained(problem, folder, listener.training, keep=cluster.leads)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jsdssim.errors import InputError, OutputError
-from jsdssim.io.ensemble import export_netcdf, export_shc, export_tables
+from jsdssim.io.ensemble import export_geotiff, export_netcdf, export_shc, export_tables
 from jsdssim.io.ensemble.fields import Fields, layer_names
 from jsdssim.io.ensemble.opening import AnyEnsemble, open_ensemble
 from jsdssim.io.ensemble.raster import Method, Raster
@@ -16,12 +16,15 @@ from jsdssim.io.writing import whole_file
 
 SUFFIXES = {
     "netcdf": (".nc", ".nc4", ".grd"),
+    "geotiff": (".tif", ".tiff"),
     "csv": (".csv",),
     "gslib": (".gslib", ".dat", ".eas"),
     "shc": (".shc",),
 }
+_RASTER_WRITERS = {"netcdf": export_netcdf.write_netcdf, "geotiff": export_geotiff.write_geotiff}
 _OWN_OPTIONS = {
     "netcdf": ("step", "bounds", "method"),
+    "geotiff": ("step", "bounds", "method"),
     "shc": ("max_degree", "coefficients", "epoch"),
 }
 
@@ -53,13 +56,13 @@ def export_ensemble(
         Any of "mean", "deviation", "median", percentiles such as "q05", "truth" and
         "realizations". By default all statistics with q05 and q95; for SHC, the mean.
     format
-        "netcdf", "csv", "gslib" or "shc"; by default as the suffix of `path` says.
+        "netcdf", "geotiff", "csv", "gslib" or "shc"; by default as the suffix of `path` says.
     layer
         Which layer, if there are several. Only CSV can hold them all.
     step, bounds, method
-        For netCDF: the size of the cells in degrees, their outer edges `(south, north, west,
-        east)`, and whether each takes the value of the "nearest" node (the default) or a "smooth"
-        interpolation.
+        For netCDF and GeoTIFF: the size of the cells in degrees, their outer edges `(south, north,
+        west, east)`, and whether each takes the value of the "nearest" node (the default) or a
+        "smooth" interpolation.
     max_degree, coefficients, epoch
         For SHC: the highest degree; "gauss" for the Gauss coefficients of a radial magnetic field
         or "surface" for the harmonics of the field itself; and the decimal year.
@@ -83,7 +86,7 @@ def export_ensemble(
     options: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     for key in options:
         if key not in _OWN_OPTIONS.get(format, ()):
-            owner = next(name for name, own in _OWN_OPTIONS.items() if key in own)
+            owner = " or ".join(name for name, own in _OWN_OPTIONS.items() if key in own)
             raise InputError(f"{key}= is for the format {owner}, not {format}. Leave it out.")
 
     with contextlib.ExitStack() as stack:
@@ -95,9 +98,9 @@ def export_ensemble(
         names = first.checked(fields or (["mean"] if format == "shc" else None))
         partial = stack.enter_context(whole_file(path, overwrite=overwrite))
         how = f"One row for each of {sum(own.size for own in layers):,} nodes."
-        if format == "netcdf":
+        if write := _RASTER_WRITERS.get(format):
             raster = Raster(first.grid, **options)
-            export_netcdf.write_netcdf(partial, first, names, raster)
+            write(partial, first, names, raster)
             how = raster.in_words
         elif format == "shc":
             how = export_shc.write_coefficients(partial, first, names, **options)
@@ -121,8 +124,8 @@ def _format_of(path: Path, format: str | None) -> str:
             f"The name {path.name} shows no format" if found is None else f"No format is {found!r}"
         )
         raise InputError(
-            f"{problem}. End the name in .nc, .csv, .gslib or .shc, or give format= as one of "
-            f"{', '.join(SUFFIXES)}."
+            f"{problem}. End the name in .nc, .tif, .csv, .gslib or .shc, or give format= as one "
+            f"of {', '.join(SUFFIXES)}."
         )
     return found
 

@@ -12,6 +12,7 @@ from jsdssim.errors import OutputError
 from jsdssim.io.ensemble.fields import REALIZATIONS, Fields
 from jsdssim.io.ensemble.raster import Raster
 from jsdssim.io.ensemble.store import REALIZATION_AXIS
+from jsdssim.io.source import warn
 
 _WGS84 = {
     "semi_major_axis": 6378137.0,
@@ -37,27 +38,37 @@ def write_netcdf(path: Path, fields: Fields, names: Sequence[str], raster: Raste
                 numbers.setncatts(REALIZATION_AXIS)
                 numbers[:] = fields.numbers
                 variable = _variable(file, fields, REALIZATIONS, "realization")
+                ends = []
                 for row, field in enumerate(f for block in fields.by_realizations() for f in block):
-                    variable[row] = raster(field)
+                    variable[row] = cells = raster(field)
+                    ends += [np.nanmin(cells), np.nanmax(cells)]
+                variable.actual_range = [min(ends), max(ends)]
     except RuntimeError as error:  # netCDF's only report of a failed write
         raise OutputError(
             f"The netCDF file could not be written ({error}). Is the disk full?"
         ) from error
+    if 1 in raster.shape:
+        warn(
+            "GMT cannot read a raster of one row or column, though GDAL and xarray can. For GMT, "
+            f"give step={raster.step / 2:g}."
+        )
 
 
 def _describe(file: Any, fields: Fields, raster: Raster) -> None:
     radius, given = float(fields.grid.radius), fields.ensemble.attrs
-    file.setncatts(
+    _label(
+        file,
         {
             "Conventions": "CF-1.10",
-            "source": f"jsdssim {__version__}, from {fields.numbers.size} realizations",
+            "source": f"jsdssim {__version__}"
+            + f", from {fields.numbers.size} realizations" * bool(fields.numbers.size),
             "title": "Fields of an ensemble",
             "history": raster.in_words,
             **{key: given[key] for key in ("title", "comment", "config") if given.get(key)},
             **({"layer": fields.layer} if fields.layer else {}),
             "radius_km": radius,
             "node_offset": np.int32(1),  # Tells GMT that the coordinates are the centres of cells.
-        }
+        },
     )
     for name, centres, edges, (standard, units, axis) in (
         ("lat", raster.lat, raster.box[:2], ("latitude", "degrees_north", "Y")),
@@ -69,16 +80,21 @@ def _describe(file: Any, fields: Fields, raster: Raster) -> None:
         # GMT takes the outer edges from here. CF keeps actual_range for the values themselves.
         variable.setncatts({"axis": axis, "valid_range": np.array(edges, float)})
         variable[:] = centres
-    on_earth = fields.config.get("coastlines", True)
     crs = file.createVariable("crs", "i4")
     crs.grid_mapping_name = "latitude_longitude"
-    crs.setncatts(_WGS84 if on_earth else {"earth_radius": 1000 * radius})
+    crs.setncatts(_WGS84 if fields.is_on_earth else {"earth_radius": 1000 * radius})
+    if 1 in raster.shape:  # GDAL otherwise takes the size of the cells from the coordinates.
+        crs.GeoTransform = " ".join(map(repr, raster.geotransform))
     crs.assignValue(0)
 
 
 def _variable(file: Any, fields: Fields, name: str, *leading: str) -> Any:
     variable = file.createVariable(name, "f8", (*leading, "lat", "lon"), fill_value=np.nan)
-    variable.setncatts({"long_name": fields.long_name(name), "grid_mapping": "crs"})
-    if fields.units:
-        variable.units = fields.units
+    units = {"units": fields.units} if fields.units else {}
+    _label(variable, {"long_name": fields.long_name(name), "grid_mapping": "crs", **units})
     return variable
+
+
+def _label(target: Any, attributes: dict[str, Any]) -> None:
+    """GMT reads only text of the type char, which netCDF4 gives to ASCII and to bytes."""
+    target.setncatts({k: v.encode() if isinstance(v, str) else v for k, v in attributes.items()})

@@ -45,6 +45,10 @@ class Fields:
     def config(self) -> dict[str, Any]:
         return tomllib.loads(self.ensemble.attrs.get("config", ""))
 
+    @property
+    def is_on_earth(self) -> bool:
+        return bool(self.config.get("coastlines", True))
+
     def checked(self, names: Sequence[str] | None) -> list[str]:
         """`names` without repeats; by default the usual statistics."""
         stored = [name for name in _STORED if name in self.ensemble]

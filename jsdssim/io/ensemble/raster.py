@@ -64,6 +64,11 @@ class Raster:
         return GLOBE if covered == GLOBE else covered.snapped(self.step)
 
     @property
+    def geotransform(self) -> tuple[float, ...]:
+        """Where the cells lie, as GDAL states it: for rows that run from the north."""
+        return self.box.west, self.step, 0.0, self.box.north, 0.0, -self.step
+
+    @property
     def in_words(self) -> str:
         how = {
             "copy": "Each cell is centred on a node, and has its value.",
@@ -92,7 +97,7 @@ def _cells_of(grid: Grid) -> tuple[float, Box]:
         return round_step(grid.spacing / 3), box
     count = max(np.unique(lat).size, np.unique(lon).size)
     span = np.ptp(lat) if np.unique(lat).size == count else np.ptp(lon)
-    step = span / (count - 1) if count > 1 else grid.spacing / math.cos(math.radians(lat[0])) ** 0.5
+    step = span / (count - 1) if count > 1 else _side(lat[0], float(grid.weights[0]))
     if grid.is_global:
         return float(step), GLOBE
     # GIS programs expect longitudes from -180 to 180.
@@ -103,3 +108,12 @@ def _cells_of(grid: Grid) -> tuple[float, Box]:
     if math.isclose(box.width, 360) and abs(math.remainder(box.west + 180, step)) < 1e-9:
         box = box._replace(west=-180.0, east=180.0)
     return float(step), box
+
+
+def _side(lat: float, solid_angle: float) -> float:
+    """The degrees along each edge of one cell."""
+    from scipy.optimize import brentq
+
+    wanted = solid_angle / math.cos(math.radians(lat))
+    side = brentq(lambda x: 2 * x * math.sin(x / 2) - wanted, 0, 4, xtol=1e-16)
+    return float(f"{math.degrees(side):.9g}")

@@ -3,6 +3,7 @@ import json
 import os
 import shutil
 import subprocess
+import sys
 
 import netCDF4
 import numpy as np
@@ -106,6 +107,46 @@ def test_gdal_places_the_grid(tmp_path, bounds, edges):
     query = ["gdallocationinfo", "-valonly", "-wgs84", f'NETCDF:"{path}":realizations', *place]
     bands = np.array(subprocess.check_output(query).split(), float)
     np.testing.assert_allclose(bands, AMPLITUDES * pattern(south + 5, west + 15))
+
+
+@pytest.mark.parametrize("suffix", ["tif", "nc"])
+@pytest.mark.parametrize(("bounds", "edges"), REGULAR.values(), ids=REGULAR)
+@pytest.mark.filterwarnings("ignore:GMT cannot read")
+def test_gdals_library_finds_each_value_at_its_place(tmp_path, bounds, edges, suffix):
+    rasterio, (south, north, west, east) = pytest.importorskip("rasterio"), edges
+    save(tmp_path, js.Grid.regular(10, bounds=bounds), units="mW/m²")
+    js.io.export_ensemble(tmp_path, path := tmp_path / f"a.{suffix}", "realizations")
+    with rasterio.open(path) as file:
+        np.testing.assert_allclose(file.bounds, [west, south, east, north])
+        assert file.crs.to_epsg() == 4326 and set(file.units) == {"mW/m²"}
+        (bands,) = file.sample([(west + 2, south + 3)])
+    np.testing.assert_allclose(bands, AMPLITUDES * pattern(south + 5, west + 5))
+
+
+def test_a_geotiff_names_its_bands_or_the_library_that_it_needs(tmp_path, monkeypatch):
+    rasterio = pytest.importorskip("rasterio")
+    save(tmp_path, js.Grid.equal_area(50), attributes={"config": "coastlines = false"})
+    with rasterio.open(
+        export(tmp_path, "a.tif", "--field=q05", "--field=mean", "--step=30")
+    ) as file:
+        assert (file.descriptions, file.shape) == (("q05", "mean"), (6, 12))
+        assert file.crs.to_dict()["R"] == 6371200
+    monkeypatch.setitem(sys.modules, "rasterio", None)
+    outcome = jsdssim("export", tmp_path, "-o", tmp_path / "b.tif")
+    assert outcome.status == 1 and "GeoTIFF" in outcome.err and "pip install" in outcome.err
+
+
+def test_gmt_finds_ranges_and_labels_and_is_told_of_one_row(tmp_path):
+    h5py = pytest.importorskip("h5py")
+    grid = js.Grid.regular(10, bounds=(50, 60, -20, 20))
+    save(tmp_path, grid, attributes={"title": "Wärmefluss"}, units="mW/m²")
+    with pytest.warns(js.errors.JsdssimWarning, match="step=5"):
+        js.io.export_ensemble(tmp_path, tmp_path / "a.nc", "realizations")
+    with h5py.File(tmp_path / "a.nc") as file:
+        own, values = file["realizations"].attrs, file["realizations"][:]
+        assert list(own["actual_range"]) == [values.min(), values.max()]
+        assert own.get_id("units").dtype.kind == file.attrs.get_id("title").dtype.kind == "S"
+    assert xr.load_dataset(tmp_path / "a.nc").title == "Wärmefluss"
 
 
 def cf_findings(path):

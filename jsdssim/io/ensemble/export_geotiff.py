@@ -1,0 +1,47 @@
+"""Fields as the bands of a GeoTIFF, through rasterio."""
+
+import itertools
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jsdssim.errors import InputError, OutputError
+from jsdssim.io.ensemble.fields import REALIZATIONS, Fields
+from jsdssim.io.ensemble.raster import Raster
+from jsdssim.io.extras import gis_library
+
+_MOST_BANDS = 65_535
+
+
+def write_geotiff(path: Path, fields: Fields, names: Sequence[str], raster: Raster) -> None:
+    rasterio, statistics = gis_library("rasterio", "Writing GeoTIFF"), fields.statistics(names)
+    each = itertools.chain.from_iterable(fields.by_realizations() if REALIZATIONS in names else ())
+    labels = [*statistics, *(f"realization_{n}" for n in fields.numbers if REALIZATIONS in names)]
+    if len(labels) > _MOST_BANDS:
+        raise InputError(f"A GeoTIFF holds at most {_MOST_BANDS:,} bands. Export to netCDF.")
+    sphere = f"+proj=longlat +R={1000 * float(fields.grid.radius)!r} +no_defs"
+    layout = {
+        "height": raster.shape[0],
+        "width": raster.shape[1],
+        "count": len(labels),
+        "crs": "EPSG:4326" if fields.is_on_earth else sphere,
+        "transform": rasterio.Affine.from_gdal(*raster.geotransform),
+    }
+    storage = {"interleave": "band", "compress": "deflate", "bigtiff": "if_safer"}
+    tags = {"title": fields.title, "quantity": fields.quantity, "layer": fields.layer}
+    try:
+        with rasterio.open(
+            path, "w", driver="GTiff", dtype="float64", nodata=np.nan, **layout, **storage
+        ) as file:
+            file.update_tags(history=raster.in_words, **{k: v for k, v in tags.items() if v})
+            file.descriptions, file.units = labels, [fields.units] * len(labels)
+            for band, field in enumerate(itertools.chain(statistics.values(), each), 1):
+                file.write(raster(field)[::-1], band)
+        # GDAL only logs a write that fails as the file is closed.
+        with rasterio.open(path) as file:
+            file.read(len(labels))
+    except rasterio.errors.RasterioError as error:
+        raise OutputError(
+            f"The GeoTIFF could not be written ({error}). Is the disk full?"
+        ) from error
