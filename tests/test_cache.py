@@ -10,7 +10,8 @@ from jsdssim._runtime import cache
 
 # Prints a result, and how many programs it loaded from the cache.
 PROGRAM = """
-import sys, jax, jsdssim as js
+import logging, sys, jax, jsdssim as js
+from jax.extend.backend import get_compile_options
 
 hits = []
 jax.monitoring.register_event_listener(lambda name: hits.append(name.endswith("cache_hits")))
@@ -18,7 +19,11 @@ if sys.argv[1:]:
     from unittest import mock
     for name in ("write_bytes", "unlink"):
         mock.patch(f"pathlib.Path.{name}", side_effect=PermissionError(13, "Read-only")).start()
+logging.getLogger("jax").setLevel(logging.ERROR)
 js.cache_compilations()
+assert logging.getLogger("jax").level == logging.ERROR
+options = get_compile_options(num_replicas=1, num_partitions=1).executable_build_options
+assert not options.debug_options.xla_gpu_per_fusion_autotune_cache_dir
 print(jax.jit(lambda x: x**2 + 1)(3), sum(hits))
 """
 
@@ -45,6 +50,18 @@ def test_the_cache_is_shared_and_survives_damage_without_a_word(tmp_path):
     assert outcome("read-only") == ("10 0\n", "")
     assert outcome() == ("10 0\n", "")
     assert outcome() == ("10 1\n", "")
+
+
+def test_no_flipped_bit_and_no_misplaced_entry_is_given_to_jax(tmp_path):
+    store = cache._Store(tmp_path)
+    store.put("a", b"program")
+    whole = (tmp_path / "a-cache").read_bytes()
+    assert store.get("a") == b"program"
+    (tmp_path / "b-cache").write_bytes(whole)
+    assert store.get("b") is None
+    for bit in range(8 * len(whole)):
+        (tmp_path / "a-cache").write_bytes((int.from_bytes(whole) ^ 1 << bit).to_bytes(len(whole)))
+        assert store.get("a") is None
 
 
 def test_the_oldest_entries_go_and_nothing_else(tmp_path, monkeypatch):

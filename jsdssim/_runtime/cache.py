@@ -1,17 +1,19 @@
 """Keeping compiled programs on disk, so that the next process need not compile them again.
 
-JAX reads and writes the entries. Its own size limit needs a lock, and one killed process can leave
-that scheme refusing every write. So here nothing is locked: an entry that is damaged or half
-written fails its checksum, and is deleted and compiled again.
+JAX's own store has no checksum if it compresses with zstd, so a damaged program would run. Its size
+limit needs a lock, which one killed process can leave refusing every write. So JAX is given a store
+of ours, where nothing is locked: an entry that is damaged or half written is compiled again.
 """
 
 import atexit
 import contextlib
+import functools
 import hashlib
+import importlib
+import logging
 import os
 import platform
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +24,6 @@ _MOST_ENTRIES = 5_000
 _OFF = ("off", "0", "")
 # JAX's name for an entry. Nothing else is ever deleted, wherever the user puts the cache.
 _ENTRY = re.compile(r".*-[0-9a-f]{64}-cache")
-_COMPLAINT = r"Error (reading|writing) persistent compilation cache entry for '(.*?)'"
 
 
 def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path | None:
@@ -56,11 +57,14 @@ def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path | N
         own.mkdir(mode=0o700, parents=True, exist_ok=True)
     except (OSError, RuntimeError):  # The latter if there is no home folder.
         return None
-    _mend_quietly(own)
+    if not _give_jax_our_store():
+        return None
     if current != str(own):
         compilation_cache.reset_cache()
         jax.config.update("jax_compilation_cache_dir", str(own))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        # XLA would write a GPU's tuning results beside the entries, and fail if it cannot.
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
         _hush_xla()
         _trim(root)
         atexit.register(_trim, root)
@@ -80,23 +84,46 @@ def _processor() -> str:
     described = f"{platform.machine()} {os.environ.get('PROCESSOR_IDENTIFIER', '')}"
     with contextlib.suppress(OSError), Path("/proc/cpuinfo").open(errors="replace") as lines:
         described += next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    return f"cpu-{hashlib.sha256(described.encode()).hexdigest()[:12]}"
+    return f"cpu-{hashlib.sha256(described.encode()).hexdigest()[:12]}-sha256"
 
 
-def _mend_quietly(folder: Path) -> None:
-    """JAX warns of an entry that it cannot use, then compiles, but never replaces the entry."""
-    show = warnings.showwarning
+class _Store:
+    """Entries in one folder, each followed by the SHA-256 of its key and its content."""
 
-    def mend(message: Any, *details: Any, **options: Any) -> None:
-        if not (complaint := re.match(_COMPLAINT, str(message))):
-            return show(message, *details, **options)
-        for path in _entries(folder) if complaint[1] == "reading" else ():
-            if path.name.rsplit("-", 2)[0] == complaint[2]:
-                with contextlib.suppress(OSError):
-                    path.unlink()
+    def __init__(self, folder: str) -> None:
+        self._path = Path(folder)
 
-    warnings.filterwarnings("always", _COMPLAINT)
-    warnings.showwarning = mend
+    def get(self, key: str) -> bytes | None:
+        try:
+            stored = (self._path / f"{key}-cache").read_bytes()
+        except OSError:
+            return None
+        content, digest = stored[:-32], stored[-32:]
+        return content if digest == _digest(key, content) else None
+
+    def put(self, key: str, content: bytes) -> None:
+        with contextlib.suppress(OSError):
+            (self._path / f"{key}-cache").write_bytes(content + _digest(key, content))
+
+
+def _digest(key: str, content: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + content).digest()
+
+
+@functools.cache
+def _give_jax_our_store() -> bool:
+    """JAX has no public way to do this. If its private one goes, there is no cache at all."""
+    try:
+        private: Any = importlib.import_module("jax._src.compilation_cache")
+        usual = private.get_file_cache
+    except (ImportError, AttributeError):
+        return False
+
+    def open_store(folder: str) -> Any:
+        return (_Store(folder), folder) if Path(folder).name == _processor() else usual(folder)
+
+    private.get_file_cache = open_store
+    return True
 
 
 def _hush_xla() -> None:
@@ -106,9 +133,12 @@ def _hush_xla() -> None:
     """
     level = jax.config.values["jax_logging_level"]
     if level in (None, "NOTSET") and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1":
-        # The second call restores Python's loggers, and leaves XLA's as the first set it.
+        levels = {logger: logger.level for logger in map(logging.getLogger, ("jax", "jaxlib"))}
+        # XLA's level stays as the first call sets it. Both calls also set Python's loggers.
         jax.config.update("jax_logging_level", "CRITICAL")
         jax.config.update("jax_logging_level", level)
+        for logger, own in levels.items():
+            logger.setLevel(own)
 
 
 def _trim(root: Path) -> None:

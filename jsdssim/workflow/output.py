@@ -11,6 +11,7 @@ from typing import Any
 
 from jsdssim.errors import OutputError
 from jsdssim.io.writing import REMEDY, flush, versions, whole_file
+from jsdssim.workflow import lock
 
 SUMMARY = "summary.json"
 SUMMARY_VERSION = 1
@@ -70,20 +71,11 @@ class OutputFolder:
         self._names, self._inputs = names, {Path(file).resolve() for file in inputs}
 
     def __enter__(self) -> "OutputFolder":
-        from filelock import FileLock, Timeout
-
         self.check()
         absolute = self.path.absolute()
         self._made = [folder for folder in (absolute, *absolute.parents) if not folder.exists()]
         self.path.mkdir(parents=True, exist_ok=True)
-        self._lock = FileLock(self.path / _LOCK)
-        try:
-            self._lock.acquire(blocking=False)
-        except Timeout:
-            raise OutputError(
-                f"Another run is writing into {self.path}. Wait for it, or choose another folder "
-                "with --out."
-            ) from None
+        self._lock = lock.acquire(self.path / _LOCK)
         try:
             self.check()
             owned, outdated = self._owned(), self.overwrite and self.begun_with != versions()
@@ -99,6 +91,8 @@ class OutputFolder:
         return self
 
     def __exit__(self, *exception: Any) -> None:
+        if not self._lock.is_locked:  # What lies there is now the other run's.
+            return self._lock.release()
         try:
             shutil.rmtree(self.staging, ignore_errors=True)
             # A run that failed before it saved anything must not stand in the way of the next.
@@ -163,6 +157,8 @@ class OutputFolder:
 
     def publish(self, summary: Mapping[str, Any]) -> dict[str, Any]:
         """Move the staged files into place, in exchange for those of an earlier result."""
+        if not self._lock.is_locked:
+            raise OutputError(f"Another run took over {self.path} while this one was held up.")
         staging = self.staging
         names = sorted(f.relative_to(staging).as_posix() for f in staging.rglob("*") if f.is_file())
         record = {"format_version": SUMMARY_VERSION, "fingerprint": self.fingerprint}

@@ -1,3 +1,4 @@
+import errno
 import json
 
 import netCDF4
@@ -123,3 +124,23 @@ def test_overlapping_batches_give_each_realization_once(tmp_path):
     BatchStore(tmp_path, "b").save(Batch(6, fields[:2], {}))
     assert store.missing(range(12)) == [range(6, 8), range(10, 12)]
     assert np.concatenate([b.fields for b in store]).ravel().tolist() == [0, 1, 2, 3, 4, 5, 8, 9]
+
+
+def test_without_flock_a_living_run_keeps_its_folder_and_a_dead_one_does_not(tmp_path, monkeypatch):
+    def no_flock(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", no_flock)
+    monkeypatch.setattr("jsdssim.workflow.lock._BEAT_SECONDS", 0.05)
+    with OutputFolder(tmp_path, "a") as first:
+        with pytest.raises(OutputError, match="Another run is writing"):
+            OutputFolder(tmp_path, "a").__enter__()
+        first._lock._stop.set()  # As if it were killed, or suspended.
+        with pytest.warns(js.errors.JsdssimWarning, match="no flock"):
+            second = OutputFolder(tmp_path, "a").__enter__()
+        (second.staging / "mine.txt").touch()
+        with pytest.raises(OutputError, match="took over"):
+            first.publish({})
+    assert second.publish({})["files"] == ["mine.txt"]
+    second.__exit__()
+    assert (tmp_path / ".jsdssim-lock").read_bytes() == b""
