@@ -30,7 +30,7 @@ def interpolate(
         float | None, Option(metavar="SIGMA", help="The standard deviation of each row's error.")
     ] = None,
     transform: Annotated[
-        str, Option(metavar="NAME", help="auto, none, log or normal_scores.")
+        str, Option(metavar="NAME", help="auto, none, log, logit or normal_scores.")
     ] = "auto",
     drift: Annotated[
         list[str] | None,
@@ -38,6 +38,20 @@ def interpolate(
             metavar="FILE|COLUMN",
             help="What the mean depends on: a raster, or a column that --at has too. Repeatable.",
         ),
+    ] = None,
+    classes: Annotated[
+        list[str] | None,
+        Option(metavar="FILE|COLUMN", help="A drift whose numbers are classes. Repeatable."),
+    ] = None,
+    mask: Annotated[
+        str | None, Option(metavar="FILE", help="A raster; its empty and 0 cells are left out.")
+    ] = None,
+    limits: Annotated[
+        tuple[float, float] | None,
+        Option(metavar="LOW HIGH", help="The ends of the possible values, such as 0 inf."),
+    ] = None,
+    period: Annotated[
+        float | None, Option(metavar="TURN", help="For angles, such as 360; 0 for plain numbers.")
     ] = None,
     cell_means: Annotated[
         bool, Option("--cell-means", help="Give the means over the cells, not point values.")
@@ -100,6 +114,10 @@ def interpolate(
             noise=noise,
             transform=transform,
             drift=drift or (),
+            classes=classes or (),
+            mask=mask,
+            limits=limits,
+            period=period,
             cell_means=cell_means,
             exceed=exceed or (),
             drop_outliers=drop_outliers,

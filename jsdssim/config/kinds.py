@@ -52,6 +52,12 @@ def _raster(scope: Scope, file: str, variable: str | None = None) -> Raster:
     return io.read_raster(files.find(file, scope.folder), variable)
 
 
+def _classes(scope: "Scope", file: str, codes: list[float], variable: str | None = None) -> Any:
+    from jsdssim.points import Classes
+
+    return Classes(_raster(scope, file, variable), codes)
+
+
 def _tabulated(scope: Scope, file: str, variable: str) -> Tabulated:
     from jsdssim import io
 
@@ -162,7 +168,12 @@ MAPS: Kinds = {
     "node_map": covariance.NodeMap,
     "raster": _raster,
 }
-COVARIATES: Kinds = {"raster": _raster, "tabulated": _tabulated, "plane": Plane}
+COVARIATES: Kinds = {
+    "raster": _raster,
+    "tabulated": _tabulated,
+    "classes": _classes,
+    "plane": Plane,
+}
 FIELDS: Kinds = {"gauss": _gauss}
 
 _MODELS = ("model", "parts", "target")

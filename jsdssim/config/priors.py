@@ -22,6 +22,10 @@ from jsdssim.model import CopulaPrior, LookupTable, Prior, RegionalTable, Trend
 
 def build_grid(section: GridSection, scope: Scope) -> Grid:
     grid = kinds.build({"kind": section.kind, **(section.model_extra or {})}, kinds.GRIDS, scope)
+    if section.mask is not None:
+        with located("mask"):
+            mask = kinds.MAPS["raster"](scope, section.mask.file, section.mask.variable)
+            grid = grid.region(mask.selects(grid.lat, grid.lon))
     if section.region is None:
         return grid
     with located("region"):

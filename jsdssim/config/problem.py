@@ -22,10 +22,11 @@ from jsdssim.geometry import Grid
 from jsdssim.inference import Posterior, condition, sample
 from jsdssim.inference.forward import Forward
 from jsdssim.model import LayeredGrid, Observations, Prior
-from jsdssim.transforms import Log, NormalScores, Transform
+from jsdssim.transforms import Identity, Log, Logit, NormalScores, Transform
+from jsdssim.transforms.scores import OPEN, as_limits, require_within
 
 if TYPE_CHECKING:
-    from jsdssim.points import CellMeans
+    from jsdssim.points import CellMeans, Directions
 
 # Streams of random numbers, after those of `Source`.
 _SURVEY, _HOLD_OUT, _PRIOR_TRUTH = 2, 3, 2**31 - 1
@@ -48,8 +49,8 @@ class Problem:
     notes
         What a reader of the result should know: the config's notes, fitted values and credits.
     cells
-        If the config asks for cell means: what turns simulated fields into them. The prior and the
-        observations are then theirs.
+        If the config asks for cell means or has angles: what turns simulated fields into them. The
+        prior and the observations are then theirs.
     censored_nodes
         The values of the nodes that lie under exact, censored data.
     lines
@@ -64,7 +65,7 @@ class Problem:
     training: np.ndarray | None
     transform: Transform | None
     notes: list[str]
-    cells: "CellMeans | None" = None
+    cells: "CellMeans | Directions | None" = None
     censored_nodes: dict[int, float] = dataclasses.field(default_factory=dict)
     lines: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
@@ -81,11 +82,15 @@ class Problem:
     @property
     def data_units(self) -> dict[str, str]:
         """The units of each set of data by name; empty where they are not known."""
+        if self.config.period:
+            return dict.fromkeys(self.observations, "")
         units, sets = self.config.label("units"), self.config.data_sets.items()
         return {name: "" if self.transform else data.data_units(units) for name, data in sets}
 
     def in_users_units(self, fields: np.ndarray) -> np.ndarray:
         """Simulated fields mapped back. An exact, censored datum on a node sets that node."""
+        if self.config.period:
+            return self.cells(fields, self._mean)  # type: ignore[misc, call-arg]
         if self.cells is not None:
             return self.cells(fields)
         if self.transform is None:
@@ -93,6 +98,10 @@ class Problem:
         fields = self.transform.back(fields)
         fields[..., list(self.censored_nodes)] = list(self.censored_nodes.values())
         return fields
+
+    @functools.cached_property
+    def _mean(self) -> np.ndarray:
+        return np.asarray(self.condition().mean)
 
     def condition(self) -> Posterior:
         """The posterior, on the engine that the config asks for."""
@@ -108,6 +117,8 @@ def build(config: Config) -> Problem:
     problem = _Builder(config).problem()
     if isinstance(problem.transform, NormalScores):
         problem = _with_censoring(problem, problem.transform)
+    if config.period:
+        return _of_angles(problem, config.period)
     return problem if config.cell_means is None else _of_cells(problem, config.cell_means)
 
 
@@ -118,6 +129,26 @@ def _with_censoring(problem: Problem, transform: NormalScores) -> Problem:
     sets = propagate_censoring(problem.prior, transform, *problem.observations.values())
     named = dict(zip(problem.observations, sets, strict=True))
     return dataclasses.replace(problem, observations=named, censored_nodes=known)
+
+
+def _of_angles(problem: Problem, period: float) -> Problem:
+    from jsdssim.points.directions import PARTS, Directions
+
+    signed = any(np.any(np.asarray(data.values) < 0) for data in problem.observations.values())
+    sets: dict[str, Observations] = {}
+    lines: dict[str, np.ndarray] = {}
+    with located("period"):
+        angles = Directions(problem.prior, period, signed)
+        for name, data in problem.observations.items():
+            names = [f"{name}, {part}s" for part in PARTS]
+            sets |= dict(zip(names, angles.observations(data), strict=True))
+            lines |= dict.fromkeys(names, problem.lines[name]) if name in problem.lines else {}
+    problem.notes.append(
+        "The cosines and the sines of the angles were simulated. Each angle lies within half a "
+        "turn of its node's mean direction, so some pass the ends of the usual range."
+    )
+    changes: dict[str, Any] = {"prior": angles.prior, "observations": sets, "lines": lines}
+    return dataclasses.replace(problem, cells=angles, **changes)
 
 
 def _of_cells(problem: Problem, per_side: int) -> Problem:
@@ -220,12 +251,17 @@ class _Builder:
 
     @functools.cached_property
     def transform(self) -> Transform | None:
-        if self.config.transform != "normal_scores":
-            return Log() if self.config.transform else None
+        name, limits = self.config.transform, self.config.limits
+        with located("limits"):
+            for *_, values in self._points([None]) if limits else ():
+                require_within(values, as_limits(limits or OPEN))
+            if name != "normal_scores":
+                kind: Any = {None: Identity, "log": Log, "logit": Logit}[name]
+                return kind(limits or OPEN) if name or limits else None
         section = self.sections[None]
         scope = self._scope(None, section.training or FromData(kind="data"), None)
         with located("prior"):
-            return NormalScores(scope.training.histogram())
+            return NormalScores(scope.training.histogram(), limits=limits)
 
     def _scope(self, name: str | None, source: Source | None, transform: Transform | None) -> Scope:
         section = self.sections[name]
@@ -334,7 +370,7 @@ class _Builder:
 
     def _notes(self) -> list[str]:
         notes = self.scope.notes
-        if self.transform is not None:
+        if self.transform is not None and self.config.transform:
             notes.append(f"The simulation worked on {self.transform.name}, mapped back at the end.")
         public = [
             name for name in self.config.file_names() if files.is_public(name, self.config.folder)

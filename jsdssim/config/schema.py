@@ -31,6 +31,8 @@ from jsdssim.io.source import read_text
 
 FORMAT_VERSION = 1
 
+End = Annotated[float, Field(allow_inf_nan=True)]
+
 
 class Config(Section):
     """The checked content of a config. Make one with `read` or `from_dict`."""
@@ -45,7 +47,9 @@ class Config(Section):
     exceed: Annotated[list[float], OneOrMore, Field(max_length=12)] = Field(default_factory=list)
     cell_means: Annotated[int, Field(ge=1, le=16)] | None = None
     export: list[str] = Field(default_factory=list)
-    transform: Literal["log", "normal_scores"] | None = None
+    transform: Literal["log", "logit", "normal_scores"] | None = None
+    limits: Annotated[list[End], Field(min_length=2, max_length=2)] | None = None
+    period: Annotated[float, Field(gt=0)] | None = None
     grid: GridSection | None = None
     prior: PriorSection | None = None
     layers: dict[Name, LayerSection] = Field(default_factory=dict)
@@ -186,11 +190,17 @@ class Config(Section):
             raise ConfigError("the table [prior] is missing.")
         if self.grid is None and not (self.layers and all(x.grid for x in self.layers.values())):
             raise ConfigError("the table [grid] is missing.")
-        if self.transform and (
+        if self.period and (self.transform or self.limits or self.cell_means or self.exceed):
+            raise ConfigError("period excludes transform, limits, cell_means and exceed.")
+        if self.period and self.truth is not None:
+            raise ConfigError("period is for measured angles, so it excludes a truth.")
+        if self.transform == "logit" and self.limits is None:
+            raise ConfigError("transform = 'logit' needs the key 'limits', such as [0, 100].")
+        if (keys := [key for key in ("transform", "limits", "period") if getattr(self, key)]) and (
             self.layer_names or not all(data.rules.are_values for data in self.observations)
         ):
             raise ConfigError(
-                "transform is for point data without layers, since it would make other data "
+                f"{keys[0]} is for point data without layers, since it would make other data "
                 "non-linear. For those, use method = 'copula' in [prior]."
             )
         for number, data in enumerate(self.observations, 1):

@@ -66,6 +66,13 @@ class Region(Area):
     training: Training | None = None
 
 
+class Mask(Section):
+    """A raster, whose empty and 0 cells hold no nodes."""
+
+    file: str
+    variable: str | None = None
+
+
 class GridSection(Section):
     """Beside these keys stand the arguments of the kind."""
 
@@ -73,10 +80,13 @@ class GridSection(Section):
 
     kind: str
     region: Area | None = None
+    mask: Mask | None = None
 
     @classmethod
     def known_keys(cls, table: Mapping[str, Any]) -> Collection[str]:
-        kinds.check({key: table[key] for key in table if key != "region"}, kinds.GRIDS)
+        kinds.check(
+            {key: table[key] for key in table if key not in ("region", "mask")}, kinds.GRIDS
+        )
         return table
 
 

@@ -89,6 +89,14 @@ class Raster(eqx.Module):
         """Whether each point lies in the raster's cells, and near enough to one with a value."""
         return _covers(self, jnp.asarray(lat, float), jnp.asarray(lon, float))
 
+    def in_cell(self, lat: ArrayLike, lon: ArrayLike) -> Array:
+        """The value of the cell that holds each point, with no interpolation; NaN outside."""
+        return _in_cell(self, jnp.asarray(lat, float), jnp.asarray(lon, float))
+
+    def selects(self, lat: ArrayLike, lon: ArrayLike) -> np.ndarray:
+        """As a mask: whether each point lies in a cell that is neither empty nor 0."""
+        return np.nan_to_num(self.in_cell(lat, lon)) != 0
+
     def _turned(self, lon: ArrayLike) -> Array:
         """Longitudes within half a turn of the raster's middle."""
         middle = (self.lon[0] + self.lon[-1]) / 2
@@ -108,6 +116,14 @@ def _covers(raster: Raster, lat: Array, lon: Array) -> Array:
     (west, east), x = raster.lon[ends] + outward * wide, raster._turned(lon)
     inside = (lat >= south) & (lat <= north) & (x >= west) & (x <= east)
     return inside & jnp.isfinite(raster._interpolated(lat, lon))
+
+
+@eqx.filter_jit
+def _in_cell(raster: Raster, lat: Array, lon: Array) -> Array:
+    row, up = _locate(raster.lat, lat, raster._even[0])
+    column, right = _locate(raster.lon, raster._turned(lon), raster._even[1])
+    value = raster.values[row + (up > 0.5), column + (right > 0.5)]
+    return jnp.where(_covers(raster, lat, lon), value, jnp.nan)
 
 
 def _eastward(lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jsdssim._checks.arrays import as_floats, as_positions, constant, is_concrete
 from jsdssim._checks.parameters import as_pytree
-from jsdssim.errors import InputError
+from jsdssim.errors import InputError, warn_caller
 from jsdssim.geometry import Raster, chord, unit_vectors
 from jsdssim.geometry.sites import first_at_place
 
@@ -47,7 +47,7 @@ class Plane(eqx.Module):
 class Tabulated(eqx.Module):
     """A covariate that is known only at some points, such as the data and the nodes.
 
-    Values at one point are averaged. At any other point it is NaN.
+    Values at one point are averaged, with a warning. At any other point it is NaN.
     """
 
     xyz: Float[Array, "n 3"]
@@ -60,6 +60,11 @@ class Tabulated(eqx.Module):
             raise InputError(f"There are {given.size} values for {len(xyz)} points. Give one each.")
         first, place = np.unique(first_at_place(xyz), return_inverse=True)
         order = np.argsort(xyz[first] @ _OBLIQUE)
+        if differ := np.count_nonzero(abs(given - given[first][place]) > 1e-6 * np.ptp(given)):
+            warn_caller(
+                f"{differ:,} values of a tabulated covariate differ from another at their point, "
+                "and were averaged. To keep each, take the latitudes from points.set_apart."
+            )
         self.xyz = constant(xyz[first][order])
         self.values = constant((np.bincount(place, given) / np.bincount(place))[order])
 

@@ -9,6 +9,7 @@ from scipy.spatial import Delaunay, QhullError
 
 from jsdssim.geometry import Grid
 from jsdssim.geometry.coverage import host_vectors, local_spacing
+from jsdssim.geometry.lattice import Lattice
 from jsdssim.geometry.trees import search_tree
 from jsdssim.plot._projections import Projection, pixel_places
 
@@ -112,10 +113,10 @@ def _scattered(
             half = np.flatnonzero(side * lat >= 0)
             found, corners, shares = _triangles(xyz, pixels[half], side, 3 * spacing)
             nodes[half[found]], weights[half[found]], meshed[half[found]] = corners, shares, True
-    if whole:
+    if lattice := Lattice.of(grid):
+        inside = lattice.node_at(lat, lon) >= 0
+    elif whole:
         inside = np.ones(lat.size, bool)
-    elif grid.kind == "regular":
-        inside = _in_cells(grid, lat, lon)
     else:
         inside = meshed.copy()
         inside[~meshed] = np.isfinite(tree.query(pixels[~meshed], distance_upper_bound=reach)[0])
@@ -150,11 +151,3 @@ def _triangles(
     maps = mesh.transform[triangle[found]]
     shares = np.einsum("pij,pj->pi", maps[:, :2], places[found] - maps[:, 2])
     return found, corners[triangle[found]], np.column_stack([shares, 1 - shares.sum(axis=1)])
-
-
-def _in_cells(grid: Grid, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
-    """Which points lie in the box that the cells of a regular grid fill."""
-    rows, columns = np.unique(np.asarray(grid.lat)), np.unique(np.asarray(grid.lon))
-    step = np.concatenate([np.diff(rows), np.diff(columns), [grid.spacing]])[0]
-    between = (lon - columns[0] + step / 2) % 360 <= columns.size * step
-    return between & (lat >= rows[0] - step / 2) & (lat <= rows[-1] + step / 2)

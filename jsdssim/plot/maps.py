@@ -16,6 +16,7 @@ from jsdssim._checks.arrays import as_host_floats, as_positions, require
 from jsdssim.diagnostics._ensemble import Fields
 from jsdssim.diagnostics._subject import Model, Subject
 from jsdssim.errors import InputError
+from jsdssim.geometry.lattice import Lattice
 from jsdssim.model import Observations
 from jsdssim.noise.student import LOW_WEIGHT
 from jsdssim.plot import _outlines, _raster, _style, _views
@@ -261,6 +262,7 @@ def _draw(
 
     shown: Any
     dotted = grid.size < _FEWEST_PAINTED and grid.kind in ("from_points", "region")
+    dotted = dotted and Lattice.of(grid) is None
     if dotted:
         x, y = view.forward(np.asarray(grid.lat), np.asarray(grid.lon))
         shown = ax.scatter(

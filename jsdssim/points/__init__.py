@@ -5,8 +5,11 @@ These are the steps of `jsdssim interpolate`. They run on the host, and cannot b
 
 from jsdssim.points.cells import CellMeans
 from jsdssim.points.censoring import propagate_censoring
+from jsdssim.points.covariates import Classes, set_apart
 from jsdssim.points.declustering import declustering_weights, gap_size, regions
-from jsdssim.points.model import Model, choose_model, suited_transform
+from jsdssim.points.directions import Directions
+from jsdssim.points.marginal import suited_transform
+from jsdssim.points.model import Model, choose_model
 from jsdssim.points.predictions import Predictions, in_gaps, left_out, outlier_reasons, predict
 from jsdssim.points.search.steps import Step
 from jsdssim.points.sites import SiteTable, covering_grid, merge
@@ -14,6 +17,8 @@ from jsdssim.points.studies import Study, study
 
 __all__ = [
     "CellMeans",
+    "Classes",
+    "Directions",
     "Model",
     "Predictions",
     "SiteTable",
@@ -30,6 +35,7 @@ __all__ = [
     "predict",
     "propagate_censoring",
     "regions",
+    "set_apart",
     "study",
     "suited_transform",
 ]

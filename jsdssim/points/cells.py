@@ -16,6 +16,7 @@ from jsdssim.covariance import (
 )
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Grid, Sites
+from jsdssim.geometry.lattice import Lattice
 from jsdssim.model import Observations, Prior, Trend
 from jsdssim.transforms import Transform
 
@@ -31,7 +32,7 @@ class CellMeans:
     Parameters
     ----------
     prior
-        A Gaussian prior of point values on a regular grid.
+        A Gaussian prior of point values on a regular grid, or on a region of one.
     transform
         If the prior is of transformed values. The means are then of the values mapped back.
 
@@ -44,17 +45,16 @@ class CellMeans:
     """
 
     def __init__(self, prior: Prior, per_side: int = 3, transform: Transform | None = None) -> None:
-        grid, self._side = _regular_grid(prior), as_count("per_side", per_side)
-        lat, lon = np.asarray(grid.lat), np.asarray(grid.lon)
-        self._columns = np.count_nonzero(lat == lat[0])
-        step = (lon[1] - lon[0]) % 360 if self._columns > 1 else lat[0] - lat[1]
-        step, west = round(step, 12), round((lon[0] - step / 2 + 180) % 360 - 180, 12)
-        south, north = np.round([lat[-1] - step / 2, lat[0] + step / 2], 12).clip(-90, 90)
-        bounds = south, north, west, west + step * self._columns
+        (grid, lattice), side = _cells_of(prior), as_count("per_side", per_side)
+        south, north, west, _ = lattice.box
+        west = round((west + 180) % 360 - 180, 12)
+        bounds = south, north, west, west + lattice.step * lattice.nodes.shape[1]
         smooth = _without_nugget(prior.covariance)
         if smooth is None:
             raise InputError("The covariance is a pure nugget, so all cells have the same mean.")
-        fine = Grid.regular(step / self._side, grid.radius, bounds=bounds)
+        cell = lattice.nodes.repeat(side, axis=0).repeat(side, axis=1).ravel()
+        fine = Grid.regular(lattice.step / side, grid.radius, bounds=bounds).region(cell >= 0)
+        self._members = np.argsort(cell[cell >= 0], kind="stable").reshape(grid.size, -1)
         self.grid, self.prior = grid, Prior(fine, smooth, prior.mean, trend=prior.trend)
         self._whole, self._transform = prior.covariance, transform
         self._nugget = 0.0 if transform is None else np.sqrt(self._nugget_variance(fine.sites))
@@ -75,11 +75,10 @@ class CellMeans:
         values, size = as_host_floats("fields", fields), self.prior.grid.size
         if values.shape[-1:] != (size,):
             raise InputError(f"fields must have shape (..., {size}), but has {values.shape}.")
-        shape = -1, self._side, self._columns, self._side
-        areas = np.asarray(self.prior.grid.weights).reshape(shape)
-        shares = areas / areas.sum(axis=(1, 3), keepdims=True)
+        areas = np.asarray(self.prior.grid.weights)[self._members]
+        shares = areas / areas.sum(axis=1, keepdims=True)
         means = [
-            (self._mapped_back(field).reshape(shape) * shares).sum(axis=(1, 3))
+            (self._mapped_back(field)[self._members] * shares).sum(axis=1)
             for field in values.reshape(-1, size)
         ]
         return np.reshape(means, (*values.shape[:-1], self.grid.size))
@@ -98,9 +97,9 @@ class CellMeans:
         return np.asarray(whole - smooth).clip(0)
 
 
-def _regular_grid(prior: Prior) -> Grid:
+def _cells_of(prior: Prior) -> tuple[Grid, Lattice]:
     grid = prior.grid
-    if not (isinstance(grid, Grid) and grid.kind == "regular" and grid.size > 1):
+    if not (isinstance(grid, Grid) and grid.size > 1 and (lattice := Lattice.of(grid))):
         raise UnsupportedError("Cell means need a regular grid of several cells, without layers.")
     if type(prior) is not Prior or prior.table is not None:
         raise UnsupportedError(
@@ -116,7 +115,7 @@ def _regular_grid(prior: Prior) -> Grid:
             "Cell means need the mean, the trend and the covariance between the nodes too. Give "
             "them as functions of place, not as arrays."
         )
-    return grid
+    return grid, lattice
 
 
 def _without_nugget(model: Covariance) -> Covariance | None:

@@ -15,7 +15,8 @@ from jsdssim.geometry import Grid
 from jsdssim.inference import log_evidence
 from jsdssim.model import Observations, Prior
 from jsdssim.points.declustering import declustering_weights, gap_size
-from jsdssim.points.model import Model, moments, transform_for_tails, transform_of
+from jsdssim.points.marginal import transform_for_tails, transform_of
+from jsdssim.points.model import Model, moments
 from jsdssim.points.sites import SiteTable
 
 _MOST_EXACT_SITES = 500

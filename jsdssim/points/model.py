@@ -6,9 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import ArrayLike
-from scipy import stats
 
-from jsdssim._checks.arrays import as_floats, as_positions
+from jsdssim._checks.arrays import as_positions, as_positive
 from jsdssim.covariance import Covariance
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid, Raster
@@ -17,19 +16,26 @@ from jsdssim.model import Observations, Plane, Prior, Trend
 from jsdssim.model.drift import Covariate, Drift
 from jsdssim.points.censoring import Censored, propagate_censoring
 from jsdssim.points.declustering import declustering_weights, gap_size, probes
+from jsdssim.points.directions import as_vectors
+from jsdssim.points.marginal import (
+    as_transform_name,
+    suited_transform,
+    transform_for_residuals,
+    transform_of,
+)
 from jsdssim.points.search.candidates import Sample
 from jsdssim.points.search.steps import Search, Step
 from jsdssim.points.sites import SiteTable, as_sites, require_enough
-from jsdssim.transforms import Histogram, Identity, Log, LookupTable, NormalScores, Transform
+from jsdssim.transforms import Histogram, LookupTable, NormalScores, Transform
 from jsdssim.transforms.distribution import Distribution
-
-TRANSFORMS = ("auto", "none", "log", "normal_scores")
+from jsdssim.transforms.scores import OPEN, Limits, as_limits
 
 Targets = Grid | tuple[ArrayLike, ArrayLike] | None
 
 _LEAST_SIGNAL = 0.05  # of the values' variance, however large the stated noise
 _WIDEST_REGION = 50.0  # degrees from its centre; over more, one direction has no meaning
-_LARGE_ATOM, _LEAST_ATOM = 0.15, 0.05
+_FEW_SITES = 256
+_CLUSTERS_FOR_PLANE = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +60,13 @@ class Model:
         What was tried, and what it gained.
     in_gaps
         The sites that tested each step, by number, with their kriging mean and standard deviation.
+    few_sites
+        Whether the sites are too few to tell the mean, the histogram and the covariance well.
+    limits
+        What the transform was given as limits, if any.
+    period
+        For angles, a whole turn. The covariance and the trend are then those of their cosines and
+        of their sines, for `Directions`.
     """
 
     sites: SiteTable
@@ -70,11 +83,19 @@ class Model:
     variance_map: Raster | None = None
     steps: tuple[Step, ...] = ()
     in_gaps: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+    few_sites: bool = False
+    limits: Limits | None = None
+    period: float | None = None
 
     @property
     def is_gaussian(self) -> bool:
-        """Whether draws are Gaussian. A trend must be free to leave the histogram's range."""
-        return self.transform_name == "normal_scores" or self.trend is not None
+        """Whether draws are Gaussian, and so free to leave the range of the sites' values."""
+        return self.has_unknown_mean or self.transform_name == "normal_scores"
+
+    @property
+    def has_unknown_mean(self) -> bool:
+        """Whether kriging estimates the mean, whose uncertainty the realizations then show."""
+        return self.few_sites or self.trend is not None or self.period is not None
 
     def prior(self, grid: Grid, *, gaussian: bool = False) -> Prior:
         """The prior of the transformed values, with their histogram unless it is Gaussian."""
@@ -82,7 +103,8 @@ class Model:
         if not (gaussian or self.is_gaussian):
             values = self.transform.training(self.sites.value)
             table = LookupTable.from_training(Histogram(values, self.weights))
-        return Prior(grid, self.covariance, self.mean, table, trend=self.trend)
+        trend = self.trend or (Trend.constant() if self.has_unknown_mean else None)
+        return Prior(grid, self.covariance, self.mean, table, trend=trend)
 
     @functools.cached_property
     def observations(self) -> Observations:
@@ -100,26 +122,102 @@ def choose_model(
     *,
     targets: Targets = None,
     drift: Covariate | Sequence[Covariate] = (),
+    limits: Sequence[float] | None = None,
+    period: float | None = None,
 ) -> Model:
     """Choose scales, smoothness, anisotropy, a trend and a variance map, by how they fill gaps.
 
     Parameters
     ----------
     transform
-        "auto", "none", "log" or "normal_scores".
+        "auto", "none", "log", "logit" or "normal_scores". "auto" suits what the drift leaves over.
     targets
         The grid, or the points `(lat, lon)`, to be filled; by default all around the sites. The
         gaps that judge the candidates are made like theirs.
     drift
         Covariates as for `Trend.drift`. They are always used.
+    limits
+        The lowest and the highest possible value, such as `(0, 100)` or `(0, np.inf)`.
+    period
+        If the values are angles, a whole turn: 360 for degrees.
     """
     require_enough(as_sites(sites), "in the table")
-    covariates = [drift] if callable(drift) else list(drift)
+    covariates, name = [drift] if callable(drift) else list(drift), as_transform_name(transform)
+    is_few = len(sites) <= _FEW_SITES
+    if period is not None:
+        if limits is not None or name not in ("auto", "none"):
+            raise InputError("Angles take no limits= and no transform=. Leave them out.")
+        return _of_angles(sites, float(as_positive("period", period)), targets, covariates, is_few)
+    ends = None if limits is None else _checked(sites, as_limits(limits))
+    if name == "auto":
+        name = suited_transform(sites.value)
+        # Many sites need no help: their histogram gives the draws their shape.
+        if covariates or (is_few and name == "none"):
+            name = transform_for_residuals(sites.value, _design(sites, covariates), ends or OPEN)
+    model = searched(sites, name, targets, covariates, is_few, ends)
+    if name != "normal_scores":
+        return model
+    if not model.has_unknown_mean:
+        ends = None
+    elif ends is None:  # Skewed values that are all positive are taken to stay so.
+        ends = (0.0, np.inf) if sites.value.min() >= 0 and not covariates else OPEN
+    mapping = transform_of(name, sites, model.weights, ends)
+    return dataclasses.replace(model, transform=mapping, limits=ends)
+
+
+def _checked(sites: SiteTable, limits: Limits) -> Limits:
+    if (bad := (sites.value < limits[0]) | (sites.value > limits[1])).any():
+        raise InputError(
+            f"{bad.sum():,} sites lie beyond the limits, {limits[0]:g} to {limits[1]:g} (first, "
+            f"{sites.value[bad][0]:g} on line {sites.line[bad][0]}). Mend them, or widen limits=."
+        )
+    return limits
+
+
+def part_of(sites: SiteTable, period: float, axis: complex) -> SiteTable:
+    """Sites with angles, as sites with the part of their unit vectors along an axis."""
+    along = (as_vectors(sites.value, period) / axis).real
+    return dataclasses.replace(sites, value=along, noise=2 * np.pi * sites.noise / period)
+
+
+def _of_angles(
+    sites: SiteTable, period: float, targets: Targets, covariates: list[Covariate], is_few: bool
+) -> Model:
+    """The model of the part of the unit vectors that varies most, scaled to serve both parts."""
+    vectors = as_vectors(sites.value, period)
+    widest = np.exp(0.5j * np.angle(np.mean((vectors - vectors.mean()) ** 2)))
+    part = part_of(sites, period, widest)
+    if np.ptp(part.value) < 1e-9:
+        raise InputError("All sites have the same direction, so there is nothing to interpolate.")
+    # Where one part varies, the other may be calm, so a map of its variance would mislead.
+    model = searched(part, "none", targets, covariates, is_few, mapped=False)
+    # An error turns a vector, and this part shows only its share of that turn.
+    share = np.mean((vectors / widest).imag ** 2).clip(0.5, 1)
+    return dataclasses.replace(
+        model,
+        sites=sites,
+        mean=0.0,
+        covariance=model.covariance * float(f"{1 / share:.4g}"),
+        amplitudes=(),
+        in_gaps=None,
+        period=period,
+    )
+
+
+def searched(
+    sites: SiteTable,
+    name: str,
+    targets: Targets,
+    covariates: list[Covariate],
+    is_few: bool = False,
+    limits: Limits | None = None,
+    mapped: bool = True,
+) -> Model:
+    """The model that the search finds under the transform of this name."""
     places, design = _places(targets, sites, covariates), _design(sites, covariates)
-    name = suited_transform(sites.value) if as_transform_name(transform) == "auto" else transform
     size = gap_size(sites)
     weights = declustering_weights(sites, size)
-    mapping = transform_of(name, sites, weights)
+    mapping = transform_of(name, sites, weights, limits)
     values, censoring = mapping.observe(sites.value, np.zeros(len(sites)))
     noise = mapping.noise(sites.value, sites.noise)
     mean, unit = moments(mapping, sites, weights)
@@ -143,10 +241,15 @@ def choose_model(
         search.add_trend("Drift", _orthonormal(design), asked=True)
     search.add_structures()
     tilted = np.column_stack([design, np.asarray(Plane(centre)(sites.lat, sites.lon)).T])
-    if has_plane := _is_determined(tilted) and search.add_trend("Plane", _orthonormal(tilted)):
+    # A plane passes through any three clusters, and would leave no doubt about the land between.
+    may_tilt = _is_determined(tilted) and (not is_few or search.n_clusters >= _CLUSTERS_FOR_PLANE)
+    if has_plane := may_tilt and search.add_trend("Plane", _orthonormal(tilted)):
         covariates, design = [*covariates, Plane(centre)], tilted
     search.round_smoothness()
-    search.add_variance_map()
+    if mapped:
+        search.add_variance_map()
+    if is_few:
+        search.allow_for_uncertainty()
     search.calibrate()
 
     fitted, sample, outcome = search.best
@@ -168,6 +271,8 @@ def choose_model(
         variance_map=search.local,
         steps=tuple(search.steps),
         in_gaps=(tests, predicted, unit * search.factor * outcome.deviations),
+        few_sites=is_few,
+        limits=limits,
     )
 
 
@@ -177,53 +282,6 @@ def moments(transform: Transform, sites: SiteTable, weights: np.ndarray) -> tupl
     stated = np.average(transform.noise(sites.value, sites.noise) ** 2, weights=weights)
     variance = max(spread.variance - stated, _LEAST_SIGNAL * spread.variance)
     return float(spread.mean), float(np.sqrt(variance))
-
-
-def as_transform_name(name: str) -> str:
-    if name not in TRANSFORMS:
-        raise InputError(f"transform= takes one of {', '.join(TRANSFORMS)}, not {name!r}.")
-    return name
-
-
-def suited_transform(values: ArrayLike) -> str:
-    """Which of "none", "log" and "normal_scores" suits the values' tails and ties."""
-    values = np.asarray(as_floats("values", values, 1))
-    if not (values.size and np.ptp(values)):
-        raise InputError("A transform needs two or more different values.")
-    return "normal_scores" if _piles_up(values) else transform_for_tails(values)
-
-
-def transform_for_tails(values: np.ndarray) -> str:
-    if not _is_heavy_tailed(values):
-        return "none"
-    return "log" if values.min() > 0 and not _is_heavy_tailed(np.log(values)) else "normal_scores"
-
-
-def _piles_up(values: np.ndarray) -> bool:
-    """Whether many values are tied at an end of their range, as dry gauges are."""
-    counts = np.unique(values, return_counts=True)[1]
-    ties = counts[[0, -1]].max()
-    # Rounding makes small piles too, but not at the ends alone.
-    stands_out = ties >= 3 * counts[1:-1].max(initial=1)
-    return bool(ties >= max(3, (_LEAST_ATOM if stands_out else _LARGE_ATOM) * values.size))
-
-
-def _is_heavy_tailed(values: np.ndarray) -> bool:
-    """Whether the skewness passes 1 or the excess kurtosis 2, and also three standard errors."""
-    unit = (values - values.mean()) / values.std()
-    chance = 3 * np.sqrt(6 / values.size)
-    return bool(abs(stats.skew(unit)) > max(1, chance) or stats.kurtosis(unit) > max(2, 2 * chance))
-
-
-def transform_of(name: str, sites: SiteTable, weights: np.ndarray) -> Transform:
-    if name == "normal_scores":
-        return NormalScores(Histogram(sites.value, weights))
-    if name == "log" and (bad := sites.value <= 0).any():
-        raise InputError(
-            f"Logarithms need positive values, but {bad.sum():,} sites have none (first, "
-            f"{sites.value[bad][0]:g} on line {sites.line[bad][0]}). Use transform=normal_scores."
-        )
-    return Log() if name == "log" else Identity()
 
 
 def _places(targets: Targets, sites: SiteTable, covariates: list[Covariate]) -> np.ndarray:

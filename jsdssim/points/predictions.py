@@ -1,6 +1,7 @@
 """Predicting sites from other sites, and judging that in the user's units."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from scipy import special
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
 from jsdssim.inference import condition
-from jsdssim.model import Observations
-from jsdssim.points.model import Model
+from jsdssim.model import Observations, Trend
+from jsdssim.points.directions import as_angles, as_vectors, nearest_turn
+from jsdssim.points.model import Model, part_of
 from jsdssim.points.sites import SiteTable, as_sites
 from jsdssim.validation import cross_validate
 from jsdssim.validation.scores import LEVELS
@@ -20,6 +22,7 @@ NEIGHBOURS = 30
 _LEFT_OUT_NEIGHBOURS = 12  # The engine adds 18 cells of farther sites to them.
 _MOST_EXACT_SITES = 2_000
 _FENCE = 10
+_NO_DIRECTION = 0.274  # of a turn: the deviation whose 90 % interval is 90 % of the circle
 _FALSE_ALARM = 0.05
 _HARMLESS = 0.1  # of the values' deviation; in a smooth field, a far smaller miss is significant
 
@@ -49,6 +52,9 @@ class Predictions:
     def scores(self) -> dict[str, Any]:
         """Median errors and widths in the user's units, and the coverage at several levels."""
         value, everywhere = self.sites.value, np.median(self.model.sites.value)
+        if period := self.model.period:
+            mean = as_angles(as_vectors(self.model.sites.value, period).mean(), period)
+            everywhere = nearest_turn(mean, value, period)
         return {
             "count": len(self.sites),
             "median_absolute_error": float(np.median(abs(value - self.quantile(0.5)))),
@@ -66,6 +72,8 @@ class Predictions:
 
 def left_out(model: Model, blocks: np.ndarray | None = None) -> Predictions:
     """Each of the model's sites from the others, or from those in other blocks."""
+    if model.period:
+        return _of_angles(model, model.sites, lambda part, _: left_out(part, blocks))
     sites, transform = model.sites, model.transform
     scores = cross_validate(
         model.prior(Grid.from_points(sites.lat[0], sites.lon[0]), gaussian=True),
@@ -75,7 +83,10 @@ def left_out(model: Model, blocks: np.ndarray | None = None) -> Predictions:
     )
     # A censored value is a noisy score to the kriging, but that noise is no part of a prediction.
     variance = scores["deviation"].values ** 2 - transform.observe(sites.value)[1] ** 2
-    return Predictions(model, sites, scores["prediction"].values, np.sqrt(variance.clip(0)))
+    # The only site of a class has no others to tell its level.
+    known, spread = np.isfinite(variance), transform.forward(sites.value).var()
+    mean = np.where(known, scores["prediction"].values, model.mean)
+    return Predictions(model, sites, mean, np.sqrt(np.where(known, variance, spread).clip(0)))
 
 
 def in_gaps(model: Model) -> Predictions:
@@ -89,6 +100,8 @@ def in_gaps(model: Model) -> Predictions:
 def predict(model: Model, unseen: SiteTable) -> Predictions:
     """Sites of which the model knows nothing, from those that it knows."""
     transform, unseen = model.transform, as_sites(unseen)
+    if model.period:
+        return _of_angles(model, unseen, predict)
     is_large = len(model.sites) + len(unseen) > _MOST_EXACT_SITES
     prior = model.prior(Grid.from_points(unseen.lat, unseen.lon), gaussian=True)
     posterior = condition(prior, model.observations, neighbours=NEIGHBOURS if is_large else None)
@@ -96,6 +109,25 @@ def predict(model: Model, unseen: SiteTable) -> Predictions:
     usable = unseen.value.clip(model.sites.value.min(), model.sites.value.max())
     variance = np.asarray(posterior.variance) + transform.noise(usable, unseen.noise) ** 2
     return Predictions(model, unseen, np.asarray(posterior.mean), np.sqrt(variance))
+
+
+def _of_angles(
+    model: Model, sites: SiteTable, of_part: Callable[[Model, SiteTable], Predictions]
+) -> Predictions:
+    """From the cosines and the sines. Each angle is within half a turn of the site's own."""
+    period = model.period or 0.0
+    plain = dataclasses.replace(model, period=None, trend=model.trend or Trend.constant())
+    cosine, sine = (
+        of_part(
+            dataclasses.replace(plain, sites=part_of(model.sites, period, axis)),
+            part_of(sites, period, axis),
+        )
+        for axis in (1, 1j)
+    )
+    vectors = cosine.mean + 1j * sine.mean
+    turns = cosine.deviation / abs(vectors).clip(1e-12) / (2 * np.pi)
+    mean = nearest_turn(as_angles(vectors, period), sites.value, period)
+    return Predictions(model, sites, mean, period * turns.clip(max=_NO_DIRECTION))
 
 
 def outlier_reasons(one_by_one: Predictions) -> np.ndarray:
@@ -106,9 +138,13 @@ def outlier_reasons(one_by_one: Predictions) -> np.ndarray:
     if is_censored.any() and not is_censored.all():
         low, high = np.quantile(value[~is_censored], [0.1, 0.9], method="nearest")
     is_extreme = (np.maximum(value - high, low - value) > _FENCE * (high - low)) & (high > low)
+    is_extreme &= one_by_one.model.period is None
     transformed = one_by_one.model.transform.forward(value)
+    spread = transformed.std()
+    if period := one_by_one.model.period:
+        spread = as_vectors(value, period).std() * period / (2 * np.pi)
     by_chance = -special.ndtri(_FALSE_ALARM / 2 / value.size) * one_by_one.deviation
-    is_unlike = abs(transformed - one_by_one.mean) > by_chance.clip(_HARMLESS * transformed.std())
+    is_unlike = abs(transformed - one_by_one.mean) > by_chance.clip(_HARMLESS * spread)
     return np.select(
         [is_censored, is_extreme, is_unlike], ["", "extreme value", "unlike its neighbours"], ""
     )

@@ -51,6 +51,8 @@ def within_transform(model: Model, values: np.ndarray) -> np.ndarray:
     """Whether each value has a transformed one."""
     if model.transform_name == "normal_scores":
         return (values >= model.sites.value.min()) & (values <= model.sites.value.max())
+    if model.transform_name == "logit":
+        return (values > model.transform.limits[0]) & (values < model.transform.limits[1])
     return (values > 0) | (model.transform_name != "log")
 
 

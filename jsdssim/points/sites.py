@@ -20,6 +20,7 @@ from jsdssim.geometry import Grid
 from jsdssim.geometry.box import GLOBE, Box, round_step
 from jsdssim.geometry.coverage import host_vectors
 from jsdssim.geometry.sites import first_at_place
+from jsdssim.points.directions import as_angles, as_vectors, nearest_turn
 
 FEWEST_SITES = 5
 
@@ -68,6 +69,8 @@ def merge(
     values: ArrayLike,
     noise: ArrayLike = 0.0,
     line: ArrayLike | None = None,
+    *,
+    period: float | None = None,
 ) -> SiteTable:
     """One site per point: the weighted mean of rows with noise, or the median of exact ones.
 
@@ -79,6 +82,8 @@ def merge(
         The standard deviation of the rows' errors: one number, or one each.
     line
         A label for each row, such as its line in a file; by default its number from 0.
+    period
+        If the values are angles, a whole turn. Repeats are then merged on the circle.
     """
     import pandas as pd
 
@@ -97,6 +102,9 @@ def merge(
     first, site, rows = np.unique(
         first_at_place(host_vectors(lat, lon)), return_inverse=True, return_counts=True
     )
+    is_positive = value.min() >= 0
+    if period is not None:
+        value = _about_their_means(value, site, float(as_positive("period", period)))
     exact = noise == 0
     median = pd.Series(np.where(exact, value, np.nan)).groupby(site).median().to_numpy()
     unit = noise.max() or 1.0
@@ -105,7 +113,18 @@ def merge(
     mean = value[first] + np.bincount(site, weight * (value - value[first][site])) / total
     is_noisy = np.isnan(median)
     combined = np.where(is_noisy, mean, median), np.where(is_noisy, unit / np.sqrt(total), 0.0)
+    if period is not None and is_positive:
+        combined = combined[0] % period, combined[1]
     return SiteTable(lat[first], lon[first], *combined, rows, line[first])
+
+
+def _about_their_means(angles: np.ndarray, site: np.ndarray, period: float) -> np.ndarray:
+    """Each angle within half a turn of its site's mean direction."""
+    vectors = as_vectors(angles, period)
+    means = as_angles(
+        np.bincount(site, vectors.real) + 1j * np.bincount(site, vectors.imag), period
+    )
+    return nearest_turn(angles, means[site], period)
 
 
 def as_sites(sites: SiteTable) -> SiteTable:

@@ -65,12 +65,14 @@ def study(
     region_size: float | None = None,
     seed: int = 0,
     robust: bool = False,
+    limits: Sequence[float] | None = None,
+    period: float | None = None,
 ) -> Study:
     """Choose a model, look for outliers, and cross-validate.
 
     Parameters
     ----------
-    sites, transform, targets, drift
+    sites, transform, targets, drift, limits, period
         As for `choose_model`.
     drop_outliers
         Whether the model is chosen again without the suspect sites.
@@ -84,7 +86,14 @@ def study(
     robust
         Whether suspect sites are sought again and again, until they no longer sway the model.
     """
-    choose = functools.partial(choose_model, transform=transform, targets=targets, drift=drift)
+    choose = functools.partial(
+        choose_model,
+        transform=transform,
+        targets=targets,
+        drift=drift,
+        limits=limits,
+        period=period,
+    )
     return study_with(choose, sites, drop_outliers, hold_out, region_size, seed, robust)
 
 

@@ -22,6 +22,7 @@ from jsdssim.geometry import Grid
 from jsdssim.inference import Posterior
 from jsdssim.io.ensemble.opening import open_ensemble
 from jsdssim.operators import NonLinear
+from jsdssim.points.directions import PARTS
 from jsdssim.report import verdicts
 from jsdssim.report._data import data_part
 from jsdssim.report._layer import LayerReport
@@ -157,12 +158,16 @@ def write_report(
         )
         shown = layers
         if cell_means is not None:
+            if len(layers) > 1 and names != list(PARTS):
+                raise InputError("cell_means needs a prior without layers.")
+            layers = layers[:1]  # Of the two parts of an angle, one shows the prior's reproduction.
             shown = [_of_cells(layers, *cell_means, status or {})]
         parts = [layer.sections(own) for layer, own in zip(layers, shown, strict=True)]
         sections = [own[0] for own in parts] + on_data + [s for own in parts for s in own[1:]]
         answers += data_answers + [verdict for layer in layers for verdict in layer.verdicts]
-        by_layer = {name: layer.summary for name, layer in zip(names, layers, strict=True)}
-        summary |= layers[0].summary if names == [None] else {"layers": by_layer}
+        by_layer = {layer.subject.layer: layer.summary for layer in layers}
+        is_one = names == [None] or cell_means is not None
+        summary |= layers[0].summary if is_one else {"layers": by_layer}
 
     facts = {"Realizations": len(everything), "Nodes": posterior.size, "Data": n_data}
     figures = write_page(
@@ -185,8 +190,6 @@ def _thresholds(given: Sequence[float] | None) -> list[float]:
 def _of_cells(
     layers: list[LayerReport], grid: Grid, fields: Fields, status: Mapping[str, np.ndarray]
 ) -> LayerReport:
-    if len(layers) > 1:
-        raise InputError("cell_means needs a prior without layers.")
     means = _converged(Ensemble.of(fields, grid.size, "cell_means"), status)[0]
     own = replace(layers[0], subject=Subject.of(grid), fields=means, sample=_sample(means, []))
     return replace(own, back_transform=None, truth=None)

@@ -2,7 +2,7 @@
 
 from jsdssim.transforms.anamorphosis import Anamorphosis
 from jsdssim.transforms.histogram import Histogram
-from jsdssim.transforms.scores import Identity, Log, NormalScores, Transform
+from jsdssim.transforms.scores import Identity, Log, Logit, NormalScores, Transform
 from jsdssim.transforms.table import LookupTable, RegionalTable
 
 __all__ = [
@@ -10,6 +10,7 @@ __all__ = [
     "Histogram",
     "Identity",
     "Log",
+    "Logit",
     "LookupTable",
     "NormalScores",
     "RegionalTable",

@@ -2,24 +2,49 @@
 
 import abc
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import ArrayLike
 from scipy import special
 
 from jsdssim._checks.arrays import as_host_floats, require
-from jsdssim.errors import JsdssimWarning
+from jsdssim.errors import InputError, JsdssimWarning
 from jsdssim.transforms.censoring import interval_moments, matching_datum
 from jsdssim.transforms.distribution import mid_probabilities, midpoints
 from jsdssim.transforms.histogram import Histogram, Training
 
 _LEAST_PROBABILITY = 1e-12
+_TAIL_SCORES = np.geomspace(0.05, 1000, 100)
+
+Limits = tuple[float, float]
+OPEN: Limits = (-np.inf, np.inf)
+
+
+def as_limits(limits: ArrayLike | Sequence[float]) -> Limits:
+    ends = as_host_floats("limits", limits)
+    if ends.shape != (2,) or not ends[0] < ends[1]:
+        raise InputError(
+            f"limits must be the lowest and the highest possible value, such as 0 and 100, or 0 "
+            f"and inf, but are {ends.tolist()}."
+        )
+    return float(ends[0]), float(ends[1])
+
+
+def require_within(values: ArrayLike, limits: Limits) -> None:
+    (low, high), remedy = limits, "Correct such values, or widen the limits."
+    wanted = f"within the limits, {low:g} to {high:g}"
+    require("Each value", np.asarray(values), lambda v: ~((v < low) | (v > high)), wanted, remedy)
 
 
 class Transform(abc.ABC):
-    """A rising map. `name` completes the sentence "The simulation worked on ..."."""
+    """A rising map. `name` completes the sentence "The simulation worked on ...".
+
+    Values come back within `limits`.
+    """
 
     name: str
+    limits: Limits = OPEN
 
     @abc.abstractmethod
     def forward(self, values: ArrayLike) -> np.ndarray:
@@ -43,24 +68,32 @@ class Transform(abc.ABC):
 
 
 class Identity(Transform):
-    """No change."""
+    """No change, but that what passes one of the `limits` comes back at that limit."""
 
     name = "the values themselves"
+
+    def __init__(self, limits: Sequence[float] = OPEN) -> None:
+        self.limits = as_limits(limits)
 
     def forward(self, values: ArrayLike) -> np.ndarray:
         return np.asarray(values)
 
     def back(self, values: ArrayLike) -> np.ndarray:
-        return np.asarray(values)
+        return (
+            np.asarray(values) if self.limits == OPEN else np.clip(np.asarray(values), *self.limits)
+        )
 
     def noise(self, values: ArrayLike, noise: ArrayLike) -> np.ndarray:
         return np.asarray(noise)
 
 
 class Log(Transform):
-    """Natural logarithms, of positive values."""
+    """Natural logarithms, of positive values. `limits` are as for `Identity`."""
 
     name = "natural logarithms"
+
+    def __init__(self, limits: Sequence[float] = OPEN) -> None:
+        self.limits = as_limits(limits)
 
     def forward(self, values: ArrayLike) -> np.ndarray:
         values = as_host_floats("values", values)
@@ -69,14 +102,39 @@ class Log(Transform):
         return np.log(values)
 
     def back(self, values: ArrayLike) -> np.ndarray:
-        return np.exp(values)
+        return np.clip(np.exp(values), *self.limits)
 
     def noise(self, values: ArrayLike, noise: ArrayLike) -> np.ndarray:
         return np.sqrt(np.log1p(np.divide(noise, values) ** 2))
 
 
+class Logit(Transform):
+    """log((value - low) / (high - value)), of values between two `limits`, such as a per cent."""
+
+    name = "logits"
+
+    def __init__(self, limits: Sequence[float] = (0.0, 1.0)) -> None:
+        self.limits = as_limits(limits)
+        if not np.isfinite(self.limits).all():
+            raise InputError(f"Logits need two finite limits, such as 0 and 100, not {limits}.")
+
+    def forward(self, values: ArrayLike) -> np.ndarray:
+        values, (low, high) = as_host_floats("values", values), self.limits
+        wanted, remedy = f"between {low:g} and {high:g}", 'Use transform = "normal_scores".'
+        name = "Each value under transform = 'logit'"
+        require(name, values, lambda v: (v > low) & (v < high), wanted, remedy)
+        return np.log(values - low) - np.log(high - values)
+
+    def back(self, values: ArrayLike) -> np.ndarray:
+        (low, high), share = self.limits, special.expit(np.asarray(values, float))
+        return low + (high - low) * share.clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
+
+    def noise(self, values: ArrayLike, noise: ArrayLike) -> np.ndarray:
+        return sum(Log().noise(abs(np.subtract(values, end)), noise) for end in self.limits)  # type: ignore[return-value]
+
+
 class NormalScores(Transform):
-    """Maps a histogram onto the standard normal. Values come back within the histogram's range.
+    """Maps a histogram onto the standard normal.
 
     A value that holds a twentieth of the weight or more, such as zero rain, is censored: it stands
     for a whole interval of scores. `back` maps all of that interval to it, `forward` gives the
@@ -86,11 +144,20 @@ class NormalScores(Transform):
     ----------
     values, weights
         The training values, as for `Histogram.of`.
+    limits
+        By default values come back within the histogram's range. With limits, which may be
+        infinite, its tails go on toward them, except beyond a censored value.
     """
 
     name = "normal scores"
 
-    def __init__(self, values: Training, weights: ArrayLike | None = None) -> None:
+    def __init__(
+        self,
+        values: Training,
+        weights: ArrayLike | None = None,
+        *,
+        limits: Sequence[float] | None = None,
+    ) -> None:
         distribution = Histogram.of(values, weights).distribution()
         distinct, self._atoms = distribution.distinct(), distribution.atoms()
         self._distinct, self._centres = distinct.values, _score(mid_probabilities(distinct.shares))
@@ -103,6 +170,24 @@ class NormalScores(Transform):
         knots = np.concatenate([self._distinct[plain], self._atoms.values, self._atoms.values])
         order = np.argsort(knots, kind="stable")
         self._values, self._scores = knots[order], np.append(self._centres[plain], ends)[order]
+        if limits is not None:
+            require_within(self._distinct, as_limits(limits))
+            (below, low), (above, high) = map(self._tail, (0, -1), as_limits(limits))
+            self._scores = np.r_[below[::-1], self._scores, above]
+            self._values = np.r_[low[::-1], self._values, high]
+        self.limits = float(self._values[0]), float(self._values[-1])
+
+    def _tail(self, end: int, limit: float) -> tuple[np.ndarray, np.ndarray]:
+        """Further knots, outward from an end: at first with the slope of the last unit of score."""
+        score, value, sign = self._scores[end], self._values[end], 1 if end else -1
+        if value == limit or value in self._atoms.values:
+            return np.zeros(0), np.zeros(0)
+        rise = abs(value - np.interp(score - sign, self._scores, self._values)) * _TAIL_SCORES
+        if np.isfinite(room := abs(limit - value)):
+            rise = -room * np.expm1(-rise / room)
+        values = value + sign * rise
+        rising = sign * np.diff(values, prepend=value) > 0
+        return (score + sign * _TAIL_SCORES)[rising], values[rising]
 
     def forward(self, values: ArrayLike) -> np.ndarray:
         values = as_host_floats("values", values)

@@ -152,9 +152,9 @@ def test_a_raster_and_a_column_give_the_same_drift(tmp_path, no_figures):
         assert jsdssim("run", tmp_path / "out" / "config.toml", *again).status == 0
         np.testing.assert_array_equal(realizations(tmp_path / "again").mean(axis=0), means[-1])
     np.testing.assert_allclose(*means, atol=0.1)
-    options = "--value", "t", "--drift", f"{tmp_path / 'dem.nc'}:z", "--bounds", -30, 10, 160, 200
+    options = "--value", "t", "--drift", f"{tmp_path / 'dem.nc'}:z", "--bounds", -40, -30, 160, 200
     outcome = jsdssim("interpolate", tmp_path / "a.csv", "-o", tmp_path / "wide", *options)
-    assert "has no value at" in outcome.err
+    assert "z of dem.nc has no value there" in outcome.err
 
 
 @pytest.mark.slow

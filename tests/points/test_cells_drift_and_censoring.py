@@ -75,7 +75,8 @@ def test_drift_from_a_raster_matches_generalised_least_squares(neighbours):
 
 
 def test_covariates_are_known_where_they_should_be():
-    table = Tabulated(np.r_[LAT, LAT[0]], np.r_[LON, LON[0] - 360], np.r_[VALUES, 5])
+    with pytest.warns(js.errors.JsdssimWarning, match="were averaged"):
+        table = Tabulated(np.r_[LAT, LAT[0]], np.r_[LON, LON[0] - 360], np.r_[VALUES, 5])
     assert_allclose(table(LAT, LON - 360), np.r_[(VALUES[0] + 5) / 2, VALUES[1:]])
     assert np.isnan(table(LAT + 1e-6, LON)).all()
     east, north = Plane((60, 180))(np.array([60, 60.01]), np.array([180.02, 180]))

@@ -6,6 +6,7 @@ from scipy import stats
 import jsdssim as js
 from jsdssim import points
 from jsdssim.errors import InputError
+from jsdssim.points.marginal import transform_for_residuals
 from jsdssim.points.sites import covering_cells
 
 RANDOM = np.random.default_rng(0)
@@ -100,3 +101,27 @@ def test_a_small_pile_at_an_end_is_an_atom_unless_rounding_made_it():
     even = (np.arange(500) + 0.5) / 500
     assert points.suited_transform(even.clip(0.08, 0.92)) == "normal_scores"
     assert points.suited_transform(np.floor(10 * even)) == "none"
+
+
+def test_repeated_angles_merge_on_the_circle():
+    sites = points.merge([0, 0, 1], [0, 0, 1], [358, 4, 200], 1.0, period=360)
+    np.testing.assert_allclose(sites.value, [1, 200])
+
+
+def test_only_rows_that_differ_in_a_covariate_are_set_apart():
+    lat = points.set_apart([90, 90, 90, -5, -5], [0, 70, 0, 1, 1], [2, 1, 2, 3, 4])
+    np.testing.assert_allclose(lat, [90, 90 - 1e-6, 90, -5, -5 + 1e-6], rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("back", "limits", "expected"),
+    [
+        (lambda x: 30 - x, (-np.inf, np.inf), "none"),
+        (np.exp, (-np.inf, np.inf), "log"),
+        (lambda x: 100 / (1 + np.exp(2 - x)), (0, 100), "logit"),
+    ],
+)
+def test_the_transform_suits_what_a_skewed_drift_leaves(back, limits, expected):
+    height = np.random.default_rng(0).exponential(1.5, 450)
+    values, design = back(height + 0.3 * FIELD), np.column_stack([np.ones(450), height])
+    assert transform_for_residuals(values, design, limits) == expected

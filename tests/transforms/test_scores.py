@@ -133,3 +133,21 @@ def test_dry_gauges_and_integral_data_are_both_honoured():
     np.testing.assert_allclose(fields[:, dry], 0, atol=1e-2)
     misfit = np.sqrt(np.mean(((fields - truth) @ rows.T / noise) ** 2, axis=1))
     np.testing.assert_allclose(misfit, np.asarray(batch.status["misfit"])[good], rtol=1e-3)
+
+
+def test_normal_scores_with_limits_go_on_past_the_data():
+    values = 5 + 2 * stats.norm.ppf((np.arange(20) + 0.5) / 20)
+    scores = js.transforms.NormalScores(values, limits=(0, np.inf))
+    np.testing.assert_allclose(scores.back([0.3, 3.0, 9.0]), [5.6, 11, 23])
+    assert 0 <= scores.back(-50.0) < scores.back(-3.0) < values.min()
+    dry = js.transforms.NormalScores(values.clip(4), limits=(-np.inf, np.inf))
+    assert dry.back(-9.0) == 4
+
+
+def test_logits_are_those_of_the_share_between_the_limits():
+    logit, values = js.transforms.Logit((0, 100)), np.array([1.0, 50, 90])
+    np.testing.assert_allclose(logit.forward(values), stats.logistic.ppf(values / 100))
+    np.testing.assert_allclose(logit.back(logit.forward(values)), values)
+    np.testing.assert_allclose(logit.noise(values, 0.01), 1 / values / (100 - values), rtol=1e-4)
+    with pytest.raises(js.errors.InputError, match="between 0 and 100"):
+        logit.forward([100.0])

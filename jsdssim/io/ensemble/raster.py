@@ -12,6 +12,7 @@ from jsdssim.geometry import Grid
 from jsdssim.geometry.box import GLOBE, Box, round_step
 from jsdssim.geometry.coverage import host_vectors
 from jsdssim.geometry.interpolation import Interpolator
+from jsdssim.geometry.lattice import Lattice
 
 Method = Literal["nearest", "smooth"]
 
@@ -39,12 +40,13 @@ class Raster:
     ) -> None:
         if method not in ("nearest", "smooth"):
             raise InputError(f'method must be "nearest" or "smooth", not {method!r}.')
-        own_step, covered = _cells_of(grid)
+        lattice = Lattice.of(grid)
+        own_step, covered = _cells_of(grid, lattice)
         self.step = own_step if step is None else float(as_positive("step", step))
         if bounds is not None:
             self.box = Box.of(bounds)
         else:
-            self.box = covered if step is None and grid.kind == "regular" else self._fit(covered)
+            self.box = covered if step is None and lattice else self._fit(covered)
         cells = Grid.regular(self.step, bounds=self.box)
         self.shape = round(self.box.height / self.step), round(self.box.width / self.step)
         lat, lon = (np.asarray(a).reshape(self.shape)[::-1] for a in (cells.lat, cells.lon))
@@ -52,7 +54,7 @@ class Raster:
 
         places, source = host_vectors(lat.ravel(), lon.ravel()), Interpolator(grid)
         nearest, outside = source.locate(places)
-        self._inside = covered.holds(lat, lon).ravel() if grid.kind == "regular" else ~outside
+        self._inside = lattice.node_at(lat, lon).ravel() >= 0 if lattice else ~outside
         if not self._inside.any():
             raise InputError("No cell lies within the grid. Change the bounds, or lower the step.")
         places, self._nearest = places[self._inside], nearest[self._inside]
@@ -89,31 +91,17 @@ class Raster:
         return cells.reshape(self.shape)
 
 
-def _cells_of(grid: Grid) -> tuple[float, Box]:
+def _cells_of(grid: Grid, lattice: Lattice | None) -> tuple[float, Box]:
     """The step that suits a grid, and the box that the grid covers."""
     lat, lon = np.asarray(grid.lat), np.asarray(grid.lon)
-    if grid.kind != "regular":
+    if lattice is None:
         box = GLOBE if grid.is_global else Box.around(lat, lon).padded(grid.spacing / 2)
         return round_step(grid.spacing / 3), box
-    count = max(np.unique(lat).size, np.unique(lon).size)
-    span = np.ptp(lat) if np.unique(lat).size == count else np.ptp(lon)
-    step = span / (count - 1) if count > 1 else _side(lat[0], float(grid.weights[0]))
-    if grid.is_global:
-        return float(step), GLOBE
-    # GIS programs expect longitudes from -180 to 180.
-    turn = 360 * (lon.min() > 180)
-    edges = np.array([lat.min(), lat.max(), lon.min() - turn, lon.max() - turn])
-    edges = np.round(edges + np.array([-1, 1, -1, 1]) * step / 2, 12)
-    box = Box(*np.clip(edges[:2], -90, 90).tolist(), *edges[2:].tolist())
+    step, box, _ = lattice
+    if math.isclose(box.height * box.width, 180 * 360):
+        return step, GLOBE
+    if lon.min() > 180:  # GIS programs expect longitudes from -180 to 180.
+        box = box._replace(west=round(box.west - 360, 12), east=round(box.east - 360, 12))
     if math.isclose(box.width, 360) and abs(math.remainder(box.west + 180, step)) < 1e-9:
         box = box._replace(west=-180.0, east=180.0)
-    return float(step), box
-
-
-def _side(lat: float, solid_angle: float) -> float:
-    """The degrees along each edge of one cell."""
-    from scipy.optimize import brentq
-
-    wanted = solid_angle / math.cos(math.radians(lat))
-    side = brentq(lambda x: 2 * x * math.sin(x / 2) - wanted, 0, 4, xtol=1e-16)
-    return float(f"{math.degrees(side):.9g}")
+    return step, box

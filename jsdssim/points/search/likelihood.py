@@ -11,9 +11,9 @@ from jsdssim.points.search.candidates import VARIANCE, Candidate, Sample
 from jsdssim.points.search.levels import Blocks
 
 # For each of a structure's numbers: the width of its weak prior, and its bounds.
-_SPREAD = np.array([3.0, 2.0, 0.7, 0.7, 0.7])
-_LOWEST = np.array([-18.0, -18.0, np.log(0.25), -2.5, -2.5])
-_HIGHEST = np.array([3.0, np.log(360), np.log(4.0), 2.5, 2.5])
+SPREAD = np.array([3.0, 2.0, 0.7, 0.7, 0.7])
+LOWEST = np.array([-18.0, -18.0, np.log(0.25), -2.5, -2.5])
+HIGHEST = np.array([3.0, np.log(360), np.log(4.0), 2.5, 2.5])
 _SILL_SPREAD = 0.25  # how far the log of the whole variance is expected from that of the values
 
 _CHUNK = 2**16
@@ -22,12 +22,12 @@ _NO_GAIN, _NO_GAIN_PER_TERM = 0.05, 1e-4
 
 
 class Fitted(NamedTuple):
-    """`loss` is the negative log likelihood, and `errors` are those of the free numbers."""
+    """`loss` is the negative log likelihood, and `covariance` that of the free numbers."""
 
     candidate: Candidate
     amplitudes: np.ndarray
     loss: float
-    errors: np.ndarray
+    covariance: np.ndarray
     converged: bool
 
 
@@ -42,7 +42,7 @@ class _Point(NamedTuple):
 def fit(candidate: Candidate, sample: Sample, terms: list[Blocks], sill: float) -> Fitted:
     """The numbers of greatest likelihood, with the trend's amplitudes at their best for each."""
     free, count = candidate.free, sum(len(t.members) * t.scored for t in terms)
-    low, high = (np.broadcast_to(bound, free.shape)[free] for bound in (_LOWEST, _HIGHEST))
+    low, high = (np.broadcast_to(bound, free.shape)[free] for bound in (LOWEST, HIGHEST))
     here, damping, converged = _evaluate(candidate, sample, terms, sill), 0.0, False
     for _ in range(_MOST_STEPS):
         x = candidate.numbers[free]
@@ -65,8 +65,8 @@ def fit(candidate: Candidate, sample: Sample, terms: list[Blocks], sill: float) 
             candidate, here, damping = moved, there, damping / 8
         else:
             damping = 4 * damping + step @ here.information @ step / (step @ step)
-    errors = np.sqrt(np.diag(np.linalg.inv(here.information)))
-    return Fitted(candidate, here.amplitudes, here.loss, errors, bool(converged))
+    covariance = np.linalg.inv(here.information)
+    return Fitted(candidate, here.amplitudes, here.loss, covariance, bool(converged))
 
 
 def cached_rows(members: np.ndarray) -> Iterator[np.ndarray]:
@@ -113,7 +113,7 @@ def _evaluate(candidate: Candidate, sample: Sample, terms: list[Blocks], sill: f
 def _prior(candidate: Candidate, sill: float) -> tuple[float, np.ndarray, np.ndarray]:
     """Weak priors settle what the data leave open, such as the variance at the longest scale."""
     free, variances = candidate.free, np.exp(candidate.numbers[:, VARIANCE])
-    spread, shares = np.broadcast_to(_SPREAD, free.shape)[free], np.zeros(free.shape)
+    spread, shares = np.broadcast_to(SPREAD, free.shape)[free], np.zeros(free.shape)
     shares[:, VARIANCE] = variances / variances.sum()
     departures = (candidate.numbers - candidate.expected)[free] / spread
     departures = np.r_[departures, np.log(variances.sum() / sill) / _SILL_SPREAD]

@@ -8,22 +8,26 @@ import numpy as np
 from jsdssim.geometry import Raster
 from jsdssim.geometry.trees import search_tree
 from jsdssim.points.censoring import Censored
+from jsdssim.points.declustering import cells
 from jsdssim.points.search import likelihood
 from jsdssim.points.search.candidates import SCALE, SMOOTHNESS, STRETCH, VARIANCE, Candidate, Sample
 from jsdssim.points.search.gaps import Trial
 from jsdssim.points.search.levels import blocks_of, levels_of
 from jsdssim.points.search.likelihood import Fitted
 from jsdssim.points.search.outcome import Outcome
+from jsdssim.points.search.uncertainty import allowing_for_uncertainty
 from jsdssim.points.search.variance import Smoother, misses
 from jsdssim.points.sites import SiteTable
 
 ROUNDING = "Smoothness of 1/2, 3/2 or 5/2"
+UNCERTAINTY = "Uncertainty of the covariance"
 
 _NEGLIGIBLE = 0.002  # of the CRPS
 _SCALES = ("One scale", "Two scales", "Three scales", "Four scales")
 _CLOSED_FORMS = np.log([0.5, 1.5, 2.5])
 _CENSORING_ROUNDS = 3
 _NUDGE = 0.01
+_ONE_SPOT = 1e-5  # of the extent
 _FEWEST_FOR_MAP = 100
 _MAP_WEIGHTS = np.array([5.0, 15.0, 45.0, 135.0, 400.0])
 _MAP_POWERS = np.array([0.5, 0.75, 1.0, 1.3])
@@ -75,18 +79,25 @@ class Search:
         xyz, random = sample.xyz, np.random.default_rng(0)
         self._sites, self._weights, self._centre, self._unit = sites, weights, centre, unit
         self._extent = float(np.degrees(np.linalg.norm(np.ptp(xyz, axis=0))).clip(max=180))
-        spacing = search_tree(xyz).query(xyz[:: -(-len(xyz) // 5000)], [2])[0]
-        self._spacing = float(np.degrees(np.quantile(spacing, 0.25)))
+        self._spacing, self._targets = _spacing(xyz, self._extent), targets
         level = levels_of(xyz, self._extent, random)
         self._terms = blocks_of(xyz, level, random)
         # What each further number must add to the log likelihood, by Schwarz's criterion.
         self._price = np.log(sum(len(t.members) * t.scored for t in self._terms)) / 2
         self.trial = Trial(xyz, weights, level, targets, self._extent, random)
         self.local: Raster | None = None
-        self.factor = 1.0
+        self._fold_factors: list[np.ndarray] | None = None
+        self.factor, self._least_factor = 1.0, 0.0
         self._censored = censored
         self.best = self._settled(self._try(self._start(1, sample), sample))
         self.steps = [self._step(_SCALES[0], True, self.best.outcome)]
+
+    @property
+    def n_clusters(self) -> float:
+        """How many sites there are, if those within a tenth of the whole map count as one."""
+        xyz = self.best.sample.xyz
+        reach = np.linalg.norm(np.ptp(np.vstack([xyz, self._targets]), axis=0)) / 10
+        return float(np.sum(1 / search_tree(xyz).query_ball_point(xyz, reach, return_length=True)))
 
     def add_structures(self) -> None:
         """Anisotropy, then further scales, each with its own anisotropy if the first has one."""
@@ -123,7 +134,7 @@ class Search:
         """
         candidate = self.best.fitted.candidate
         errors = np.zeros(candidate.free.shape)
-        errors[candidate.free] = self.best.fitted.errors
+        errors[candidate.free] = np.sqrt(np.diag(self.best.fitted.covariance))
         numbers, free = candidate.numbers.copy(), candidate.free.copy()
         allowed = errors[:, SMOOTHNESS] * (np.sqrt(2 * self._price) if len(numbers) > 2 else 1)
         for row in range(1, len(numbers)):
@@ -177,6 +188,18 @@ class Search:
         self.steps.append(self._step("Variance map", taken, tried.outcome, gain, error))
         if taken:
             self.best, self.local = tried, smoother.raster((local / level).astype(np.float32))
+            self._fold_factors = factors
+
+    def allow_for_uncertainty(self) -> None:
+        """Few sites have shaped the model that the trial tests, so it errs more than that shows."""
+        fitted, sample, before = self.best
+        candidate, self.factor = allowing_for_uncertainty(
+            fitted, sample, self._sill(sample), self._targets
+        )
+        outcome = self.trial.run(candidate, sample, fitted.amplitudes, self._fold_factors)
+        self.best = _Tried(fitted._replace(candidate=candidate), sample, outcome)
+        self._least_factor, gain = self.factor, self._gain(outcome.crps(), before.crps())
+        self.steps.append(self._step(UNCERTAINTY, True, outcome, *gain))
 
     def calibrate(self) -> None:
         """Scale the variance to the errors in the gaps, as far as chance does not explain them."""
@@ -186,9 +209,11 @@ class Search:
         # 1, but for censored tests: they say less of the variance, or nothing.
         slope = max(np.log(squares.mean() / wider.mean()) / _NUDGE, _NUDGE)
         change, error = 2 * np.log(factor), self.trial.error_of_mean(squares) / slope
-        if abs(change) > error + 0.02:
-            self.factor = float(np.exp((change - error**2 / change) / 2))
-            gain = self._gain(outcome.crps(self.factor), outcome.crps(1.0))
+        if abs(change) <= error + 0.02:
+            return
+        if (factor := float(np.exp((change - error**2 / change) / 2))) > self._least_factor:
+            gain = self._gain(outcome.crps(factor), outcome.crps(self.factor))
+            self.factor = factor
             name = f"Standard deviations times {self.factor:.2f}"
             self.steps.append(self._step(name, True, outcome, *gain))
 
@@ -270,6 +295,19 @@ class Search:
         scores = outcome.crps().mean(), np.sqrt(np.mean(outcome.errors**2))
         crps, rms_error = (float(self._unit * score) for score in scores)
         return Step(name, taken, crps, rms_error, *gains)
+
+
+def _spacing(xyz: np.ndarray, extent: float) -> float:
+    """The lower quartile of the degrees to the nearest site. Sites at one spot count as one."""
+
+    def among(xyz: np.ndarray) -> float:
+        nearest = search_tree(xyz).query(xyz[:: -(-len(xyz) // 5000)], [2])[0]
+        return float(np.degrees(np.quantile(nearest, 0.25)))
+
+    if (spacing := among(xyz)) > _ONE_SPOT * extent:
+        return spacing
+    spot = cells(xyz, 10 * _ONE_SPOT * extent, np.random.default_rng(0))
+    return among(xyz[np.unique(spot, return_index=True)[1]])
 
 
 def _count(tried: _Tried) -> int:

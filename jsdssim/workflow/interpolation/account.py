@@ -1,13 +1,24 @@
 """What an interpolation tells its user in words."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
+from scipy import special
 
-from jsdssim.covariance import Anisotropic, Covariance, Exponential, Matern, Modulated, Nugget, Sum
+from jsdssim.covariance import (
+    Anisotropic,
+    Covariance,
+    Exponential,
+    Matern,
+    Modulated,
+    Nugget,
+    Scaled,
+    Sum,
+)
 from jsdssim.points import Model, Study
 from jsdssim.points.robust import within_transform
-from jsdssim.points.search.steps import ROUNDING
+from jsdssim.points.search.steps import ROUNDING, UNCERTAINTY
 from jsdssim.report.page import shown
 
 
@@ -34,11 +45,18 @@ def notes(study: Study, units: str, asked: str, drift: Sequence[str]) -> list[st
     if asked == "auto" and model.transform_name != "none":
         tied = model.transform.observe(sites.value)[1].any()
         cause = "Many values are tied" if tied else "The values are skewed or heavy-tailed"
+        cause = "The values crowd near their limits" if model.transform_name == "logit" else cause
         found.append(
             f"{cause}, so the work is done on {model.transform.name}. Results are in your units. "
             "Rare high draws can speckle the mean: see median.png."
         )
-    found.append(f"The histogram is that of the sites, declustered over {model.cell_size:g}°.")
+    if model.transform_name == "normal_scores" or not model.is_gaussian:
+        found.append(f"The histogram is that of the sites, declustered over {model.cell_size:g}°.")
+    if _passes_zero(model):
+        found.append(
+            "No site is below 0, but some realized values will be. If this quantity cannot be "
+            "negative, give --limits 0 inf."
+        )
     found += _choices(model, drift)
     for name, trial in study.trials.items():
         scores = trial.scores()
@@ -52,6 +70,14 @@ def notes(study: Study, units: str, asked: str, drift: Sequence[str]) -> list[st
     return found
 
 
+def _passes_zero(model: Model) -> bool:
+    is_free = model.is_gaussian and model.transform_name == "none" and model.limits is None
+    if not is_free or model.in_gaps is None or model.sites.value.min() < 0:
+        return False
+    _, mean, deviation = model.in_gaps
+    return bool(special.ndtr(-mean / deviation).mean() > 0.002)
+
+
 def label(trial: str, study: Study) -> str:
     return {
         "sites": "Sites left out in turn",
@@ -61,12 +87,15 @@ def label(trial: str, study: Study) -> str:
     }[trial]
 
 
-def structures(covariance: Covariance, varies: bool = False) -> Iterator[list[object]]:
+def structures(covariance: Covariance, varies: bool = False) -> Iterator[list[Any]]:
     """For each: kind, variance, scale, smoothness, ratio, direction and whether it is mapped."""
     match covariance:
         case Sum():
             yield from structures(covariance.first, varies)
             yield from structures(covariance.second, varies)
+        case Scaled():
+            for kind, variance, *rest in structures(covariance.model, varies):
+                yield [kind, float(covariance.factor * variance), *rest]
         case Modulated():
             yield from structures(covariance.model, True)
         case Anisotropic():
@@ -83,21 +112,29 @@ def structures(covariance: Covariance, varies: bool = False) -> Iterator[list[ob
             yield ["Nugget", float(covariance.variance), None, None, None, None, varies]
 
 
+def worked_on(model: Model) -> str:
+    return "the cosines and the sines" if model.period else model.transform.name
+
+
 def _choices(model: Model, drift: Sequence[str]) -> list[str]:
     parts = " + ".join(
         f"{kind} {variance:.3g}" + (f" at {scale:.3g}°" if scale else "")
         for kind, variance, scale, *_ in structures(model.covariance)
     )
-    found = [f"Fitted covariance of {model.transform.name}: {parts}."]
-    if taken := [step for step in model.steps[1:] if step.taken and step.name != ROUNDING]:
+    found = [f"Fitted covariance of {worked_on(model)}: {parts}."]
+    apart = ROUNDING, UNCERTAINTY
+    if taken := [step for step in model.steps[1:] if step.taken and step.name not in apart]:
         gains = ", ".join(f"{step.name.lower()} ({100 * step.gain:z.1f} %)" for step in taken)
         found.append(f"Gains over the plain model in gaps, by CRPS: {gains}.")
     elif model.steps:
         found.append("The plain model was chosen: no richer one filled gaps better.")
-    for name, slope in zip(drift, model.amplitudes[1:], strict=False):
+    if model.few_sites:
         found.append(
-            f"Drift: {model.transform.name} change by {slope:.3g} for each unit of {name}."
+            "The sites are few, so the intervals allow for the uncertainty of the mean and the "
+            "covariance, and realizations may pass the range of the data."
         )
+    for term, slope in zip(drift, model.amplitudes[1:], strict=False):
+        found.append(f"Drift: {model.transform.name} change by {slope:.3g} {term}.")
     if not model.converged:
         found.append("The fit stopped short of its optimum. Judge it by the cross-validation.")
     return found

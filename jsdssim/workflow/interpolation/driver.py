@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -10,40 +9,35 @@ from typing import Any
 
 import jax
 import numpy as np
-import xarray as xr
 
-from jsdssim import io
 from jsdssim._checks.arrays import as_floats, as_non_negative, require_float64
 from jsdssim._checks.missing import screened
 from jsdssim.config import Config, build, files
-from jsdssim.config.sections import TIME_ROLES
 from jsdssim.errors import InputError
-from jsdssim.geometry import Grid
 from jsdssim.io.source import Data, PathLike, accept
-from jsdssim.points.model import as_transform_name, choose_model
-from jsdssim.points.sites import SiteTable, covering_cells, merge, require_enough
+from jsdssim.points.marginal import as_transform_name
+from jsdssim.points.model import choose_model
+from jsdssim.points.sites import merge, require_enough
 from jsdssim.points.studies import check_trials, study_with
+from jsdssim.transforms.scores import as_limits
 from jsdssim.workflow import running
-from jsdssim.workflow.interpolation import account, earlier, sections
+from jsdssim.workflow.interpolation import account, earlier, extent, sections
 from jsdssim.workflow.interpolation import drift as drifts
-from jsdssim.workflow.interpolation import targets as target_table
+from jsdssim.workflow.interpolation import rows as reader
 from jsdssim.workflow.interpolation.recipe import (
     CONFIG,
     HELD_OUT,
     OUTLIERS,
     SITES,
     SUSPECTS,
-    TARGETS,
     VARIANCE,
     config_of,
     robust_sets,
     write_inputs,
 )
+from jsdssim.workflow.interpolation.targets import PREDICTIONS, Targets
 from jsdssim.workflow.output import OutputFolder
 from jsdssim.workflow.weights import WEIGHTS
-
-_MOST_FINE_CELLS = 16_000  # Up to here, a cell mean takes 16 points, and beyond it 9.
-_TARGET_GRID = {"kind": "from_file", "file": TARGETS}
 
 
 @screened()
@@ -58,6 +52,10 @@ def interpolate(
     noise: float | None = None,
     transform: str = "auto",
     drift: Data | Sequence[Data] = (),
+    classes: Data | Sequence[Data] = (),
+    mask: Data | None = None,
+    limits: Sequence[float] | None = None,
+    period: float | None = None,
     cell_means: bool = False,
     exceed: float | Sequence[float] = (),
     drop_outliers: bool = False,
@@ -87,10 +85,19 @@ def interpolate(
     noise
         The standard deviation of each row's error, in place of a column of them.
     transform
-        "auto", "none", "log" or "normal_scores".
+        "auto", "none", "log", "logit" or "normal_scores".
     drift
         What the mean depends on, such as height: a raster's file, `"file:variable"`, a DataArray,
-        or a column of both `path` and `at`. Several may be listed.
+        or a column of both `path` and `at`. Several may be listed. A column of text holds classes.
+    classes
+        As `drift`, for rasters and columns whose numbers are the codes of classes.
+    mask
+        A raster. Where it is empty or 0, or a drift's is empty, nothing is simulated.
+    limits
+        The lowest and the highest possible value. By default those that the values' name or unit
+        implies, such as 0 and 100 for a per cent.
+    period
+        For angles, a whole turn; 0 for plain numbers. By default the name and the values tell.
     cell_means
         Whether the values are means over the grid's cells, and not those at their centres.
     exceed
@@ -116,42 +123,54 @@ def interpolate(
     require_float64()
     _check(transform, hold_out, region_size, at, (step, bounds) != (None, None), cell_means)
     listener, out = listener or running.Listener(), Path(out).expanduser()
-    path, named = accept(path), drifts.as_names(drift)
+    path, drift, classes = accept(path), drifts.as_names(drift), drifts.as_names(classes)
     with running.noting_warnings() as warned:
-        kept = drifts.column_names(named, at)
-        data, sites, notes = _read(path, value, noise, reading, kept)
-        targets, own_columns = (None, {}) if at is None else target_table.read(at)
-        sources = drifts.read(named, data, at)
-    labels: dict[str, Any] = _labels(data) | {"coastlines": coastlines}
+        kept = drifts.column_names([*drift, *classes], at)
+        rows, errors, notes = reader.read(path, value, noise, reading, kept)
+        meaning, said = _meaning(rows, transform, limits, period)
+        targets = None if at is None else Targets.read(at, kept)
+        sources = drifts.read(drift, classes, rows, None if targets is None else targets.rows)
+        used = drifts.covered_rows(sources, rows)
+        columns = rows.lat, rows.lon, rows.data["value"].values, errors, rows.line
+        sites = merge(*(column[used] for column in columns), period=meaning.get("period"))
+        require_enough(sites, f"in {path.name}")
+        inside, mask_file = extent.read_mask(mask)
+        if targets is None:
+            where = extent.of_cells(sites, step, bounds, cell_means, sources, inside)
+        else:
+            where = extent.of_targets(targets, sources, inside)
+    labels: dict[str, Any] = reader.labels_of(rows) | {"coastlines": coastlines}
     table: dict[str, Any] = {
         "title": f"{labels['quantity']} from {path.name}",
         **labels,
-        "grid": _regular_grid(sites, step, bounds) if at is None else _TARGET_GRID,
+        **where.keys,
         "prior": {"training": {"file": SITES, "value": "value", "weights": "weight"}},
         "observations": [{"kind": "points", "name": "sites", "file": SITES, "value": "value"}],
         "simulation": {"realizations": realizations, "per_path": earlier.PER_PATH, "seed": seed},
+        "exceed": np.atleast_1d(as_floats("exceed=", exceed, (0, 1))).tolist() or None,
     }
-    if targets is None:
-        cells = Grid.regular(table["grid"]["step"], bounds=table["grid"]["bounds"])
-        places = np.asarray(cells.lat), np.asarray(cells.lon)
-    else:
-        places = targets["lat"], targets["lon"]
-    n_nodes = places[0].size
-    if cell_means:
-        table["cell_means"] = 4 if n_nodes <= _MOST_FINE_CELLS else 3
-    table["exceed"] = np.atleast_1d(as_floats("exceed=", exceed, (0, 1))).tolist() or None
+    if "period" in meaning and (cell_means or table["exceed"]):
+        raise InputError(
+            "The values are angles, which have no order and no plain mean over a cell. Leave out "
+            "exceed= and the cell means, or take them as plain numbers with period=0."
+        )
     nugget = {"covariance": {"kind": "nugget", "variance": 1.0}}
     draft = Config.from_dict(table | {"prior": table["prior"] | nugget})
 
     choices = transform, drop_outliers, hold_out, region_size, seed
-    arrays = [*vars(sites).values(), *(targets or {}).values()]
-    arrays += jax.tree.leaves([source.covariate for source in sources])
-    fingerprint = _fingerprint([draft.to_dict(), choices + ("robust",) * robust, notes], arrays)
+    covariates: list[Any] = [source.covariate for source in sources]
+    points = None if targets is None else targets.places
+    arrays = [*vars(sites).values(), *(points or {}).values()]
+    arrays += jax.tree.leaves([covariates, where.mask])
+    # What is at its default stays out, so that the results of earlier releases are recognised.
+    stated = [meaning] * (limits is not None or period is not None) + ["classes"] * bool(classes)
+    settings = [draft.to_dict(), choices + ("robust",) * robust, notes, *stated]
+    fingerprint = _fingerprint(settings, arrays)
     names = [CONFIG, SITES, OUTLIERS, VARIANCE, *running.RESULT_NAMES]
-    names += [TARGETS, target_table.PREDICTIONS] * (at is not None) + [HELD_OUT] * (hold_out > 0)
+    names += [extent.TARGETS, PREDICTIONS] * (at is not None) + [HELD_OUT] * (hold_out > 0)
     names += [source.table["file"] for source in sources if source.path is None]
-    names += [SUSPECTS, WEIGHTS] * robust
-    given = (accept(table) for table in (path, at) if table is not None)
+    names += [SUSPECTS, WEIGHTS] * robust + [extent.MASK] * (where.mask is not None)
+    given = [accept(table) for table in (path, at, mask_file) if table is not None]
     inputs = [file for file in given if isinstance(file, Path)]
     inputs += [source.path for source in sources if source.path]
     folder = OutputFolder(out, fingerprint, overwrite=overwrite, names=names, inputs=inputs)
@@ -165,21 +184,25 @@ def interpolate(
     with folder:
         listener.say(f"Fitting and cross-validating on {len(sites):,} sites.")
         if earlier.is_begun(folder):
-            found = study_with(earlier.chooser(folder, transform), sites, *choices[1:])
+            choose, said = earlier.chooser(folder, transform, where.places, covariates), []
             notes.append(earlier.NOTE)
         else:
-            covariates = [source.covariate for source in sources]
-            choose = partial(choose_model, transform=transform, targets=places, drift=covariates)
-            found = study_with(choose, sites, *choices[1:], robust)
+            choose = partial(
+                choose_model, transform=transform, targets=where.places, drift=covariates, **meaning
+            )
+        found = study_with(choose, sites, *choices[1:], robust)
+        if not earlier.is_first(folder):
             table["simulation"]["per_path"] = "auto"
-        write_inputs(folder.staging, found, targets, sources)
+        write_inputs(folder.staging, found, points, sources, where.mask)
         earlier.restore_sites(folder)
-        told = account.notes(found, labels["units"], transform, [s.name for s in sources])
-        table["notes"] = [*notes, *told, *warned]
+        terms = [term for source in sources for term in source.terms]
+        told = account.notes(found, labels["units"], transform, terms)
+        table["notes"] = [*notes, *said, *where.notes, *told, *warned]
         if robust:
             table["observations"] = robust_sets(
                 table["observations"][0], found, sites, folder.staging
             )
+        n_nodes = where.places[0].size
         config = config_of(table, found.model, sources, n_nodes, folder.staging)
         (folder.staging / CONFIG).write_text(config.to_toml(), encoding="utf-8")
         listener.say(f"Conditioning {n_nodes:,} nodes on {len(found.model.sites):,} sites.")
@@ -188,14 +211,16 @@ def interpolate(
             posterior = problem.condition()
         problem.notes.extend(warned)
         extra = sections.sections(found, posterior, sections.Labels(**labels), cell_means)
+        if earlier.NOTE not in notes:
+            earlier.mark(folder)
         summary = running.write_result(
             folder, problem, posterior, listener=listener, extra_sections=extra
         )
-        if at is not None:
-            target_table.write_predictions(folder.staging, own_columns, config.exceed)
+        if targets is not None:
+            targets.write(folder.staging, config.exceed)
         table_read: dict[str, Any] = {"name": path.name}
         table_read |= {"sha256": files.digest(path)} if isinstance(path, Path) else {}
-        table_read |= {"n_rows": data.sizes["observation"], "n_sites": len(sites)}
+        table_read |= {"n_rows": rows.line.size, "n_sites": len(sites)}
         return folder.publish(summary | {"table": table_read} | found.summary())
 
 
@@ -215,70 +240,25 @@ def _check(
         raise InputError("Cell means need a grid, so leave out at= and choose its step=.")
 
 
-def _read(
-    path: Data,
-    value: str | int | None,
-    noise: float | None,
-    reading: dict[str, Any],
-    kept: list[str],
-) -> tuple[xr.Dataset, SiteTable, list[str]]:
-    """The table, its distinct sites, and notes on what was made of its noise."""
-    columns = dict(reading.pop("columns", None) or {})
-    if unused := [role for role in (*TIME_ROLES, "radius", "altitude") if columns.get(role)]:
-        raise InputError(f"An interpolation has no use for the {unused[0]}. Leave that role out.")
-    if noise is not None and columns.get("noise"):
-        raise InputError("The noise is given both as a number and as a column. Give one of them.")
-    columns |= {"time": False, "radius": False} | ({} if noise is None else {"noise": False})
-    # Maps and targets are then in the same latitudes as the table.
-    reading.setdefault("ellipsoid", False)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*with a missing or negative noise")  # A note tells.
-        data = io.read_observations(path, value, columns, keep=kept, **reading)
-    lat, lon, values, line = (data[name].values for name in ("lat", "lon", "value", "line"))
-    if values.ndim > 1:
-        raise InputError(
-            f"The column {data.attrs['value_column']!r} holds vectors. Choose one part, as with "
-            "value=B_r or component=r."
-        )
-    roles = (
-        role
-        for role in ("lat", "colatitude", "lon", *"xyz", "value")
-        if f"{role}_column" in data.attrs
+def _meaning(
+    rows: reader.Rows, transform: str, limits: Sequence[float] | None, period: float | None
+) -> tuple[dict[str, Any], list[str]]:
+    """The period or the limits of the values, and a note on what was not given but implied."""
+    if period is not None:
+        period = float(as_non_negative("period=", period))
+    elif limits is None and transform in ("auto", "none") and (turn := reader.implied_period(rows)):
+        note = f"The values were taken as angles that wrap at {turn:g}. If not, give --period 0."
+        return {"period": turn}, [note]
+    found: dict[str, Any] = {"period": period} if period else {}
+    if limits is not None:
+        return found | {"limits": as_limits(limits)}, []
+    if found or (ends := reader.implied_limits(rows)) is None:
+        return found, []
+    note = (
+        f"By its name or unit, the quantity lies from {ends[0]:g} to {ends[1]:g}, and so do the "
+        "results. For other limits, give --limits."
     )
-    used = ", ".join(f"{data.attrs[f'{role}_column']!r} as {role}" for role in roles)
-    notes = [f"Read {values.size:,} rows of {data.attrs['source']}, with {used}."]
-    if "not converted" in data.attrs.get("latitude", ""):
-        notes.append("Its latitudes are geodetic, and so are those of the results.")
-    errors = np.full(values.size, float(as_non_negative("noise=", noise or 0.0)))
-    if "noise" in data:
-        name, gaps = data.attrs["noise_column"], np.count_nonzero(np.isnan(data["noise"].values))
-        if gaps and columns.get("noise"):
-            raise InputError(f"The noise column {name!r} has {gaps:,} gaps. Fill them in.")
-        errors = errors if gaps else data["noise"].values
-        notes.append(
-            f"The noise column {name!r} has {gaps:,} gaps, and so was not used."
-            if gaps
-            else f"The column {name!r} gave each row's noise, as a standard deviation."
-        )
-    sites = merge(lat, lon, values, errors, line)
-    require_enough(sites, f"in {accept(path).name}")
-    return data, sites, notes
-
-
-def _regular_grid(
-    sites: SiteTable, step: float | None, bounds: Sequence[float] | None
-) -> dict[str, Any]:
-    step, box = covering_cells(sites, step, bounds)
-    return {"kind": "regular", "step": step, "bounds": list(box)}
-
-
-def _labels(data: xr.Dataset) -> dict[str, Any]:
-    quantity, units = data.attrs["value_column"], data["value"].attrs.get("units", "")
-    for brackets in ("()", "[]"):
-        quantity = quantity.removesuffix(units.join(brackets)).strip() or quantity
-    if component := data.attrs.get("component"):
-        quantity += f", {component}"
-    return {"quantity": quantity, "units": units}
+    return {"limits": ends}, [note]
 
 
 def _fingerprint(settings: object, arrays: Sequence[np.ndarray]) -> str:

@@ -14,15 +14,20 @@ from jsdssim.points import Model, SiteTable, Study
 from jsdssim.points.predictions import NEIGHBOURS
 from jsdssim.points.robust import DEGREES_OF_FREEDOM, within_transform
 from jsdssim.workflow.interpolation.drift import Source
+from jsdssim.workflow.interpolation.extent import MASK, TARGETS
 
-CONFIG, SITES, TARGETS, VARIANCE = "config.toml", "sites.csv", "targets.csv", "variance.nc"
+CONFIG, SITES, VARIANCE = "config.toml", "sites.csv", "variance.nc"
 OUTLIERS, HELD_OUT, SUSPECTS = "outliers.csv", "held_out.csv", "suspects.csv"
 
 _MOST_FOR_EXACT_ENGINE = 4_000  # nodes and sites together
 
 
 def write_inputs(
-    folder: Path, found: Study, targets: Mapping[str, np.ndarray] | None, drift: Sequence[Source]
+    folder: Path,
+    found: Study,
+    targets: Mapping[str, np.ndarray] | None,
+    drift: Sequence[Source],
+    mask: Raster | None,
 ) -> None:
     sites = dict(vars(found.model.sites)) | {"weight": found.model.weights}
     if not sites["noise"].any():
@@ -35,9 +40,11 @@ def write_inputs(
             rows = zip(*(column.tolist() for column in columns.values()), strict=True)
             write_rows(folder / name, list(columns), rows)
     for source in drift:
-        if source.path is None and isinstance(source.covariate, Raster):
-            unit = {"units": source.covariate.units}
-            _write_raster(folder / source.table["file"], source.covariate, "value", unit)
+        if source.path is None and source.raster is not None:
+            unit = {"units": source.raster.units}
+            _write_raster(folder / source.table["file"], source.raster, "value", unit)
+    if mask is not None:
+        _write_raster(folder / MASK, mask, "mask", {"long_name": "1 in the cells of the map"})
     if found.model.variance_map is not None:
         labels = {"long_name": "Factor on the variance", "units": "1"}
         _write_raster(folder / VARIANCE, found.model.variance_map, "variance", labels)
@@ -63,7 +70,8 @@ def config_of(
 ) -> Config:
     """`table` has all but the model and the engine."""
     per_cell = (table.get("cell_means") or 1) ** 2
-    is_small = n_nodes * per_cell + len(model.sites) <= _MOST_FOR_EXACT_ENGINE
+    parts = 2 if model.period else 1
+    is_small = parts * (n_nodes * per_cell + len(model.sites)) <= _MOST_FOR_EXACT_ENGINE
     engine = "exact engine" if is_small else f"neighbourhood engine, with {NEIGHBOURS} neighbours"
     covariates: list[dict[str, Any]] = [source.table for source in drift]
     if model.plane is not None:
@@ -71,11 +79,14 @@ def config_of(
     prior = table["prior"] | {
         "covariance": as_table(model.covariance, raster_file=VARIANCE),
         "drift": covariates or None,
+        "trend": "constant" if model.has_unknown_mean and not covariates else None,
         "method": "gaussian" if model.is_gaussian or table.get("cell_means") else None,
     }
     changes = {
         "notes": [*table["notes"], f"The simulation used the {engine}."],
         "transform": None if model.transform_name == "none" else model.transform_name,
+        "limits": model.limits,
+        "period": model.period,
         "prior": prior,
         "simulation": table["simulation"] | {"neighbours": None if is_small else NEIGHBOURS},
     }

@@ -18,7 +18,7 @@ from jsdssim.report.figures import colorbar_below, map_figure, new_figure
 from jsdssim.report.page import Picture, Section, Table
 from jsdssim.report.scales import spread_style
 from jsdssim.validation.scores import LEVELS
-from jsdssim.workflow.interpolation.account import label, structures
+from jsdssim.workflow.interpolation.account import label, structures, worked_on
 
 _MOST_OUTLIERS_SHOWN = 20
 _COLOURED = (0.02, 0.98)
@@ -34,8 +34,8 @@ class Labels:
 
 def sections(study: Study, posterior: Posterior, labels: Labels, of_cells: bool) -> list[Section]:
     grid = posterior.prior.grid
-    assert isinstance(grid, Grid)
-    ranges = [] if of_cells else [_ranges(study, posterior, grid, labels)]
+    grid = grid if isinstance(grid, Grid) else grid.grids[0]
+    ranges = [] if of_cells or study.model.period else [_ranges(study, posterior, grid, labels)]
     chosen = [_model(study, grid, labels)] if study.model.steps else []
     return [*ranges, *chosen, _trials(study, labels), *_outliers(study)]
 
@@ -82,10 +82,10 @@ def _model(study: Study, grid: Grid, labels: Labels) -> Section:
         figure = _map(grid, factor, named, title="Local variability", cmap="cividis")
         caption = "It multiplies the mapped structures. The file variance.nc holds its square."
         pictures.append(Picture("variability", figure, caption))
+    count = f"{len(study.trials['gaps'].sites):,} " if "gaps" in study.trials else ""
     text = (
-        f"Each candidate made {len(study.trials['gaps'].sites):,} predictions in gaps like those "
-        f"to be filled. Scores are of {model.transform.name}, and gains are over the best model "
-        "before."
+        f"Each candidate made {count}predictions in gaps like those to be filled. Scores are of "
+        f"{worked_on(model)}, and gains are over the best model before."
     )
     return Section("The chosen model", text, pictures, tables)
 

@@ -1,0 +1,106 @@
+"""Where values are simulated: the cells or targets that the mask and the drift's rasters leave."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jsdssim import io
+from jsdssim.errors import InputError
+from jsdssim.geometry import Grid, Raster
+from jsdssim.io.source import Data, warn
+from jsdssim.points.sites import SiteTable, covering_cells
+from jsdssim.workflow.interpolation.drift import Source, as_names, file_of
+from jsdssim.workflow.interpolation.targets import Targets
+
+TARGETS, MASK = "targets.csv", "mask.nc"
+
+_MOST_FINE_CELLS = 16_000  # Up to here, a cell mean takes 16 points, and beyond it 9.
+
+
+@dataclasses.dataclass(frozen=True)
+class Extent:
+    """The `places` to simulate, their `keys` in a config, and which cells are kept, if not all."""
+
+    places: tuple[np.ndarray, np.ndarray]
+    keys: dict[str, Any]
+    mask: Raster | None = None
+    notes: Sequence[str] = ()
+
+
+def read_mask(mask: Data | None) -> tuple[Raster | None, Path | None]:
+    """The raster, and its file if it has one."""
+    if mask is None:
+        return None, None
+    (name,) = as_names(mask)
+    path, variable = (isinstance(name, str) and file_of(name)) or (None, None)
+    return io.read_raster(path or name, variable), path
+
+
+def of_targets(targets: Targets, sources: list[Source], mask: Raster | None) -> Extent:
+    """Marks the targets that are simulated."""
+    targets.simulated, causes = _kept(targets.rows.lat, targets.rows.lon, sources, mask, False)
+    if causes:
+        warn(f"There is no prediction for {targets.rows.where(~targets.simulated)}: {causes}.")
+    lat, lon = targets.places.values()
+    return Extent((lat, lon), {"grid": {"kind": "from_file", "file": TARGETS}})
+
+
+def of_cells(
+    sites: SiteTable,
+    step: float | None,
+    bounds: Sequence[float] | None,
+    cell_means: bool,
+    sources: list[Source],
+    mask: Raster | None,
+) -> Extent:
+    step, box = covering_cells(sites, step, bounds)
+    cells, columns = Grid.regular(step, bounds=box), round(box.width / step)
+    lat, lon = np.asarray(cells.lat), np.asarray(cells.lon)
+    keys: dict[str, Any] = {"grid": {"kind": "regular", "step": step, "bounds": list(box)}}
+    kept, causes = _kept(lat, lon, sources, mask, True)
+    if cell_means:
+        side = keys["cell_means"] = 4 if lat.size <= _MOST_FINE_CELLS else 3
+        offsets = step * ((np.arange(side) + 0.5) / side - 0.5)
+        for source in sources:
+            whole = [source.covers(lat + a, lon + b) for a in offsets for b in offsets]
+            if (kept & ~np.all(whole, axis=0)).any():
+                kept, causes = kept & np.all(whole, axis=0), causes or _no_drift(source)
+    if kept.all():
+        return Extent((lat, lon), keys)
+    _require_some(kept, causes)
+    keys["grid"]["mask"] = {"file": MASK}
+    # A raster needs two rows and two columns, so a single one is halved.
+    parts = 2 if min(columns, kept.size // columns) < 2 else 1
+    fine = Grid.regular(step / parts, bounds=box)
+    rows, across = np.asarray(fine.lat)[:: parts * columns], np.asarray(fine.lon)[: parts * columns]
+    raster = Raster(rows, across, np.kron(kept.reshape(-1, columns), np.ones((parts, parts))))
+    note = f"{np.sum(~kept):,} of the {kept.size:,} cells were left out of the map: {causes}."
+    return Extent((lat[kept], lon[kept]), keys, raster, [note])
+
+
+def _kept(
+    lat: np.ndarray, lon: np.ndarray, sources: list[Source], mask: Raster | None, strictly: bool
+) -> tuple[np.ndarray, str]:
+    """Which points are kept, and why not the others. `strictly`, no next cell lends its value."""
+    tests = {} if mask is None else {"the mask excludes them": mask.selects(lat, lon)}
+    for source in sources:
+        if source.raster is not None:
+            own = np.isfinite(source.raster.in_cell(lat, lon)) if strictly else True
+            tests[_no_drift(source)] = source.covers(lat, lon) & own
+    kept = np.all([np.ones(lat.size, bool), *tests.values()], axis=0)
+    causes = ", or ".join(cause for cause, passed in tests.items() if not passed.all())
+    _require_some(kept, causes)
+    return kept, causes
+
+
+def _no_drift(source: Source) -> str:
+    is_raster = isinstance(source.covariate, Raster)
+    return f"{source.name} has no {'value' if is_raster else 'class that was measured'} there"
+
+
+def _require_some(kept: np.ndarray, causes: str) -> None:
+    if not kept.any():
+        raise InputError(f"No place is left to simulate: {causes}. Is it of this region?")
