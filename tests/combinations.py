@@ -23,13 +23,20 @@ class Case(NamedTuple):
 
 
 CHOICES = Case(
-    ("Exact", "Neighbourhood", "Neighbourhood for many points", "Iterative"),
+    ("Exact", "Neighbourhood", "Neighbourhood for many points", "Iterative", "Your own"),
     ("Gaussian prior", "lookup table", "layers", "copula"),
-    ("spectral covariance", "closed-form covariance", "nugget"),
-    ("points between nodes", "points on nodes", "integral data", "mixed data"),
-    ("one noise level", "noise per datum", "noise matrix", "exact data"),
+    ("spectral covariance", "closed-form covariance", "nugget", "anisotropy"),
+    ("points between nodes", "points on nodes", "integral data", "mixed data", "non-linear data"),
+    (
+        "one noise level",
+        "noise per datum",
+        "noise matrix",
+        "exact data",
+        "Student's t",
+        "censoring",
+    ),
     ("no terms", "trend", "nuisance terms", "all terms"),
-    ("plain", "jit", "grad", "jit of grad"),
+    ("plain", "jit", "grad", "jit of grad", "float32"),
 )
 JOBS = (
     "moments",
@@ -45,6 +52,7 @@ IMPLIED = {
     "points on nodes": {"point data"},
     "points between nodes": {"point data"},
     "mixed data": {"point data", "integral data"},
+    "non-linear data": {"integral data"},
     "all terms": {"trend", "nuisance terms"},
     "jit of grad": {"grad"},
 }
@@ -80,7 +88,7 @@ def jobs_of(case):
 def _is_distinct(case):
     """Without point data, or with a noise matrix, there is no solve for many points."""
     many = case.engine == "Neighbourhood for many points"
-    return not many or (case.data != "integral data" and case.noise != "noise matrix")
+    return not many or ("point data" in IMPLIED.get(case.data, ()) and case.noise != "noise matrix")
 
 
 def met_in(case):
@@ -96,12 +104,15 @@ def every_case():
     return filter(_is_distinct, itertools.starmap(Case, itertools.product(*CHOICES)))
 
 
-def cover(first, seed=0):
-    """The cases `first`, and greedily more until every pair that may meet has met."""
+def cover(first, seed=0, among=4000):
+    """The cases `first`, and greedily more until every pair that may meet has met.
+
+    A sample of the cases holds every pair, and is far quicker to search.
+    """
     cases = list(every_case())
     random.Random(seed).shuffle(cases)
     chosen, met = list(first), set().union(*map(met_in, first))
-    left = {case: met_in(case) - met for case in cases}
+    left = {case: met_in(case) - met for case in cases[:among]}
     while left := {case: new for case, new in left.items() if new}:
         chosen.append(max(left, key=lambda case: len(left[case])))
         met = left[chosen[-1]]

@@ -17,6 +17,7 @@ FINE = js.Grid.gauss_legendre(10, radius=1000.0)
 PLACES = np.array([12.0, -50.0, GRID.lat[4]]), np.array([-100.0, 77.0, GRID.lon[4]])
 BETWEEN = np.array([[1.0, 0.6], [0.6, 2.0]])
 LEVEL, NUGGET, DEGREES = 0.3, 0.2, np.arange(8)
+RATIO, FREEDOM, CURVE = 0.6, 4.0, 2.0
 START = {"scale": 1.0, "mean": 1.0, "noise": 1.0, "values": 1.0}
 
 
@@ -35,6 +36,10 @@ class Set(NamedTuple):
 def patterns(lat, lon, xp=jnp):
     lat, lon = xp.radians(lat), xp.radians(lon)
     return xp.stack([xp.sin(lat), xp.cos(lat) * xp.cos(lon)])
+
+
+def curved(linear, xp=jnp):
+    return xp.expm1(CURVE * linear) / CURVE
 
 
 @functools.cache
@@ -56,6 +61,7 @@ class Problem:
             "points on nodes": on,
             "points between nodes": off,
             "integral data": [above],
+            "non-linear data": [above],
             "mixed data": [on[0], above, off[1], shared],
         }[case.data]
         self.sizes = [data.lat.size for data in self.sets]
@@ -75,7 +81,9 @@ class Problem:
         self._lay_out_sites()
         among, _, _, design, _, expected, _ = self._dense(START)
         root = np.linalg.cholesky(among + 1e-13 * np.diag(np.diag(among)))
-        values = expected + root @ rng.normal(size=len(root)) + design.sum(axis=1)
+        # A copula's field stays within its training range.
+        amplitude = 0.2 if "copula" in self.has else 1.0
+        values = expected + root @ rng.normal(size=len(root)) + amplitude * design.sum(axis=1)
         self.values = np.split(values[self.first], np.cumsum(self.sizes)[:-1])
 
     def _spectrum(self, p):
@@ -97,6 +105,8 @@ class Problem:
         model = js.covariance.Matern(1.0, 60.0 * p["scale"], 1.5)
         if "spectral covariance" in self.has:
             model = js.covariance.Spectral(self._spectrum(p))
+        if "anisotropy" in self.has:
+            model = js.covariance.Anisotropic(model, RATIO)
         if "nugget" in self.has:
             model = (1 - NUGGET) * model + js.covariance.Nugget(NUGGET)
         options = {"trend": js.Trend(patterns)} if "trend" in self.has else {}
@@ -113,14 +123,20 @@ class Problem:
 
     def _observations(self, i, p):
         data, operators = self.sets[i], self.operators[i]
-        given = p["values"] * self.values[i], self._noise(data, p)
-        nuisance = self.nuisance[i] if self.nuisance[i].size else None
+        values, noise = p["values"] * self.values[i], self._noise(data, p)
+        given = values, js.noise.StudentT(noise, FREEDOM) if "Student's t" in self.has else noise
+        options = {"nuisance": self.nuisance[i] if self.nuisance[i].size else None}
+        if "censoring" in self.has and i == 0:  # For one datum, expectation propagation is exact.
+            below = jnp.where(np.arange(values.size) == 1, values, -np.inf)
+            options["likelihood"] = js.likelihoods.Censored(below)
         if operators is None:
             layer = self.names[data.layer]
-            return js.Observations.points(*data[:2], *given, layer=layer, nuisance=nuisance)
+            return js.Observations.points(*data[:2], *given, layer=layer, **options)
         by_name = dict(zip(self.names, operators, strict=False))
         operator = js.operators.stack(**by_name) if "layers" in self.has else operators[0]
-        return js.Observations(operator, *given, nuisance=nuisance)
+        if "non-linear data" in self.has:
+            operator = js.operators.non_linear(curved, operator)
+        return js.Observations(operator, *given, **options)
 
     def _lay_out_sites(self):
         """The targets (nodes, then `PLACES`), then what each set sees, with its matrix."""
@@ -140,7 +156,10 @@ class Problem:
 
     def _dense(self, p):
         angle = np.radians(dense.angles(self.lat, self.lon, self.lat, self.lon))
-        x = np.sqrt(3) * np.degrees(2 * np.sin(angle / 2)) / (60 * p["scale"])
+        chord, height = 2 * np.sin(angle / 2), np.sin(np.radians(self.lat))
+        if "anisotropy" in self.has:
+            chord = np.sqrt(chord**2 + (RATIO**-2 - 1) * (height - height[:, None]) ** 2)
+        x = np.sqrt(3) * np.degrees(chord) / (60 * p["scale"])
         covariance = (1 + x) * np.exp(-x)
         if "spectral covariance" in self.has:
             covariance = np.polynomial.legendre.legval(np.cos(angle), self._spectrum(p))
@@ -153,22 +172,89 @@ class Problem:
         trend = np.vstack([own * (self.layer == i) for i in range(len(self.names))]).T
         design = np.hstack([self.link @ trend, linalg.block_diag(*self.nuisance)])
         trend = np.pad(trend, ((0, 0), (0, design.shape[1] - trend.shape[1])))
-        noises = [self._noise(data, p) for data in self.sets]
-        noises = [
-            noise if np.ndim(noise) == 2 else np.eye(size) * noise**2
-            for noise, size in zip(noises, self.sizes, strict=True)
-        ]
-        among = self.link @ covariance @ self.link.T + linalg.block_diag(*noises)
+        among = self.link @ covariance @ self.link.T + self._noise_matrix(p)
         targets = slice(self.n_targets)
         towards, prior = self.link @ covariance[:, targets], covariance[targets, targets]
         return among, towards, prior, design, trend[targets], self.link @ mean, mean[targets]
 
+    def _noise_matrix(self, p):
+        noises = [self._noise(data, p) for data in self.sets]
+        return linalg.block_diag(
+            *(
+                noise if np.ndim(noise) == 2 else np.eye(size) * noise**2
+                for noise, size in zip(noises, self.sizes, strict=True)
+            )
+        )
+
+    def _at_mode(self, p, among, design, of_data, values):
+        """Laplace's pseudo-data: their slopes, noise and values, and the errors at the mode."""
+        noise = self._noise_matrix(p)
+        signal, scale = among - noise, np.sqrt(np.diag(noise))
+        is_trend = np.arange(design.shape[1]) < 2 * len(self.names) * ("trend" in self.has)
+        is_curved, is_heavy = "non-linear data" in self.has, "Student's t" in self.has
+        linear, added = of_data, 0.0
+        for step in range(400):
+            slope = np.exp(CURVE * linear * is_curved)
+            errors = values - added - (curved(linear, np) if is_curved else linear)
+            own, offsets = noise, errors
+            if is_heavy:  # Reweighting is the safer way there.
+                squares = (errors / scale) ** 2
+                exact = (FREEDOM - squares) / (FREEDOM + squares)
+                bend = 1.0 if step < 399 else (exact + np.sqrt(exact**2 + 0.04 * (1 - exact))) / 2
+                weight = (FREEDOM + 1) / (FREEDOM + squares) if step else 1.0
+                own, offsets = noise / (bend * weight), errors / bend
+            pseudo = slope * (linear - of_data) + added + offsets
+            among = slope[:, None] * signal * slope + own
+            terms = np.where(is_trend, slope[:, None], 1.0) * design
+            towards = np.hstack([slope[:, None] * signal, 0 * signal])
+            patterns = np.vstack([design * is_trend, design * ~is_trend])
+            found = dense.universal_kriging(among, towards, 0.0, terms, patterns, pseudo)[0]
+            linear, added = of_data + found[: values.size], found[values.size :]
+        return slope, among, terms, pseudo, errors, offsets, np.diag(own)
+
+    def _pseudo_data(self, p):
+        """The Gaussian problem, what the evidence has beyond its, and a map of held-out errors."""
+        among, towards, prior, design, trend, of_data, mean = self._dense(p)
+        given = p["values"] * np.concatenate(self.values)
+        values, beyond, own_errors = given - of_data, 0.0, lambda *found: found
+        if self.has & {"non-linear data", "Student's t"}:
+            slope, among, design, values, errors, offsets, variance = self._at_mode(
+                p, among, design, of_data, given
+            )
+            towards = slope[:, None] * towards
+        if "Student's t" in self.has:
+            scale = np.sqrt(np.diag(self._noise_matrix(p)))
+            beyond = stats.t.logpdf(errors, FREEDOM, 0, scale).sum()
+            beyond -= stats.norm.logpdf(offsets, 0, variance**0.5).sum()
+            wide = scale * stats.t.ppf(0.975, FREEDOM) / stats.norm.ppf(0.975)
+
+            def own_errors(missed, spread):
+                return missed + errors - offsets, np.sqrt(spread**2 - variance + wide**2)
+
+        if "censoring" in self.has:
+            missed, spread = (x[1] for x in dense.held_out(among, design, values, self.rows))
+            limit, centre = values[1], values[1] - missed
+            shift, share = stats.truncnorm.stats(-np.inf, missed / spread)
+            extra = spread**2 * min(share, 0.999) / (1 - min(share, 0.999))
+            among[1, 1] += extra
+            values[1] = centre + shift * (spread**2 + extra) / spread
+            beyond = stats.norm.logcdf(missed / spread)
+            beyond -= stats.norm.logpdf(values[1], centre, np.sqrt(spread**2 + extra))
+
+            def own_errors(missed, spread):
+                spread[1] = np.sqrt(spread[1] ** 2 - extra)
+                bound = (limit - values[1] + missed[1]) / spread[1]
+                missed[1] = spread[1] * stats.truncnorm.mean(-np.inf, bound)
+                return missed, spread
+
+        return among, towards, prior, design, trend, values, mean, beyond, own_errors
+
     def expected(self, p):
         """The answer to each job. For realizations, it is their mean and covariance."""
-        among, towards, prior, design, trend, of_data, mean = self._dense(p)
+        among, towards, prior, design, trend, values, mean, beyond, own = self._pseudo_data(p)
         kept, rank = np.unique(self.first, return_inverse=True)
         among, towards, design = among[kept][:, kept], towards[kept], design[kept]
-        values = (p["values"] * np.concatenate(self.values) - of_data)[kept]
+        values = values[kept]
         shift, covariance = dense.universal_kriging(among, towards, prior, design, trend, values)
         moments = np.stack([mean + shift, np.diag(covariance)])
         nodes, places = slice(-len(PLACES[0])), slice(-len(PLACES[0]), None)
@@ -177,8 +263,8 @@ class Problem:
             "moments at any place": moments[:, places],
             "posterior covariance": covariance[nodes, nodes],
             "realizations": (moments[0, nodes], covariance[nodes, nodes]),
-            "marginal likelihood": dense.restricted_likelihood(among, design, values),
+            "marginal likelihood": dense.restricted_likelihood(among, design, values) + beyond,
         } | {
-            job: np.stack(dense.held_out(among, design, values, block[kept]))[:, rank]
+            job: np.stack(own(*dense.held_out(among, design, values, block[kept])))[:, rank]
             for job, block in self.blocks.items()
         }

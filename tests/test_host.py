@@ -4,9 +4,8 @@ import jax
 import psutil
 import pytest
 
-from jsdssim._runtime import host
+from jsdssim._runtime import host, memory
 from jsdssim.errors import TooLargeError
-from jsdssim.inference import memory
 
 UNLIMITED = "9223372036854771712"
 GROUPS = {

@@ -132,7 +132,7 @@ def test_a_key_gives_the_realizations_that_it_gave(case, monkeypatch):
     # Release 1 matched each noisy datum of a copula alone, which is biased where they overlap.
     # That correction, which test_copula_points.py holds against MCMC, is the only change.
     monkeypatch.setattr(
-        "jsdssim.inference.approximate.copula.matched_jointly",
+        "jsdssim.inference.approximate.copula_points.matched_jointly",
         lambda transform, prior, given, alone, *_: alone,
     )
     with np.load(keyed.STORED) as stored:

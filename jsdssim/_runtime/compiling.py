@@ -4,6 +4,7 @@ import functools
 import os
 from collections.abc import Callable, Iterator
 from operator import itemgetter
+from types import FunctionType
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -36,7 +37,17 @@ def quick_jit(function: Callable[..., Result], jit: Any = eqx.filter_jit) -> Cal
         outermost = is_concrete(arguments, jnp.zeros(()))
         return (quick if outermost and _options_apply() else plain)(*arguments)
 
+    vars(call)["compiled"] = plain, quick
     return call
+
+
+def clear_cache(function: Any) -> None:
+    """Drop the programs of a function from `jax.jit`, Equinox or this module. Pass over others."""
+    if isinstance(function, FunctionType):
+        for own in vars(function).get("compiled", ()):
+            clear_cache(own)
+    elif hasattr(type(function), "lower"):
+        getattr(getattr(function, "_cached", function), "clear_cache", lambda: None)()
 
 
 def unawaited_jit(function: Callable[..., Result], **options: Any) -> Callable[..., Result]:
@@ -55,6 +66,7 @@ def unawaited_jit(function: Callable[..., Result], **options: Any) -> Callable[.
         leaves, structure = jax.tree.flatten(rest)
         return compiled(arrays, tuple(leaves), structure)
 
+    vars(call)["compiled"] = (compiled,)
     return call
 
 
@@ -103,6 +115,27 @@ def in_chunks(function: Callable[[Any], Result], rows: Any, most: int) -> Result
     shapes = jax.eval_shape(one, jnp.zeros((), int))
     empty = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), shapes)
     return jax.lax.scan(store, empty, jnp.arange(n_chunks))[0]
+
+
+def iterate(
+    step: Callable[[Result], Result],
+    state: Result,
+    is_unfinished: Callable[[Result], Any],
+    most: int,
+    on_host: bool,
+) -> Result:
+    """At most `most` steps: in Python, or else in a loop that compiles and has a gradient."""
+    if not on_host:
+
+        def unless_finished(now: Result, _: None) -> tuple[Result, None]:
+            return jax.lax.cond(is_unfinished(now), step, lambda same: same, now), None
+
+        return jax.lax.scan(jax.checkpoint(unless_finished), state, length=most)[0]
+    for _ in range(most):
+        if not is_unfinished(state):
+            break
+        state = step(state)
+    return state
 
 
 def on_host(function: Callable[..., Any], shapes: Callable[[], Any], *arguments: Any) -> Any:

@@ -4,29 +4,45 @@ JAX keeps every program that it compiles, and on a CPU each holds many regions. 
 hundred data sets of different sizes would reach the limit, where XLA ends the process.
 """
 
+import gc
 import math
+import sys
 import time
 
 import jax
 
+from jsdssim._runtime.compiling import clear_cache
 from jsdssim._runtime.host import mapped_regions, most_mapped_regions
 
 _SECONDS_BETWEEN_COUNTS = 1.0  # A count can take longer than a small compiled call.
 
 
-class _Room:
+class _RegionBudget:
     def __init__(self) -> None:
         self.counted_at = -math.inf
         self.held_otherwise = 0
 
-    def make(self) -> None:
-        """Drop JAX's compiled programs once they fill half of the regions that are left to them."""
+    def keep(self) -> None:
+        """Drop compiled programs once they fill half of the regions that are left to them.
+
+        The user's go only if dropping ours frees less than half of that.
+        """
         if time.monotonic() - self.counted_at < _SECONDS_BETWEEN_COUNTS:
             return
-        if mapped_regions() > (self.held_otherwise + most_mapped_regions()) / 2:
-            jax.clear_caches()
-            self.held_otherwise = mapped_regions()
+        left = most_mapped_regions() - self.held_otherwise
+        if mapped_regions() > self.held_otherwise + left / 2:
+            _drop_own_programs()
+            if mapped_regions() > self.held_otherwise + left / 4:
+                jax.clear_caches()
+                self.held_otherwise = mapped_regions()
         self.counted_at = time.monotonic()
 
 
-make_room_for_programs = _Room().make
+def _drop_own_programs() -> None:
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("jsdssim.")]
+    for function in (value for module in modules for value in list(vars(module).values())):
+        clear_cache(function)
+    gc.collect()
+
+
+make_room_for_programs = _RegionBudget().keep

@@ -9,7 +9,7 @@ from jsdssim.config.keys import Section, arguments_of, kind_of, require_known
 from jsdssim.errors import ConfigError
 
 _EXPORTED = (getattr(engines, name) for name in engines.__all__)
-ENGINES = {engine.name: engine for engine in _EXPORTED if engine is not engines.Engine}
+ENGINES = {kind.name: kind for kind in _EXPORTED if engines.Engine in kind.__bases__}
 
 
 class EngineKeys(Section):

@@ -1,8 +1,26 @@
-"""The ways to do the linear algebra of kriging. Give one to `condition` as `engine=`."""
+"""The ways to do the linear algebra of kriging. Give one to `condition` as `engine=`.
 
-from jsdssim.engines.base import Engine
+To write your own, subclass `Engine` and `Solution`.
+"""
+
+from jsdssim.engines.base import Draws, Engine, Evidence, HeldOut, Kriged, Solution
 from jsdssim.engines.exact import Exact
 from jsdssim.engines.iterative import Iterative
 from jsdssim.engines.neighbourhood import Neighbourhood
+from jsdssim.engines.problem import KrigingProblem
+from jsdssim.engines.sampler import PathSampler, Steps
 
-__all__ = ["Engine", "Exact", "Iterative", "Neighbourhood"]
+__all__ = [
+    "Draws",
+    "Engine",
+    "Evidence",
+    "Exact",
+    "HeldOut",
+    "Iterative",
+    "Kriged",
+    "KrigingProblem",
+    "Neighbourhood",
+    "PathSampler",
+    "Solution",
+    "Steps",
+]

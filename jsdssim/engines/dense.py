@@ -13,7 +13,7 @@ from jsdssim._checks.arrays import constant
 from jsdssim._runtime.compiling import in_chunks, quick_jit
 from jsdssim.engines.base import Evidence, HeldOut, Job, Kriged, Means
 from jsdssim.engines.compression import compress, is_compressed, row_count
-from jsdssim.engines.linalg import cholesky, gram_and_log_determinant
+from jsdssim.engines.linalg import cholesky, gram_and_log_determinant, inverse_factor
 from jsdssim.engines.problem import KrigingProblem, prior_variance
 from jsdssim.geometry import Sites
 
@@ -201,22 +201,15 @@ def held_out(problem: KrigingProblem, block: np.ndarray) -> HeldOut:
 
 @eqx.filter_jit
 def _held_out(problem: KrigingProblem, block: Array | None) -> HeldOut:
-    """With Q = S⁻¹, block K is missed by Q_KK⁻¹ (Q B)_K, with the covariance Q_KK⁻¹."""
     system = assemble(problem, _node_covariance(problem), may_compress=False)
-    root = _inverse_factor(system.covariance)
+    root = inverse_factor(system.covariance)
     whitened = root @ system.columns
-    pull = root.T @ whitened
-    if block is None:
-        variance = 1 / jnp.sum(root**2, axis=0)
-        missed = pull * variance[:, None]
-    else:
-        spread = _inverse_factor(jnp.where(block[:, None] == block, root.T @ root, 0))
-        variance, missed = jnp.sum(spread**2, axis=0), spread.T @ (spread @ pull)
-    return HeldOut(missed, variance, whitened.T @ whitened, missed, pull)
-
-
-def _inverse_factor(matrix: Array) -> Array:
-    return solve_triangular(cholesky(matrix), jnp.eye(len(matrix)), lower=True)
+    gram = whitened.T @ whitened
+    if block is not None:
+        return HeldOut.from_precision(root.T @ root, system.columns, block)._replace(gram=gram)
+    pull, variance = root.T @ whitened, 1 / jnp.sum(root**2, axis=0)
+    missed = pull * variance[:, None]
+    return HeldOut(missed, variance, gram, missed, pull)
 
 
 def floats_needed(problem: KrigingProblem, job: Job, with_nodes: bool) -> int:

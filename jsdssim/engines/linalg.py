@@ -13,6 +13,11 @@ def cholesky(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
+def inverse_factor(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """L⁻¹, where L Lᵀ is the matrix."""
+    return solve_triangular(cholesky(matrix), jnp.eye(len(matrix)), lower=True)
+
+
 def inverse_from_factor(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of `factor @ factor.T`. By halves it takes under a third of the plain work."""
     half = len(factor) // 2

@@ -1,6 +1,10 @@
 """The zero-mean Gaussian problem, which is all that an engine sees."""
 
+import dataclasses
+from typing import NamedTuple
+
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jsdssim.covariance import Covariance
@@ -8,6 +12,13 @@ from jsdssim.geometry import Sites
 from jsdssim.model import LayeredGrid
 from jsdssim.noise import Noise
 from jsdssim.operators import Operator
+
+
+class Kriged(NamedTuple):
+    """Each column kriged at some sites, and the variance of simple kriging there."""
+
+    fields: Float[Array, "n c"]
+    variance: Float[Array, " n"]
 
 
 class PointData(eqx.Module):
@@ -45,7 +56,8 @@ class KrigingProblem(eqx.Module):
     grid, nodes
         The layers, of which a plain grid has one, and the sites of all their nodes.
     points, integral
-        The data. No set is empty.
+        The data: point data with `sites`, or None, and sets with an `operator`. Each has `noise`
+        and `columns`, and none is empty.
     jitter
         The share of the prior variance that is added to diagonals to absorb rounding.
     """
@@ -60,6 +72,7 @@ class KrigingProblem(eqx.Module):
 
     @property
     def sets(self) -> tuple[PointData | IntegralData, ...]:
+        """All data sets, in the order of the rows."""
         return self.integral if self.points is None else (self.points, *self.integral)
 
     @property
@@ -70,10 +83,14 @@ class KrigingProblem(eqx.Module):
     def n_points(self) -> int:
         return 0 if self.points is None else self.points.size
 
+    @property
+    def columns(self) -> Float[Array, "d c"]:
+        """Those of all data."""
+        return jnp.vstack([jnp.zeros((0, self.n_columns)), *(data.columns for data in self.sets)])
+
     def without_integral(self) -> "KrigingProblem":
         """The problem of the point data alone."""
-        parts = self.grid, self.nodes, self.covariance, self.points
-        return KrigingProblem(*parts, (), self.n_columns, self.jitter)
+        return dataclasses.replace(self, integral=())
 
 
 def prior_variance(covariance: Covariance, sites: Sites) -> Array:

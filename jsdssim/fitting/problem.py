@@ -12,8 +12,8 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jsdssim._checks.parameters import FreeParameters
-from jsdssim._evidence import BLANK_TALLY, is_negative_log_evidence, tallying
 from jsdssim.errors import InputError, UnsupportedError
+from jsdssim.inference.evidence_tally import BLANK_TALLY, is_negative_log_evidence, tallying
 from jsdssim.model import Observations, Prior
 
 Loss = Callable[[PyTree], ArrayLike]
@@ -95,7 +95,8 @@ def _natural(parameters: FreeParameters, x: Any) -> tuple[Array, Array]:
 
 def plain_name(path: str) -> str:
     """A leaf's path with a dict's entries written like attributes, and without the shelves."""
-    return re.sub(r"\['(\w+)'\]", r".\1", path).replace("._entries", "").lstrip(".")
+    name = re.sub(r"\['(\w+)'\]", r".\1", path).replace("._entries", "")
+    return name.replace(".likelihood.degrees_of_freedom", ".degrees_of_freedom").lstrip(".")
 
 
 def _one_number(value: Any) -> Array:
@@ -118,7 +119,9 @@ def _shelve(model: Any) -> Any:
 
     def visit(node: Any) -> Any:
         if isinstance(node, Observations):
-            return eqx.tree_at(lambda data: data.noise, node, replace_fn=shelved)
+            return node._with(
+                noise=shelved(node.noise), nuisance_deviation=shelved(node.nuisance_deviation)
+            )
         if isinstance(node, Prior) and not callable(node.mean):
             return eqx.tree_at(lambda prior: prior.mean, node, jax.tree.map(shelved, node.mean))
         return node

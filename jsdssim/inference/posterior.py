@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, Key
 
 from jsdssim._checks.arrays import array_module, as_positions, constant, is_concrete
-from jsdssim._memo import remembered
+from jsdssim._runtime.memo import Memoised
 from jsdssim.engines import Engine
-from jsdssim.engines.base import unsolved
+from jsdssim.engines.diagnosis import unsolved
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.model import Observations, Points, Prior
 from jsdssim.operators import NonLinear, Operator
@@ -30,7 +30,7 @@ class Estimate(NamedTuple):
         return self.deviation**2
 
 
-class Posterior(eqx.Module):
+class Posterior(eqx.Module, Memoised):
     """A prior joined with data, as `condition` returns it.
 
     Attributes
@@ -195,12 +195,49 @@ class Posterior(eqx.Module):
         return unsolved(self.jitter)
 
     def _remembered(self, name: str, compute: Callable[[], Array]) -> Array:
-        return remembered(self, name, lambda: self._finite(compute()))
+        return self._once(name, lambda: self._finite(compute()))
 
     def _finite(self, values: Any) -> Any:
         if is_concrete(values) and not np.isfinite(values).all():
             raise self.failure()
         return values
+
+
+class DerivedPosterior(Posterior):
+    """One whose realizations start as Gaussian draws of another, on that one's paths."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def _source(self) -> Posterior: ...
+
+    @property
+    def engine(self) -> Engine:
+        return self._source.engine
+
+    @property
+    def _has_path(self) -> bool:
+        return self._source._has_path
+
+    @property
+    def _path_matters(self) -> bool:
+        return self._source._path_matters
+
+    def _random_route(self, paths: Array) -> Any:
+        return self._source._random_route(paths)
+
+    def route(self, paths: Array) -> Any:
+        return self._source.route(paths)
+
+    def plan(self, route: Any) -> Any:
+        return self._source.plan(route)
+
+    def realize(self, plan: Any, keys: Key[Array, " r"]) -> Float[Array, "r n"]:
+        return self.realize_with_status(plan, keys)[0]
+
+    @property
+    def floats_per_plan(self) -> int:
+        return self._source.floats_per_plan
 
 
 def _filled(angle: Any) -> Any:

@@ -15,8 +15,9 @@ from jsdssim._checks.parameters import parameter
 from jsdssim.covariance import BandLimited, Covariance, Dense, Isotropic
 from jsdssim.errors import InputError, JsdssimWarning, UnsupportedError
 from jsdssim.geometry import Grid
-from jsdssim.model.observations import Observations, Points, require_linear_gaussian
+from jsdssim.model.observations import Observations, require_linear_gaussian
 from jsdssim.model.prior import Prior
+from jsdssim.model.trend import Trend
 from jsdssim.transforms.anamorphosis import Anamorphosis
 from jsdssim.transforms.histogram import Histogram, Training
 
@@ -55,6 +56,8 @@ class CopulaPrior(Prior):
         Gives the field's correlation. Its mean and variance are those of `training`.
     training
         Samples, a `Histogram`, a SciPy distribution or point `Observations`.
+    trend
+        An unknown part of the mean of y. The field stays within the training range.
 
     Attributes
     ----------
@@ -67,7 +70,14 @@ class CopulaPrior(Prior):
     transform: Anamorphosis = eqx.field(kw_only=True)
     _histogram: Histogram = eqx.field(kw_only=True)
 
-    def __init__(self, grid: Grid, covariance: Covariance | ArrayLike, training: Training) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        covariance: Covariance | ArrayLike,
+        training: Training,
+        *,
+        trend: Trend | None = None,
+    ) -> None:
         if not isinstance(grid, Grid):
             raise InputError(
                 f"A CopulaPrior needs one Grid, without layers, not {type(grid).__name__}."
@@ -75,7 +85,7 @@ class CopulaPrior(Prior):
         self._histogram = Histogram.of(training)
         self.transform = Anamorphosis(self._histogram)
         mean = np.average(self._histogram.values, weights=self._histogram.weights)
-        super().__init__(grid, covariance, mean)
+        super().__init__(grid, covariance, mean, trend=trend)
         variances = _node_variances(self.covariance, grid)
         require("The covariance at zero lag", variances, lambda v: v > 0, "positive")
         if is_concrete(variances):
@@ -106,7 +116,7 @@ class CopulaPrior(Prior):
 
     def without_table(self) -> Prior:
         """The Gaussian prior with this covariance and the training mean."""
-        return Prior(self.grid, self.covariance, self.mean)
+        return Prior(self.grid, self.covariance, self.mean, trend=self.trend)
 
     def _only_at_nodes(self, layer: int) -> Iterator[tuple[str, str]]:
         yield from super()._only_at_nodes(layer)
@@ -120,20 +130,19 @@ class CopulaPrior(Prior):
         """Find the correlation of y that gives T(y) the correlation asked for."""
         find = _isotropic_latent if self.covariance.isotropic else _dense_latent
         covariance, clipped, error = find(self.covariance, self.grid, self.transform)
-        return Latent(Prior(self.grid, covariance), clipped, error)
+        return Latent(Prior(self.grid, covariance, trend=self.trend), clipped, error)
 
     def to_latent(self, data: Observations, *, censor: bool = True) -> Observations:
         """Point data as data on y: exactly, or by matching moments if noisy or censored.
 
         With `censor=False`, an exact datum at a censored value gets one score, without noise.
         """
-        require_linear_gaussian((data,), "A CopulaPrior")
-        if not isinstance(data.operator, Points):
+        require_scores(data)
+        if not data.operator.gives_values_of(None):
             raise UnsupportedError("Only point data can be turned into data on the latent field.")
-        if not data.noise_model.is_independent or data.nuisance is not None:
+        if data.nuisance is not None:
             raise UnsupportedError(
-                "A CopulaPrior cannot take point data with a noise matrix or nuisance terms. "
-                "Give one standard deviation per datum, or use Prior."
+                "Data with nuisance terms have no scores of their own. Give them to condition."
             )
         if is_concrete(data, self.transform):
             low, high = float(self.transform.low), float(self.transform.high)
@@ -145,7 +154,20 @@ class CopulaPrior(Prior):
                 f"within the training range, {low:g} to {high:g}, up to their noise",
                 "Add them to the training values, or give them more noise.",
             )
-        return Observations(data.operator, *_scores(self.transform, data, censor))
+        return Observations(data.operator, *self._scores(data, censor))
+
+    def _scores(self, data: Observations, censor: bool) -> tuple[Array, Array]:
+        return _scores(self.transform, data, censor)
+
+
+def require_scores(data: Observations) -> None:
+    """Raise unless these point data can be matched on the latent field one by one."""
+    require_linear_gaussian((data,), "A CopulaPrior, for points,")
+    if not data.noise_model.is_independent:
+        raise UnsupportedError(
+            "A CopulaPrior matches point data one by one, so it cannot take a noise matrix for "
+            "them. Give one standard deviation per datum, with nuisance terms for shared errors."
+        )
 
 
 @eqx.filter_jit

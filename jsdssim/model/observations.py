@@ -4,12 +4,14 @@ import copy
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jsdssim._checks.arrays import (
     array_module,
     as_floats,
+    as_host_floats,
     as_positions,
     as_rows,
     as_symmetric,
@@ -18,10 +20,12 @@ from jsdssim._checks.arrays import (
     is_concrete,
     require,
 )
-from jsdssim._checks.missing import screened, warn_of_codes
+from jsdssim._checks.missing import warn_of_codes
 from jsdssim._checks.parameters import parameter
 from jsdssim.errors import InputError, NotPositiveDefiniteError, UnsupportedError
 from jsdssim.geometry.sites import first_at_place, unit_vectors
+from jsdssim.likelihoods import Likelihood
+from jsdssim.likelihoods.heavy_tails import HeavyTails
 from jsdssim.noise.gaussian import Noise, as_noise
 from jsdssim.noise.student import StudentT
 from jsdssim.operators import NonLinear, Operator, as_operator
@@ -43,6 +47,12 @@ class Observations(eqx.Module):
     nuisance
         An `(n_data, p)` matrix. The data also hold an unknown multiple of each column, such as an
         external field or one station's offset.
+    nuisance_deviation
+        A Gaussian prior of mean 0 on those multiples: one standard deviation, or one per column.
+        The operator's own nuisance terms come last. By default the prior is flat, as is inf.
+    likelihood
+        One of `jsdssim.likelihoods`, for data that are not the latent value itself. That value is
+        `operator(field) + noise`, and the noise may be 0.
     start
         For a non-linear operator: the field at which it is first linearised; by default that of
         another data set, or the prior mean.
@@ -52,7 +62,8 @@ class Observations(eqx.Module):
     values: Float[Array, " n"]
     noise: Array = parameter(0)
     nuisance: Float[Array, "n p"] | None = None
-    degrees_of_freedom: Array | float | None = parameter(0, default=None)
+    nuisance_deviation: Array | None = parameter(0, default=None)
+    likelihood: Likelihood | None = None
     start: Float[Array, " n_nodes"] | None = None
 
     def __init__(
@@ -63,14 +74,15 @@ class Observations(eqx.Module):
         *,
         nuisance: ArrayLike | None = None,
         start: ArrayLike | None = None,
+        nuisance_deviation: ArrayLike | None = None,
+        likelihood: Likelihood | None = None,
     ) -> None:
         operator = operator if isinstance(operator, Points | NonLinear) else as_operator(operator)
         if start is not None and not isinstance(operator, NonLinear):
             raise InputError("start= is for a non-linear operator, but this one is linear.")
         self.start = None if start is None else as_floats("start", start, 1)
-        self.degrees_of_freedom = None
-        if isinstance(noise, StudentT):
-            self.degrees_of_freedom, noise = noise.degrees_of_freedom, noise.scale
+        likelihood = _as_likelihood(likelihood, noise, operator.shape[0])
+        noise = noise.scale if isinstance(noise, StudentT) else noise
         count = operator.shape[0]
         kept = _unmasked(count, values, noise)
         values = as_vector("values", _filled(values))
@@ -81,12 +93,15 @@ class Observations(eqx.Module):
             nuisance = as_floats("nuisance", nuisance, 2)
             if len(nuisance) != count:
                 raise InputError(f"nuisance has {len(nuisance)} rows for {count} data.")
-        if isinstance(operator, Points):
+        self.nuisance_deviation = _as_deviation(nuisance_deviation, nuisance, operator)
+        if likelihood is not None:
+            likelihood.check(values)
+        elif isinstance(operator, Points):
             kept &= _without_exact_repeats(operator, values, noise, nuisance, kept)
         if is_concrete(values):
             warn_of_codes("values", np.asarray(values)[kept])
-        parts = operator, values, noise, nuisance
-        self.operator, self.values, self.noise, self.nuisance = (
+        parts = operator, values, noise, nuisance, likelihood
+        self.operator, self.values, self.noise, self.nuisance, self.likelihood = (
             parts if kept.all() else _take_parts(*parts, np.flatnonzero(kept))
         )
 
@@ -100,6 +115,8 @@ class Observations(eqx.Module):
         *,
         layer: str | None = None,
         nuisance: ArrayLike | None = None,
+        nuisance_deviation: ArrayLike | None = None,
+        likelihood: Likelihood | None = None,
     ) -> "Observations":
         """Values of the field itself, on or off the nodes. They are never moved to a node.
 
@@ -110,7 +127,8 @@ class Observations(eqx.Module):
         placed = _unmasked(places.lat.size, lat, lon)
         if not placed.all() and np.shape(values) == placed.shape:
             values = np.ma.masked_where(~placed, values)
-        return cls(places, values, noise, nuisance=nuisance)
+        options = {"nuisance_deviation": nuisance_deviation, "likelihood": likelihood}
+        return cls(places, values, noise, nuisance=nuisance, **options)  # type: ignore[arg-type]
 
     @property
     def size(self) -> int:
@@ -125,7 +143,23 @@ class Observations(eqx.Module):
     @property
     def is_linear_gaussian(self) -> bool:
         """Whether their noise is Gaussian as well, so that kriging needs no iteration."""
-        return self.is_linear and self.degrees_of_freedom is None
+        return self.is_linear and self.likelihood is None
+
+    @property
+    def _n_nuisance(self) -> int:
+        return 0 if self.nuisance is None else self.nuisance.shape[1]
+
+    @property
+    def _is_matched(self) -> bool:
+        """Whether their likelihood calls for expectation propagation."""
+        return self.likelihood is not None and not self.likelihood._is_noise
+
+    @property
+    def degrees_of_freedom(self) -> Array | float | None:
+        """Those of Student's t noise, or None for any other."""
+        return (
+            self.likelihood.degrees_of_freedom if isinstance(self.likelihood, HeavyTails) else None
+        )
 
     @property
     def heavy_tails(self) -> StudentT | None:
@@ -155,13 +189,9 @@ class Observations(eqx.Module):
 
     def take(self, index: ArrayLike) -> "Observations":
         """Some of the data, given by their numbers or by a Boolean mask."""
-        numbers = as_rows(index, self.size)
-        *parts, nuisance = _take_parts(
-            self.operator, self.values, self.noise, self.nuisance, numbers
-        )
-        with screened():
-            taken = Observations(*parts, nuisance=nuisance, start=self.start)
-        return taken._with(degrees_of_freedom=self.degrees_of_freedom)
+        names = "operator", "values", "noise", "nuisance", "likelihood"
+        parts = _take_parts(*(getattr(self, name) for name in names), as_rows(index, self.size))
+        return self._with(**dict(zip(names, parts, strict=True)))
 
     def _with(self, **parts: Any) -> "Observations":
         """A copy with other parts, which are not checked."""
@@ -172,12 +202,12 @@ class Observations(eqx.Module):
 
 
 def require_linear_gaussian(observations: tuple[Observations, ...], subject: str) -> None:
-    """Raise if any data are non-linear or heavy-tailed, which `subject` cannot honour."""
+    """Raise unless all data are linear with Gaussian noise, which is all that `subject` honours."""
     if not all(data.is_linear_gaussian for data in observations):
         raise UnsupportedError(
-            f"{subject} takes only linear data with Gaussian noise. Condition a Prior on these "
-            "data: it takes a lookup table, and its posterior's `linearised` holds linear, "
-            "Gaussian stand-ins for them."
+            f"{subject} takes only linear data with Gaussian noise, and not non-linear, "
+            "Student's t or censored data. Condition a Prior on these data: it takes a lookup "
+            "table, and its posterior's `linearised` holds Gaussian pseudo-data for them."
         )
 
 
@@ -185,11 +215,44 @@ def _take(array: Array, index: Any) -> Array:
     return constant(np.asarray(array)[index]) if is_concrete(array) else array[index]
 
 
-def _take_parts(operator: Any, values: Array, noise: Array, nuisance: Any, index: Any) -> tuple:
+def _take_parts(*parts: Any) -> tuple:
+    operator, values, noise, nuisance, likelihood, index = parts
     if noise.ndim:
         noise = _take(noise, np.ix_(*[index] * noise.ndim))
     nuisance = None if nuisance is None else _take(nuisance, index)
-    return operator.take(index), _take(values, index), noise, nuisance
+    likelihood = None if likelihood is None else likelihood._take(index)
+    return operator.take(index), _take(values, index), noise, nuisance, likelihood
+
+
+def _as_likelihood(likelihood: Any, noise: Any, count: int) -> Likelihood | None:
+    if likelihood is None:
+        return noise._shape if isinstance(noise, StudentT) else None
+    if not isinstance(likelihood, Likelihood):
+        raise InputError(
+            f"likelihood must be one such as likelihoods.Censored(below=0.5), not {likelihood!r}. "
+            "Student's t goes in as the noise."
+        )
+    if isinstance(noise, StudentT):
+        raise UnsupportedError("Data with a likelihood take only Gaussian noise, not Student's t.")
+    likelihood._require_size(count)
+    return likelihood
+
+
+def _as_deviation(deviation: Any, nuisance: Array | None, operator: Any) -> Array | None:
+    if deviation is None:
+        return None
+    columns = nuisance, getattr(operator, "nuisance", None)
+    count = sum(own.shape[1] for own in columns if own is not None)
+    if not count or np.shape(deviation) not in ((), (count,)):
+        raise InputError(
+            f"nuisance_deviation has shape {np.shape(deviation)}, but there are {count} nuisance "
+            "columns. Give nuisance=, and one standard deviation or one per column."
+        )
+    if not is_concrete(deviation):
+        return jnp.asarray(deviation, float)
+    deviation = as_host_floats("nuisance_deviation", deviation)
+    require("nuisance_deviation", deviation, lambda s: s > 0, "positive", "For no prior, give inf.")
+    return constant(deviation)
 
 
 def _filled(array: Any) -> Any:

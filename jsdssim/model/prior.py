@@ -264,14 +264,24 @@ class Prior(eqx.Module):
             fits = fits & fits_grid(part, grid)
         return operator, fits
 
-    def locate(self, points: Points) -> Sites:
-        """The sites of point data: their layer, and the node that each lies on, if any."""
+    def _resolved(self, link: Any, on_nodes: bool = True) -> tuple[Sites | Operator, Any]:
+        """A linear operator as engines take it, sites or rows, and whether it suits this prior."""
+        if not isinstance(link, Points):
+            return self._aligned(link)
+        sites = self.locate(link) if on_nodes else Sites.at(*link.positions, self._layer_of(link))
+        return sites, self._knows(sites)
+
+    def _layer_of(self, points: Points) -> int:
         names = self.grid.names if isinstance(self.grid, LayeredGrid) else (None,)
         name = names[0] if points.layer is None and len(names) == 1 else points.layer
         if name not in names:
             remedy = f"Set layer= to one of {list(names)}." if names[0] else "Leave layer= out."
             raise InputError(f"The points are in the layer {points.layer!r}. {remedy}")
-        layer = names.index(name)
+        return names.index(name)
+
+    def locate(self, points: Points) -> Sites:
+        """The sites of point data: their layer, and the node that each lies on, if any."""
+        layer = self._layer_of(points)
         sites = Sites.at(points.lat, points.lon, layer)
         nodes = node_at(self._layout.grids[layer].sites.xyz, sites.xyz)
         if is_concrete(nodes) and (between := np.asarray(nodes) == OFF_NODE).any():

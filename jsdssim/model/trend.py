@@ -1,5 +1,6 @@
 """An unknown part of the mean, which the data determine."""
 
+import copy
 from typing import Any
 
 import equinox as eqx
@@ -30,8 +31,11 @@ class Trend(eqx.Module):
     """
 
     patterns: Array | PlaceFunction
+    # In place of the flat prior, one under which each independent pattern has this rms.
+    _spread: float | None = eqx.field(static=True, default=None)
 
     def __init__(self, patterns: ArrayLike | PlaceFunction) -> None:
+        self._spread = None
         self.patterns = (
             as_pytree(patterns)
             if callable(patterns)
@@ -56,6 +60,11 @@ class Trend(eqx.Module):
         function of `lat` and `lon` in degrees.
         """
         return cls(Drift(*covariates))
+
+    def _with_spread(self, spread: float) -> "Trend":
+        changed = copy.copy(self)
+        object.__setattr__(changed, "_spread", spread)
+        return changed
 
 
 class _Constant(eqx.Module):

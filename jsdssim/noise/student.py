@@ -1,7 +1,6 @@
 """Noise with heavy tails."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Key
@@ -9,12 +8,10 @@ from jaxtyping import Array, ArrayLike, Float, Key
 from jsdssim._checks.arrays import as_floats, as_positive, is_concrete
 from jsdssim._checks.parameters import Held, parameter
 from jsdssim.errors import InputError
+from jsdssim.likelihoods.heavy_tails import HeavyTails
 
 LOW_WEIGHT = 0.25
 """Under this, a datum counts as weighted down. With 4 degrees of freedom it is 4 scales off."""
-
-# Far out the log density is convex. Its curvature passes over this width into a small floor.
-_ROUNDING = 0.2
 
 
 class StudentT(eqx.Module):
@@ -47,26 +44,19 @@ class StudentT(eqx.Module):
 
     def log_density(self, errors: ArrayLike) -> Float[Array, "... n"]:
         """The log probability density of each error."""
-        return jax.scipy.stats.t.logpdf(self._standard(errors), self._freedom) - jnp.log(self.scale)
+        return self._shape.log_density(self._standard(errors), jnp.zeros(())) - jnp.log(self.scale)
 
     def weight(self, errors: ArrayLike) -> Float[Array, "... n"]:
         """The weight of data with these errors, (ν + 1) / (ν + (error / scale)²)."""
-        return (self._freedom + 1) / (self._freedom + self._standard(errors) ** 2)
+        return self._shape.weight(self._standard(errors))
 
     def draw(self, key: Key[Array, ""], shape: tuple[int, ...] = ()) -> Float[Array, "... n"]:
         """Random errors, of shape `(*shape, *scale.shape)`."""
-        return self.scale * jax.random.t(key, self._freedom, (*shape, *self.scale.shape))
-
-    def _bend(self, errors: Array) -> Array:
-        """The curvature of the negative log density over its slope's ratio to the error."""
-        squares = self._standard(errors) ** 2
-        exact = (self._freedom - squares) / (self._freedom + squares)
-        return (exact + jnp.sqrt(exact**2 + _ROUNDING**2 * (1 - exact))) / 2
+        return self.scale * self._shape.draw(key, jnp.zeros((*shape, *self.scale.shape)))
 
     def _standard(self, errors: ArrayLike) -> Array:
         return as_floats("errors", errors) / self.scale
 
     @property
-    def _freedom(self) -> Array | float:
-        freedom = self.degrees_of_freedom
-        return float(freedom) if isinstance(freedom, Held) else freedom
+    def _shape(self) -> HeavyTails:
+        return HeavyTails(self.degrees_of_freedom)

@@ -18,14 +18,14 @@ from jsdssim._checks.arrays import (
     constant,
     is_concrete,
 )
-from jsdssim._memo import remembered
+from jsdssim._runtime.memo import Memoised
 from jsdssim.errors import InputError, warn_caller
 from jsdssim.geometry import Grid, unit_vectors
 
 _BLOCK_ENTRIES = 2**23
 
 
-class ObservationOperator(eqx.Module):
+class ObservationOperator(eqx.Module, Memoised):
     """What ties data to the field: `Points`, an `Operator` or a `NonLinear` one."""
 
     @property
@@ -91,7 +91,7 @@ def warn_if_aliased(operator: Operator) -> None:
             warn_caller(message)
 
     if is_concrete(operator):
-        remembered(operator, "aliasing", warn)
+        operator._once("aliasing", warn)
     for part in jax.tree.leaves(vars(operator), is_leaf=lambda x: isinstance(x, Operator)):
         if isinstance(part, Operator):
             warn_if_aliased(part)

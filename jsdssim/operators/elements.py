@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jsdssim._checks.arrays import array_module, as_rows, constant, is_concrete, on_device
-from jsdssim._memo import remembered
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
 from jsdssim.geometry.coordinates import Ellipsoid, geocentric_to_geodetic
@@ -46,7 +45,7 @@ class Elements(NonLinear):
 
     @property
     def parts(self) -> tuple[Operator, ...]:
-        return remembered(self, "parts", lambda: tuple(map(self._along, self.axes)))
+        return self._once("parts", lambda: tuple(map(self._along, self.axes)))
 
     @property
     def positions(self) -> tuple[Array, Array] | None:

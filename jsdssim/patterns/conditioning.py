@@ -11,8 +11,10 @@ import numpy as np
 import scipy.linalg
 
 from jsdssim._checks.arrays import constant, is_concrete
+from jsdssim._runtime import Progress
 from jsdssim._runtime.host import require_host_memory
 from jsdssim.engines import Engine
+from jsdssim.engines.base import Task, require_finite
 from jsdssim.engines.problem import IntegralData, KrigingProblem, PointData
 from jsdssim.engines.reduction import reduce
 from jsdssim.errors import InputError, JsdssimWarning, UnsupportedError
@@ -21,15 +23,16 @@ from jsdssim.geometry.coverage import host_vectors
 from jsdssim.geometry.interpolation import Interpolator
 from jsdssim.inference.conditioning import JITTER, _as_jitter, chosen_engine, posterior_of
 from jsdssim.inference.gaussian.kriging import KrigedPosterior, krige
+from jsdssim.inference.gaussian.outline import chosen_for
 from jsdssim.inference.gaussian.problem import Problem, as_data_sets
-from jsdssim.model import Observations, Points
+from jsdssim.model import Observations
 from jsdssim.model.observations import require_linear_gaussian
 from jsdssim.patterns.canvas import Canvas, damping, interpolation
 from jsdssim.patterns.data_fit import Constraint, Modes, Places
 from jsdssim.patterns.posterior import PatternPosterior
 from jsdssim.patterns.prior import PatternPrior
 from jsdssim.patterns.stencil import Stencil, Weights
-from jsdssim.patterns.training import GROUP, NOISE_STREAM, Lesson, Progress, fit_network
+from jsdssim.patterns.training import GROUP, NOISE_STREAM, Lesson, fit_network
 
 _EXAMPLES = 256
 _EXAMPLE_FLOATS = 2**20  # Each example must be kriged, and on a large grid few hold enough shapes.
@@ -61,16 +64,23 @@ def train(
         raise InputError(f"Only a PatternPrior is trained, not a {type(prior).__name__}.")
     require_linear_gaussian(as_data_sets(observations), "A PatternPrior")
     _require_known(prior, observations)
-    survey = _Survey(prior, observations, chosen_engine(engine, neighbours), _as_jitter(jitter))
-    return survey.trained(progress)
+    conditioning = _Conditioning(
+        prior, observations, chosen_engine(engine, neighbours), _as_jitter(jitter)
+    )
+    return conditioning.trained(progress)
 
 
 @posterior_of.register(PatternPrior)
 def _condition(
-    prior: PatternPrior, observations: tuple[Observations, ...], engine: Engine, jitter: float
+    prior: PatternPrior,
+    observations: tuple[Observations, ...],
+    engine: Engine,
+    jitter: float,
+    progress: Progress,
 ) -> PatternPosterior:
+    require_linear_gaussian(observations, "A PatternPrior")
     _require_known(prior, observations)
-    return _Survey(prior, observations, engine, jitter).posterior()
+    return _Conditioning(prior, observations, engine, jitter).posterior(progress)
 
 
 def _require_known(prior: PatternPrior, observations: tuple[Observations, ...]) -> None:
@@ -82,7 +92,7 @@ def _require_known(prior: PatternPrior, observations: tuple[Observations, ...]) 
 
 
 @dataclass
-class _Survey:
+class _Conditioning:
     """A prior and its data, with what training and conditioning share."""
 
     prior: PatternPrior
@@ -98,6 +108,10 @@ class _Survey:
             _FLOATS_PER_NODE * n_nodes + 8 * self.n_examples * (n_nodes + n_data),
             f"Training on {n_nodes:,} nodes, {n_data:,} data and {self.n_examples:,} examples",
             "Use a coarser grid, fewer data or fewer images.",
+        )
+        task = Task("condition", on_nodes=True)
+        self.engine = chosen_for(
+            self.engine, self.prior.gaussian, self.observations, self.jitter, task
         )
         self.mean = float(self.prior.mean)
         self.spread = float(np.sqrt(self.prior.covariance(0.0)))
@@ -155,10 +169,10 @@ class _Survey:
         network = fit_network(lesson, self.stencil, prior.training_steps, prior.seed, progress)
         return prior.with_network(network)
 
-    def posterior(self) -> PatternPosterior:
+    def posterior(self, progress: Progress) -> PatternPosterior:
         update = np.asarray(self.gaussian.mean) - self.mean
         self._warn_if_unlike(update)
-        prior, canvas = self.trained(None), self.canvas
+        prior, canvas = self.trained(progress), self.canvas
         assert prior.network is not None
         scale, data = float(prior.network.scale), self.problem.gaussian
         factors = damping(np.asarray(self.gaussian.deviation), canvas.to_grid, self.deviation)
@@ -212,12 +226,14 @@ class _Survey:
         sets = [measured(number, own) for number, own in enumerate(data.sets)]
         points = sets.pop(0) if data.points is not None else None
         parts = data.grid, data.nodes, data.covariance, points, tuple(sets)
-        solution = self.engine._condition(
-            KrigingProblem(*parts, n_terms + len(fields), data.jitter)
-        )
-        solution.require_sound()
+        solution = self.engine.solve(KrigingProblem(*parts, n_terms + len(fields), data.jitter))
+        require_finite(solution, data.jitter)
         gram, kriged = np.asarray(solution.gram)[:n_terms], np.asarray(solution.fields)
-        amplitudes = np.linalg.solve(gram[:, :n_terms], gram[:, n_terms:])
+        prior = np.asarray(self.problem.basis.prior_rows)[:, :-1]
+        errors = np.random.default_rng(self.prior.seed).normal(size=(len(prior), len(fields)))
+        amplitudes = np.linalg.solve(
+            gram[:, :n_terms] + prior.T @ prior, gram[:, n_terms:] + prior.T @ errors
+        )
         return kriged[:, n_terms:] - kriged[:, :n_terms] @ amplitudes
 
     def _modes(self, sets: tuple[IntegralData, ...], update: np.ndarray, unit: np.ndarray) -> Modes:
@@ -254,11 +270,13 @@ class _Survey:
         first = constant(images[:1])
         parts: list[Any] = [images, prior.grid.lat, prior.grid.lon]
         for data in (data for data in self.observations if data.size):
-            if isinstance(data.operator, Points):
-                parts += data.operator.positions
+            if data.operator.gives_values_of(None):
+                parts += data.operator.positions or ()
             else:
-                parts.append(self.engine._data_of(prior.align(data.operator), first))
+                parts.append(self.engine._data_of(prior._resolved(data.operator)[0], first))  # type: ignore[arg-type]
             parts += [data.noise, 0.0 if data.nuisance is None else data.nuisance]
+            if data.nuisance_deviation is not None:
+                parts.append(1 / data.nuisance_deviation)
         sums = []
         for part in (np.ravel(part) for part in parts):
             # Shifted, so that a sum is far from zero and yet tells a part from its negative.

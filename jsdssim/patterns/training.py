@@ -1,6 +1,5 @@
 """Teaching the network to take white noise off the remainders of kriged examples."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Key
 
+from jsdssim._runtime import Progress
 from jsdssim.errors import ConvergenceError
 from jsdssim.patterns.network import Network, Parameters, Surroundings
 from jsdssim.patterns.stencil import Stencil
@@ -16,7 +16,6 @@ from jsdssim.patterns.stencil import Stencil
 if TYPE_CHECKING:
     import optax
 
-Progress = Callable[[int, int], None] | None
 
 GROUP = 32
 """The examples that one node of a batch is read from; they lie side by side in memory."""

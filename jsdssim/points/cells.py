@@ -68,7 +68,7 @@ class CellMeans:
         noise = np.asarray(data.noise)
         noise = noise + np.diag(nugget) if noise.ndim == 2 else np.sqrt(noise**2 + nugget)
         widened = Observations(data.operator, data.values, noise, nuisance=data.nuisance)
-        return widened._with(degrees_of_freedom=data.degrees_of_freedom)
+        return widened._with(likelihood=data.likelihood, nuisance_deviation=data.nuisance_deviation)
 
     def __call__(self, fields: ArrayLike) -> np.ndarray:
         """The cell means of fields on the finer grid, weighted by area."""

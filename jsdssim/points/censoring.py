@@ -10,7 +10,6 @@ from collections.abc import Callable
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array
-from scipy import special
 
 from jsdssim._checks.arrays import constant
 from jsdssim._runtime.compiling import chunks
@@ -19,14 +18,15 @@ from jsdssim.covariance.kriging import local_kriging
 from jsdssim.geometry import Sites
 from jsdssim.geometry.sites import OFF_NODE, node_at, unit_vectors
 from jsdssim.geometry.trees import search_tree
+from jsdssim.inference.approximate.propagation import Cavity, PseudoData, Terms, propagate
+from jsdssim.likelihoods.censored import Within, truncated, truncated_draw
 from jsdssim.model import CopulaPrior, Observations, Prior
 from jsdssim.transforms import NormalScores, Transform
 
 _NEIGHBOURS = 24
 _SWEEPS = 8
-_DAMPING = 0.6
+_DAMPING = 0.4
 _AT_ONCE = 1_000
-_FAR = 1e3  # standard deviations
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,10 +45,10 @@ class Censored:
         design: np.ndarray,
         matrices: Callable[[np.ndarray], np.ndarray],
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Better stand-ins, their variances, and a draw of each censored value given all the data.
+        """Better pseudo-data, their variances, and a draw of each censored value given all data.
 
         `values` are less their prior mean. `matrices` gives the covariance of rows of data, with
-        their own noise but without that of the stand-ins.
+        their own noise but without that of the pseudo-data.
         """
         own, values, variances = self.which, values.copy(), variances.copy()
         near = search_tree(xyz).query(xyz[own], np.arange(min(_NEIGHBOURS + 1, len(xyz))) + 1)[1]
@@ -58,7 +58,11 @@ class Censored:
         kept = [matrices(part) for part in parts] if len(parts) <= 20 else None
         expected = values.copy()
         expected[own] = values[own] / (1 + variances[own])
-        for _ in range(_SWEEPS):
+        limits = Within(self.low, self.high)
+        last: list = []
+
+        def cavity_of(now: PseudoData) -> Cavity:
+            values[own], variances[own] = now.values, now.variances
             trend = design @ np.linalg.lstsq(design, expected)[0]
             mean, variance = np.hstack(
                 [
@@ -66,16 +70,28 @@ class Censored:
                     for i, p in enumerate(parts)
                 ]
             )
-            mean, deviation = mean + trend[own], np.sqrt(variance)
-            ends = (np.array([self.low, self.high]) - mean) / deviation
-            shift, share = truncated_moments(*ends)
-            expected[own] = mean + deviation * shift
-            precision = _DAMPING * (1 / share - 1) / variance
-            information = precision * (mean + deviation * shift / (1 - share))
-            before = (1 - _DAMPING) / variances[own]
-            variances[own] = 1 / (precision + before)
-            values[own] = (information + before * values[own]) * variances[own]
-        return values, variances, mean + deviation * _truncated_draw(*ends)
+            last[:] = cavity = Cavity(mean + trend[own], variance)
+            expected[own] = truncated(self.low, self.high, *cavity).mean
+            return cavity
+
+        start = PseudoData.first(values[own], variances[own])
+        terms = Terms((limits,), (start.values,), np.ones(own.size, bool))  # type: ignore[arg-type]
+        values[own], variances[own], *_ = propagate(
+            terms,
+            cavity_of,
+            start,
+            damping=_DAMPING,
+            most_sweeps=_SWEEPS,
+            tolerance=0,
+            on_host=True,
+        )
+        mean, deviation = last[0], np.sqrt(last[1])
+        low, high = (np.array([self.low, self.high]) - mean) / deviation
+        return (
+            values,
+            variances,
+            mean + deviation * truncated_draw(low, high, np.random.default_rng(0)),
+        )
 
 
 def censored_nodes(
@@ -110,12 +126,12 @@ def propagate_censoring(
         return observations
     sets = [observations[i] for i in plain]
     values = np.concatenate([data.values for data in sets])
-    low, high, stand_in = transform.censored_intervals(values)
-    which = np.flatnonzero(stand_in)
+    low, high, spread_alone = transform.censored_intervals(values)
+    which = np.flatnonzero(spread_alone)
     if not which.size or values.size < 2:
         return observations
     sites = Sites.join(*(prior.locate(data.operator) for data in sets))  # type: ignore[arg-type]
-    noise = (np.concatenate([data.noise_variance for data in sets]) - stand_in**2).clip(0)
+    noise = (np.concatenate([data.noise_variance for data in sets]) - spread_alone**2).clip(0)
     mean, design = map(np.asarray, _mean_and_trend(prior, sites))
 
     def matrices(members: np.ndarray) -> np.ndarray:
@@ -124,7 +140,7 @@ def propagate_censoring(
 
     censored = Censored(which, (low - mean)[which], (high - mean)[which])
     xyz = np.asarray(sites.xyz)
-    scores, variances, _ = censored.propagate(xyz, values - mean, stand_in**2, design, matrices)
+    scores, variances, _ = censored.propagate(xyz, values - mean, spread_alone**2, design, matrices)
     values[which] = (scores + mean)[which]
     result, ends = list(observations), np.cumsum([data.size for data in sets])
     pairs = np.split(np.array([values, np.sqrt(noise + variances)]), ends[:-1], axis=1)
@@ -149,26 +165,3 @@ def _kriged(matrix: np.ndarray, values: np.ndarray, variances: np.ndarray) -> np
     least = 1e-8 * matrix[:, -1, -1]
     weights, variance = local_kriging(matrix, variances[:, :-1] + least[:, None])
     return np.array([(weights * values[:, :-1]).sum(axis=1), np.maximum(variance, least)])
-
-
-def _lower_tail(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
-    """An interval mirrored into the lower tail, where probabilities keep their digits."""
-    low, high = np.clip([low, high], -_FAR, _FAR)
-    sign = np.where(low + high > 0, -1.0, 1.0)
-    low, high = np.sort([sign * low, sign * high], axis=0)
-    low = np.minimum(low, high - 1e-6)
-    top = special.log_ndtr(high)
-    return sign, low, high, top, np.exp(special.log_ndtr(low) - top)
-
-
-def truncated_moments(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance of a unit Gaussian within an interval."""
-    sign, low, high, top, below = _lower_tail(low, high)
-    first, last = (np.exp(-x * x / 2 - top) / np.sqrt(2 * np.pi) / (1 - below) for x in (low, high))
-    variance = 1 + low * first - high * last - (first - last) ** 2
-    return sign * (first - last), variance.clip(1e-4, 0.999)
-
-
-def _truncated_draw(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    sign, _, _, top, below = _lower_tail(low, high)
-    return sign * special.ndtri_exp(top + np.log(np.random.default_rng(0).uniform(below, 1)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from jsdssim.engines import Engine
 from jsdssim.errors import InputError, NotPositiveDefiniteError
-from jsdssim.inference.conditioning import chosen_engine, held_out, require_gaussian
+from jsdssim.inference.conditioning import chosen_engine, held_out
 from jsdssim.inference.gaussian.problem import as_data_sets
 from jsdssim.model import Observations, Prior
 from jsdssim.validation.folds import Blocks, block_numbers, positions_of
@@ -47,7 +47,6 @@ def cross_validate(
         As from `score_gaussian`, with the data sets one after another. Each datum has its
         `data_set` and `block` as coordinates, and `lat` and `lon` if all data have positions.
     """
-    require_gaussian(prior)
     as_data_sets(observations)
     engine = chosen_engine(engine, neighbours)
     levels, block = as_levels(levels), block_numbers(observations, blocks)

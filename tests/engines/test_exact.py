@@ -8,7 +8,7 @@ from scipy import stats
 
 import jsdssim as js
 from jsdssim import errors
-from jsdssim.engines.base import step_uniforms
+from jsdssim.engines.sampler import step_uniforms
 from jsdssim.transforms.shapes import nearest_entry
 
 KEY = jax.random.key(0)

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jsdssim as js
+from jsdssim._runtime import programs
 from jsdssim._runtime.host import mapped_regions
-from jsdssim.engines import programs
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The limit is Linux's.")
 
@@ -45,7 +45,26 @@ def test_data_sets_of_ever_new_sizes_stay_within_the_regions_of_a_process(set_li
 def test_regions_that_are_not_programs_do_not_cause_compiling_without_end(set_limit, monkeypatch):
     cleared = []
     monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    monkeypatch.setattr(programs, "_drop_own_programs", lambda: None)
     set_limit(1.5 * mapped_regions())
     for _ in range(3):
         programs.make_room_for_programs()
     assert len(cleared) == 1
+
+
+@pytest.mark.slow
+def test_the_users_programs_stay_if_dropping_ours_is_enough(set_limit):
+    traces = []
+    own = jax.jit(lambda x: traces.append(1) or x + 1)
+    jax.clear_caches()
+    own(1.0)
+    start = mapped_regions()
+    for count in range(30, 36):
+        evidence(np.ones(count))
+    full = mapped_regions()
+    programs.make_room_for_programs.__self__.held_otherwise = start
+    set_limit(start + 1.9 * (full - start))
+    programs.make_room_for_programs()
+    own(1.0)
+    assert mapped_regions() < (start + full) / 2
+    assert traces == [1]

@@ -10,9 +10,9 @@ from dense import angles, random_places
 from scipy import optimize, stats
 
 import jsdssim as js
-from jsdssim._evidence import as_log_evidence
 from jsdssim.errors import InputError, JsdssimWarning, UnsupportedError
 from jsdssim.fitting.problem import Problem
+from jsdssim.inference.evidence_tally import as_log_evidence
 
 GRID = js.Grid.gauss_legendre(3)
 

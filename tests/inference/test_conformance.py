@@ -6,6 +6,7 @@ import re
 import combinations
 import dense
 import equinox as eqx
+import examples
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,12 +20,15 @@ from jsdssim.errors import UnsupportedError
 from jsdssim.inference.conditioning import held_out
 
 KEY, N_REALIZATIONS = jax.random.key(0), 1000
+OWN = {"__name__": "own_engine"}
+exec(examples.blocks(examples.ROOT / "docs/method/own-engine.md", "python")[0].text, OWN)
 ENGINES = {
     "Exact": (js.engines.Exact(), 1e-6),
     "Neighbourhood": (js.engines.Neighbourhood(48), 1e-6),
     # This route steadies its weights with 1e-4 of the least noise variance.
     "Neighbourhood for many points": (js.engines.Neighbourhood(48), 1e-3),
     "Iterative": (js.engines.Iterative(1e-6), 1e-4),
+    "Your own": (OWN["Textbook"](), 1e-6),
 }
 # What an error must say to name a feature, where that is not the feature's own name.
 WORDS = {
@@ -35,6 +39,9 @@ WORDS = {
     "exact data": "exact",
     "closed-form covariance": "spectral covariance",
     "nugget": "spectral covariance",
+    "anisotropy": "spectral covariance|isotropic",
+    "censoring": "censored|likelihood",
+    "non-linear data": "non-linear|linearis",
 }
 AFTER_CONDITIONING = {"grad", "moments at any place", "posterior covariance"}
 QUICK = [
@@ -43,10 +50,21 @@ QUICK = [
         "Exact, layers, nugget, mixed data, exact data, all terms, plain",
         "Neighbourhood for many points, lookup table, closed-form covariance, "
         "points between nodes, noise per datum, all terms, plain",
+        "Iterative, Gaussian prior, spectral covariance, integral data, one noise level, "
+        "no terms, float32",
+        "Your own, Gaussian prior, anisotropy, points on nodes, censoring, no terms, plain",
     )
 ]
 # Another seed gives other cases, and so other triples of features.
-CASES = combinations.cover(QUICK, seed=int(os.environ.get("JSDSSIM_COVER", 0)))
+NAMED = [
+    Case(*text.split(", "))
+    for text in (
+        "Your own, copula, closed-form covariance, integral data, Student's t, trend, plain",
+        "Neighbourhood, copula, nugget, mixed data, noise per datum, all terms, plain",
+        "Iterative, copula, spectral covariance, mixed data, one noise level, all terms, plain",
+    )
+]
+CASES = combinations.cover(QUICK + NAMED, seed=int(os.environ.get("JSDSSIM_COVER", 0)))
 
 
 @pytest.fixture
@@ -71,10 +89,11 @@ def answers(problem, jobs, prior, *data):
         if job == "posterior covariance":
             return posterior.covariance
         if job == "realizations":
-            return js.simulate(KEY, posterior, N_REALIZATIONS, per_path=N_REALIZATIONS)
+            dtype = np.float32 if problem.case.call == "float32" else float
+            return js.simulate(KEY, posterior, N_REALIZATIONS, N_REALIZATIONS, dtype=dtype)
         if job == "marginal likelihood":
             return js.log_evidence(prior, *data, engine=engine)
-        if problem.case.call != "plain":
+        if problem.case.call not in ("plain", "float32"):
             return jnp.stack(held_out(prior, data, problem.blocks[job], engine))
         scores = js.validation.cross_validate(
             prior, *data, blocks=problem.blocks[job], engine=engine
@@ -99,7 +118,7 @@ def run(problem, jobs, p=START):
         found = answers(problem, jobs, *problem.built(p))
         return sum(summaries(found).values()), found
 
-    if problem.case.call == "plain":
+    if problem.case.call in ("plain", "float32"):
         return of_parameters(p)[1], None
     if problem.case.call == "jit":
         return eqx.filter_jit(lambda *model: answers(problem, jobs, *model))(
@@ -117,7 +136,9 @@ def tolerance_of(problem, job):
         return 4 * np.sqrt(2 / 2048)  # The moments are those of an ensemble of 2,048 pairs.
     # The jitter of 1e-12, times the condition number of these twelve exact data, which is 7e7.
     jittered = 1e-4 * ({"integral data", "exact data"} <= problem.has)
-    return max(ENGINES[problem.case.engine][1], jittered, 0.02 * ("copula" in problem.has))
+    # Iterations stop at a step of 0.01 standard deviations.
+    iterated = 0.02 * bool(problem.has & {"copula", "non-linear data", "Student's t", "censoring"})
+    return max(ENGINES[problem.case.engine][1], jittered, iterated)
 
 
 def check_realizations(fields, mean, covariance):
@@ -181,8 +202,7 @@ def test_what_the_docs_allow_matches_dense_numpy(case, problem):
     ],
 )
 def test_what_the_docs_rule_out_is_refused_by_name(case, job, problem):
-    has_no_argument = {"copula", "trend"} <= problem.has
-    with pytest.raises(TypeError if has_no_argument else UnsupportedError) as refusal:
+    with pytest.raises(UnsupportedError) as refusal:
         run(problem, [job])
     named = {name for cell in combinations.refusals(case, job) for name in cell} - set(ENGINES)
     assert re.search("|".join(WORDS.get(name, name) for name in named), str(refusal.value), re.I)
@@ -196,4 +216,4 @@ def test_every_cell_of_the_docs_is_tried_and_every_choice_has_one():
     assert choices - listed == {"no terms", "all terms", "plain"} and listed <= choices
     engines = js.engines.Engine.__subclasses__()
     ours = {engine.__name__ for engine in engines if engine.__module__.startswith("jsdssim")}
-    assert ours == {cell[0] for cell in combinations.CELLS}
+    assert ours == {cell[0] for cell in combinations.CELLS} - {"Your own"}

@@ -167,7 +167,6 @@ def test_a_failed_realization_is_never_returned_as_good():
 
 def test_it_says_what_it_cannot_serve():
     for call, message in [
-        (lambda: js.condition(PRIOR, DATA, neighbours=5), "exact engine"),
         (lambda: js.condition(PRIOR, js.Observations(OPERATOR, DATA.values, 0.0)), "small noise"),
         (lambda: js.log_evidence(PRIOR, DATA), "not Gaussian"),
         (lambda: js.Prior.stack(a=PRIOR), "cannot be a layer"),

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jsdssim as js
-from jsdssim.inference.approximate.latent_covariance import (
+from jsdssim.engines.warped.covariance import (
     RingCovariance,
     WholeCovariance,
     latent_covariance,

@@ -306,7 +306,7 @@ def test_a_start_without_a_direction_is_an_error(posterior):
 
 
 def test_no_convergence_is_an_error(monkeypatch):
-    monkeypatch.setattr("jsdssim.inference.approximate.optimum.MOST_STEPS", 2)
+    monkeypatch.setattr("jsdssim.inference.approximate.gauss_newton.MOST_STEPS", 2)
     with pytest.raises(ConvergenceError, match="Start nearer"):
         js.condition(PRIOR, DATA)
 

@@ -7,7 +7,8 @@ import pytest
 import threadpoolctl
 
 import jsdssim as js
-from jsdssim.inference import blas, lanes
+from jsdssim._runtime import blas
+from jsdssim.inference.sampling import schedule
 
 KEY = jax.random.key(3)
 TABLE = js.LookupTable.from_training(np.random.default_rng(0).gumbel(size=500), n_quantiles=100)
@@ -50,8 +51,8 @@ def test_only_a_long_run_on_many_paths_is_told_of_auto():
 def test_threads_change_no_realization(monkeypatch, per_path):
     posterior = posterior_of(table=TABLE, neighbours=6)
     alone = js.simulate(KEY, posterior, 20, per_path)
-    monkeypatch.setattr(lanes, "_CPU_ROUND_FLOATS", 1)
-    monkeypatch.setattr(lanes, "core_count", lambda: 3)
+    monkeypatch.setattr(schedule, "_CPU_DISPATCH_FLOATS", 1)
+    monkeypatch.setattr(schedule, "core_count", lambda: 3)
     one = jax.local_devices()[:1]
     batches = list(js.simulate_batches(KEY, posterior, 20, per_path, devices=one))
     assert len(batches) >= 3
@@ -76,8 +77,8 @@ def test_factorisations_share_the_cores_and_give_them_back(monkeypatch, users, p
     if not threads():
         pytest.skip("This BLAS has no setting for its threads.")
     posterior, seen = posterior_of(), []
-    monkeypatch.setattr(lanes, "_CPU_ROUND_FLOATS", 1)
-    monkeypatch.setattr(lanes, "core_count", lambda: 3)
+    monkeypatch.setattr(schedule, "_CPU_DISPATCH_FLOATS", 1)
+    monkeypatch.setattr(schedule, "core_count", lambda: 3)
     monkeypatch.setattr(blas, "core_count", lambda: 6)
     monkeypatch.setattr(type(posterior), "_random_route", route)
     with threadpoolctl.threadpool_limits(users, "blas"):
@@ -89,8 +90,8 @@ def test_factorisations_share_the_cores_and_give_them_back(monkeypatch, users, p
 
 def test_an_error_in_a_thread_reaches_the_caller(monkeypatch):
     posterior = posterior_of()
-    monkeypatch.setattr(lanes, "_CPU_ROUND_FLOATS", 1)
-    monkeypatch.setattr(lanes, "core_count", lambda: 3)
+    monkeypatch.setattr(schedule, "_CPU_DISPATCH_FLOATS", 1)
+    monkeypatch.setattr(schedule, "core_count", lambda: 3)
     monkeypatch.setattr(type(posterior), "_random_route", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         js.simulate(KEY, posterior, 20, "auto", devices=jax.local_devices()[:1])

@@ -7,7 +7,7 @@ import jax
 import pytest
 
 from jsdssim.errors import InputError
-from jsdssim.inference.sampling.schedule import Lanes
+from jsdssim.inference.sampling.schedule import Devices
 from jsdssim.workflow import Cluster, gpus
 
 FOUR = {"CUDA_VISIBLE_DEVICES": "0,1,2,3"}
@@ -87,9 +87,9 @@ def test_cpu_devices_can_be_chosen_on_a_host_with_a_gpu(monkeypatch):
     cpu, gpu = jax.devices("cpu")[0], mock.Mock(platform="gpu")
     listed = {"cpu": [cpu], "gpu": [gpu], None: [gpu]}
     monkeypatch.setattr(jax, "local_devices", lambda backend=None: listed[backend])
-    assert Lanes.on(None).devices == (gpu,)
-    assert Lanes.on([cpu]).devices == (cpu,)
+    assert Devices.on(None).devices == (gpu,)
+    assert Devices.on([cpu]).devices == (cpu,)
     with jax.default_device(cpu):
-        assert Lanes.on(None).devices == (cpu,)
+        assert Devices.on(None).devices == (cpu,)
     with pytest.raises(InputError, match="of one kind"):
-        Lanes.on([cpu, gpu])
+        Devices.on([cpu, gpu])

@@ -15,9 +15,9 @@ from commands import SMALL, STATIONS, brief_report, jsdssim, reach_moment, small
 
 import jsdssim as js
 from jsdssim import workflow
+from jsdssim._runtime import blas
 from jsdssim.config import Config, build
 from jsdssim.errors import InputError
-from jsdssim.inference import blas
 from jsdssim.report import write_report
 from jsdssim.workflow import Cluster
 from jsdssim.workflow.batches import BatchStore

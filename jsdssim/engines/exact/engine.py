@@ -10,22 +10,13 @@ from jaxtyping import Array, Float, Int, Key
 from jsdssim._runtime.compiling import in_precision, quick_jit
 from jsdssim.covariance import Covariance, Dense
 from jsdssim.engines import dense
-from jsdssim.engines.base import (
-    Engine,
-    Evidence,
-    HeldOut,
-    Job,
-    Kriged,
-    Means,
-    Solution,
-    Status,
-    Steps,
-    step_uniforms,
-)
+from jsdssim.engines.base import Engine, Evidence, HeldOut, Job, Kriged, Means, Solution
 from jsdssim.engines.compression import is_compressed, row_count
+from jsdssim.engines.diagnosis import Diagnosis
 from jsdssim.engines.exact.walk import factor_path, steps_of, walk
 from jsdssim.engines.linalg import cholesky
 from jsdssim.engines.problem import KrigingProblem
+from jsdssim.engines.sampler import PathSampler, Steps, step_uniforms
 from jsdssim.geometry import Sites
 from jsdssim.transforms.table import Table
 
@@ -40,19 +31,19 @@ class Exact(Engine):
 
     name: ClassVar[str] = "exact"
 
-    def _condition(self, problem: KrigingProblem) -> Solution:
-        return ExactSolution(problem, *_solve(problem))
+    def solve(self, problem: KrigingProblem) -> Solution:
+        return ExactSolution(*_solve(problem), _problem=problem)  # type: ignore[misc]
 
-    def _means(self, problem: KrigingProblem, at_nodes: bool, at_points: bool) -> Means:
+    def means(self, problem: KrigingProblem, at_nodes: bool, at_points: bool) -> Means:
         return dense.means(problem, at_nodes, at_points)
 
-    def _evidence(self, problem: KrigingProblem) -> Evidence:
+    def evidence(self, problem: KrigingProblem) -> Evidence:
         return dense.evidence(problem)
 
-    def _held_out(self, problem: KrigingProblem, block: np.ndarray) -> HeldOut:
+    def held_out(self, problem: KrigingProblem, block: np.ndarray) -> HeldOut:
         return dense.held_out(problem, block)
 
-    def _needs(self, problem: KrigingProblem, job: Job) -> tuple[int, str]:
+    def floats_needed(self, problem: KrigingProblem, job: Job) -> tuple[int, str]:
         floats = dense.floats_needed(problem, job, job == "condition" or bool(problem.integral))
         if job == "held_out":
             return floats, "For point data, set neighbours=30. Otherwise use fewer data."
@@ -60,47 +51,59 @@ class Exact(Engine):
 
 
 class ExactSolution(Solution):
-    _covariance: Float[Array, "n n"]
     _variance: Float[Array, " n"]
     _prior_variance: Float[Array, " n"]
     _factored: dense.Factored | None
-    _padding: Float[Array, " n"]
-    # The node whose departure from the mean each node takes: itself if it is drawn, an earlier
-    # one if it repeats that one, and none if the data fix it.
-    _leader: Int[Array, " n"]
-    _positive: Array
-
-    is_exact: ClassVar[bool] = True
+    _sampler: "ExactSampler"
+    _problem: KrigingProblem
 
     def variance(self) -> Float[Array, " n"]:
         return self._variance
 
     def covariance(self) -> Float[Array, "n n"]:
-        return self._covariance
+        return self._sampler.covariance
 
     def at(self, sites: Sites) -> Kriged:
-        return dense.kriged(self.problem, self._factored, sites)
+        return dense.kriged(self._problem, self._factored, sites)
+
+    def path_sampler(self) -> PathSampler:
+        return self._sampler
+
+    def diagnosis(self) -> Diagnosis:
+        return _Diagnosis(self)
+
+
+class ExactSampler(PathSampler):
+    """One factorisation of the posterior covariance for each path.
+
+    `leader` is the node whose departure from the mean each node takes: itself if it is drawn, an
+    earlier one if it repeats that one, and none if the data fix it.
+    """
+
+    covariance: Float[Array, "n n"]
+    padding: Float[Array, " n"]
+    leader: Int[Array, " n"]
+
+    is_exact: ClassVar[bool] = True
 
     def plan(self, route: Int[Array, " n"]) -> tuple[Array, Array]:
-        drawn = self._leader == jnp.arange(route.size)
-        return route, factor_path(self._covariance, self._padding, drawn, route)
+        drawn = self.leader == jnp.arange(route.size)
+        return route, factor_path(self.covariance, self.padding, drawn, route)
 
     def in_float32(self, plan: Any) -> Any:
         return in_precision(plan, jnp.float32)
 
-    def draw(
-        self, plan: Any, keys: Key[Array, " r"], centres: Array, table: Table | None
-    ) -> tuple[Array, Status]:
+    def walk(self, plan: Any, keys: Key[Array, " r"], centres: Array, table: Table | None) -> Array:
         path, factor = plan
         means, table = in_precision((centres[path], table), factor.dtype)
         departures = walk(factor, means, path, table, step_uniforms(keys, path.size, factor.dtype))
         step = jnp.zeros_like(path).at[path].set(jnp.arange(path.size, dtype=path.dtype))
-        fixed = (self._leader == NO_NODE)[:, None]
-        return jnp.where(fixed, 0.0, departures[step[self._leader]]), {}
+        fixed = (self.leader == NO_NODE)[:, None]
+        return jnp.where(fixed, 0.0, departures[step[self.leader]])
 
     def steps(self, plan: Any, departures: Array) -> Steps:
         path, factor = plan
-        leader = self._leader[path, None]
+        leader = self.leader[path, None]
         drawn = leader == path[:, None]
         means, variances = steps_of(factor, jnp.where(drawn, departures[path], 0.0))
         copied = jnp.where(leader == NO_NODE, 0.0, departures[path])
@@ -108,24 +111,24 @@ class ExactSolution(Solution):
 
     @property
     def floats_per_plan(self) -> int:
-        return 3 * self._covariance.size
+        return 3 * self.covariance.size
 
     @property
     def path_cost(self) -> float:
-        return len(self.fields) / 6
+        return len(self.leader) / 6
 
-    def require_sound(self) -> None:
-        super().require_sound()
-        if not self._positive:
-            raise self.failure()
+
+class _Diagnosis(Diagnosis):
+    solution: ExactSolution
 
     def contradiction(self, mix: np.ndarray) -> tuple[int, ...]:
-        if self._factored is None:
+        solution, problem = self.solution, self.solution._problem
+        if solution._factored is None:
             return ()
-        prior = np.asarray(self._prior_variance)
-        shift = (np.asarray(self.fields) @ mix)[prior > 0] / np.sqrt(prior[prior > 0])
-        rows = self._factored.contradiction(mix, abs(shift).max(initial=0), self.problem.jitter)
-        return tuple(_datum_of(row, self.problem) for row in rows)
+        prior = np.asarray(solution._prior_variance)
+        shift = (np.asarray(solution.fields) @ mix)[prior > 0] / np.sqrt(prior[prior > 0])
+        rows = solution._factored.contradiction(mix, abs(shift).max(initial=0), problem.jitter)
+        return tuple(_datum_of(row, problem) for row in rows)
 
 
 def _datum_of(row: int, problem: KrigingProblem) -> int:
@@ -160,7 +163,8 @@ def _solve(problem: KrigingProblem) -> tuple:
         padded = covariance + jnp.diag(jnp.where(padding > 0, padding, 1.0))
         positive &= jnp.isfinite(jnp.diag(cholesky(jax.lax.stop_gradient(padded)))).all()
     variance = jnp.where(leader == NO_NODE, 0.0, variance)
-    return gram, fields, covariance, variance, prior_variance, factored, padding, leader, positive
+    sampler = ExactSampler(covariance, padding, leader)
+    return gram, jnp.where(positive, fields, jnp.nan), variance, prior_variance, factored, sampler
 
 
 def _leaders(covariance: Array, rounding: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
-from jsdssim.engines.iterative.readings import Reading
+from jsdssim.engines.iterative.functionals import Functional
 
 _HEIGHT_BINS = 64
 _BLOCK = 2**16
@@ -21,54 +21,62 @@ _FINEST = 1e-28  # As a share of the signal's power: rounding is as large.
 _FAINTEST = 1e-20  # A degree whose power reaches the data so much weaker than another's is lost.
 
 
-def _sensitivity(reading: Reading) -> Float[np.ndarray, " degree"]:
+def _sensitivity(functional: Functional) -> Float[np.ndarray, " degree"]:
     """The variance of a datum of unit weight at the lowest radius, per unit of degree variance."""
-    n = np.arange(reading.gain.size)
-    return reading.gain**2 * (1 if reading.component == "value" else n * (n + 1) / 2)
+    n = np.arange(functional.gain.size)
+    return functional.gain**2 * (1 if functional.component == "value" else n * (n + 1) / 2)
 
 
-def reach(reading: Reading, precision: np.ndarray) -> Float[np.ndarray, " degree"]:
+def reach(functional: Functional, precision: np.ndarray) -> Float[np.ndarray, " degree"]:
     """The squared signal-to-noise ratio, summed over the data, per unit of degree variance."""
-    level = np.log(reading.height)
+    level = np.log(functional.height)
     step = max(level.max(), 1e-9) / _HEIGHT_BINS
-    mass = np.bincount((level / step).astype(int), precision * reading.weight**2)
-    decay = np.exp(-2 * np.outer(np.arange(reading.gain.size) + 2, step * np.arange(mass.size)))
-    return _sensitivity(reading) * (decay @ mass)
+    mass = np.bincount((level / step).astype(int), precision * functional.weight**2)
+    decay = np.exp(-2 * np.outer(np.arange(functional.gain.size) + 2, step * np.arange(mass.size)))
+    return _sensitivity(functional) * (decay @ mass)
 
 
 def assumed_variance(
-    readings: Sequence[Reading], shape: Float[np.ndarray, "degree layer"], signal_to_noise: float
+    functionals: Sequence[Functional],
+    shape: Float[np.ndarray, "degree layer"],
+    signal_to_noise: float,
 ) -> Float[np.ndarray, "degree layer"]:
     """A spectrum of this shape, with which each layer has this ratio to a noise of 1.
 
     Where `shape` is NaN, every degree that reaches the data at all is equally strong there.
     """
     reaches = np.zeros(shape.shape)
-    for reading in readings:
-        reaches[:, reading.layer] += reach(reading, np.ones(reading.lat.size)) / reading.lat.size
+    for functional in functionals:
+        reaches[:, functional.layer] += (
+            reach(functional, np.ones(functional.lat.size)) / functional.lat.size
+        )
     seen = reaches > _FAINTEST * reaches.max(axis=0)
     variance = np.where(np.isnan(shape), seen / np.where(seen, reaches, 1), shape)
     power = (variance * reaches).sum(axis=0)
     return variance * signal_to_noise**2 / np.where(power > 0, power, 1)
 
 
-def determined(readings: Sequence[Reading], signal: Float[np.ndarray, " degree"]) -> float:
+def determined(functionals: Sequence[Functional], signal: Float[np.ndarray, " degree"]) -> float:
     """Roughly how many numbers the data determine."""
     modes = 2 * np.arange(signal.size) + 1
     if_even = np.sum(modes * signal / (modes + signal))
     # Data that crowd together determine no more numbers than the cells that they occupy.
-    occupied = max(_count_cells(reading, 180 / np.sqrt(if_even + 1)) for reading in readings)
+    occupied = max(
+        _count_cells(functional, 180 / np.sqrt(if_even + 1)) for functional in functionals
+    )
     return float(max(min(if_even, occupied / 2), 1))
 
 
-def allowed_error(signals: Float[np.ndarray, "reading degree"], budget: float) -> float:
-    """The share of a sum of squared errors that each approximation of each reading may take."""
+def allowed_error(signals: Float[np.ndarray, "functional degree"], budget: float) -> float:
+    """The share of a sum of squared errors that each approximation of each functional may take."""
     return max(budget / (3 * len(signals)), _FINEST * signals.sum())
 
 
-def _count_cells(reading: Reading, cell: float) -> int:
-    used = reading.weight != 0
-    ring, place = ((x[used] / cell).astype(int) for x in (90 - reading.lat, reading.lon % 360))
+def _count_cells(functional: Functional, cell: float) -> int:
+    used = functional.weight != 0
+    ring, place = (
+        (x[used] / cell).astype(int) for x in (90 - functional.lat, functional.lon % 360)
+    )
     return int(np.count_nonzero(np.bincount(ring * int(360 / cell + 1) + place)))
 
 
@@ -78,7 +86,7 @@ def last_degree(power: Float[np.ndarray, " degree"], allowed: float) -> int:
 
 
 class Channels(NamedTuple):
-    """Functions of degree and of the datum, whose products sum to a reading's response.
+    """Functions of degree and of the datum, whose products sum to a functional's response.
 
     `errors` is the sum of squares that they miss, in noise variances, per unit of degree variance.
     """
@@ -89,18 +97,18 @@ class Channels(NamedTuple):
 
 
 def radial_channels(
-    reading: Reading, variance: np.ndarray, precision: np.ndarray, allowed: float
+    functional: Functional, variance: np.ndarray, precision: np.ndarray, allowed: float
 ) -> Channels:
     """The fewest that will do: singular vectors on Chebyshev shells, weighted by the spectrum."""
-    level, exponent = np.log(reading.height), np.arange(reading.gain.size) + 2
+    level, exponent = np.log(functional.height), np.arange(functional.gain.size) + 2
     low, span = level.min(), np.ptp(level)
     if span == 0:
-        gain = reading.gain * np.exp(-exponent * low)
-        return Channels(gain[:, None], reading.weight[:, None], np.zeros(gain.size))
+        gain = functional.gain * np.exp(-exponent * low)
+        return Channels(gain[:, None], functional.weight[:, None], np.zeros(gain.size))
     shells = chebyshev.chebpts1(int(14 + 6 * np.sqrt(span * exponent[-1])))
     decay = np.exp(-np.outer(exponent, low + span * (shells + 1) / 2))
     # Errors peak at the ends of the span, at about twice their mean square.
-    scale = _sensitivity(reading) * (2 / shells.size) * (precision @ reading.weight**2)
+    scale = _sensitivity(functional) * (2 / shells.size) * (precision @ functional.weight**2)
     weighted = np.sqrt(scale * variance[: scale.size])[:, None] * decay
     _, sizes, shapes = np.linalg.svd(weighted, full_matrices=False)
     basis = shapes[: max(np.sum(np.cumsum(sizes[::-1] ** 2) > allowed), 1)].T
@@ -108,7 +116,7 @@ def radial_channels(
     blocks = np.array_split(2 * (level - low) / span - 1, level.size // _BLOCK + 1)
     factors = np.concatenate([chebyshev.chebvander(x, shells.size - 1) @ series for x in blocks])
     return Channels(
-        reading.gain[:, None] * (decay @ basis),
-        factors * reading.weight[:, None],
+        functional.gain[:, None] * (decay @ basis),
+        factors * functional.weight[:, None],
         scale * np.sum((decay - decay @ basis @ basis.T) ** 2, axis=1),
     )

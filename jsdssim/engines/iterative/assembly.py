@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jsdssim._checks.arrays import constant, is_concrete
 from jsdssim._runtime.compiling import quick_jit
 from jsdssim._runtime.host import require_host_memory
-from jsdssim.engines.iterative import accuracy, readings
+from jsdssim.engines.iterative import accuracy, functionals
 from jsdssim.engines.iterative.spectrum import cross_spectrum, spectral_root
 from jsdssim.engines.iterative.synthesis import Synthesis
 from jsdssim.engines.iterative.system import Design, System, precision_of
@@ -61,7 +61,7 @@ def design_of(problem: KrigingProblem, settings: Settings) -> tuple[Design, Arra
     syntheses = []
     too_coarse: Array | bool = False
     for data, whitener in zip(problem.sets, whiteners, strict=True):
-        found, known_whitener = _readings(data, len(root) - 1), _value_of(whitener)
+        found, known_whitener = _functionals(data, len(root) - 1), _value_of(whitener)
         if known_variance is not None and known_whitener is not None:
             precision, columns = precision_of(known_whitener), _value_of(data.columns)
             observed = 0.0 if columns is None else precision @ columns[:, -1] ** 2
@@ -87,7 +87,7 @@ def _warn_if_unresolved(problem: KrigingProblem, root: Array) -> None:
     known = _value_of(root)
     for data in problem.integral if known is not None else ():
         assert known is not None
-        grids = (grid for grid, _ in readings.layers_of(data.operator))
+        grids = (grid for grid, _ in functionals.layers_of(data.operator))
         if any(grid and known[grid.max_degree + 1 :, i].any() for i, grid in enumerate(grids)):
             warn_if_aliased(data.operator)
 
@@ -104,10 +104,10 @@ def _value_of(array: Array) -> np.ndarray | None:
     return np.asarray(array) if is_concrete(array) else None
 
 
-def _readings(data: PointData | IntegralData, max_degree: int) -> list[readings.Reading]:
+def _functionals(data: PointData | IntegralData, max_degree: int) -> list[functionals.Functional]:
     if isinstance(data, PointData):
-        return readings.of_sites(data.sites, max_degree)
-    return readings.of_operator(data.operator, max_degree)
+        return functionals.of_sites(data.sites, max_degree)
+    return functionals.of_operator(data.operator, max_degree)
 
 
 def _whitener(noise: Noise) -> Array:

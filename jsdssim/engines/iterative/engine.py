@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jsdssim._checks.arrays import as_count, as_fields, is_concrete
-from jsdssim.engines.base import Engine, Evidence, HeldOut, Job, Solution
+from jsdssim.covariance import Covariance, Spectral
+from jsdssim.engines.base import Engine, Evidence, Job, Solution, Task, no_table
+from jsdssim.engines.iterative import accuracy
 from jsdssim.engines.iterative.assembly import Preconditioning, Settings, assemble
 from jsdssim.engines.iterative.fields import Places
 from jsdssim.engines.iterative.prediction import predict
@@ -19,11 +21,14 @@ from jsdssim.engines.iterative.solution import (
     not_converged,
     solve_columns,
 )
+from jsdssim.engines.iterative.spectrum import cross_spectrum
 from jsdssim.engines.iterative.system import System
 from jsdssim.engines.problem import KrigingProblem
-from jsdssim.errors import InputError, UnsupportedError
+from jsdssim.errors import InputError
+from jsdssim.geometry import Sites
 from jsdssim.operators import Operator, as_operator
-from jsdssim.transforms.table import Table
+
+_NEGLIGIBLE, _SMALL = 1e-12, 1e-4
 
 
 class Iterative(Engine):
@@ -52,7 +57,7 @@ class Iterative(Engine):
     """
 
     name: ClassVar[str] = "iterative"
-    _uses_rows: ClassVar[bool] = False
+    is_traceable: ClassVar[bool] = False
 
     tolerance: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
@@ -104,16 +109,16 @@ class Iterative(Engine):
     def _settings(self) -> Settings:
         return Settings(self.tolerance, self.max_steps, self.preconditioner, self.signal_to_noise)
 
-    def _condition(self, problem: KrigingProblem) -> Solution:
+    def solve(self, problem: KrigingProblem) -> Solution:
         equations = assemble(problem, self._settings)
         system, root = equations.system, equations.root
         solved = solve_columns(system, [data.columns for data in problem.sets], problem.n_columns)
         nodes = Places.of(problem.nodes, len(root) - 1, root.shape[1], problem.grid.grids)
         fields = fields_at(nodes, system.design.root, solved.white)
         own = solved.white, equations, nodes, self._settings, self.variance_draws
-        return IterativeSolution(problem, solved.gram, fields, *own)
+        return IterativeSolution(solved.gram, fields, problem, *own)
 
-    def _evidence(self, problem: KrigingProblem) -> Evidence:
+    def evidence(self, problem: KrigingProblem) -> Evidence:
         system = assemble(problem, self._settings).system
         solved = solve_columns(system, [data.columns for data in problem.sets], problem.n_columns)
         of_noise = sum(data.noise.log_determinant() for data in problem.sets)
@@ -122,31 +127,34 @@ class Iterative(Engine):
             raise not_converged(self._settings)
         return evidence
 
-    def _held_out(self, problem: KrigingProblem, block: np.ndarray) -> HeldOut:
-        raise UnsupportedError(
-            "The iterative engine does not cross-validate. Condition on a part of the data "
-            "(Observations.take, or hold_out in a config), and test on the rest with "
-            "diagnostics.residuals."
-        )
-
-    def _needs(self, problem: KrigingProblem, job: Job) -> tuple[int, str]:
+    def floats_needed(self, problem: KrigingProblem, job: Job) -> tuple[int, str]:
         floats = (80 + 4 * problem.n_columns) * problem.n_data
         return floats, "Use fewer data, or fewer trend and nuisance terms."
 
-    def _check_table(self, table: Table | None) -> None:
-        if table is not None:
-            raise UnsupportedError(
-                "The iterative engine does not visit nodes one by one, so it cannot draw from a "
-                'lookup table. For the histogram use a CopulaPrior (method = "copula" in a '
-                'config); for Gaussian fields, prior.without_table() (method = "gaussian").'
-            )
-
-    def _predict(self, operator: Operator, fields: Float[Array, "k n"]) -> Float[Array, "k d"]:
-        return self.predict(operator, fields)
-
     @property
-    def _better(self) -> str:
-        return "Lower the iterative engine's tolerance."
+    def uses_quadrature(self) -> bool:
+        return False
+
+    def chosen_for(self, problem: KrigingProblem, task: Task) -> Engine:
+        if task.has_table:
+            raise no_table(self)
+        return self
+
+    def affordable(self, derived: Covariance, given: Covariance) -> Covariance:
+        """`derived` without the long, faint tail that it has past the spectrum of `given`."""
+        spectra = [cross_spectrum(each)[:, 0, 0] for each in (given, derived)]
+        if not is_concrete(spectra):
+            return derived
+        asked, found = np.asarray(spectra[0]), np.maximum(np.asarray(spectra[1]), 0)
+        ends = (
+            accuracy.last_degree(asked, _NEGLIGIBLE * asked.sum()),
+            accuracy.last_degree(found, _SMALL),
+        )
+        kept = found[: max(ends) + 1]
+        return Spectral(kept / kept.sum())
+
+    def _fields_at(self, solution: IterativeSolution, sites: Sites) -> Array:
+        return solution.fields_at(sites)
 
 
 def _as_setting(name: str, value: object) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jsdssim._checks.arrays import is_concrete
-from jsdssim.engines.iterative import readings
+from jsdssim.engines.iterative import functionals
 from jsdssim.engines.iterative.synthesis import Synthesis
 from jsdssim.geometry import Grid, Sites
 from jsdssim.geometry.layouts import ring_counts
@@ -40,7 +40,7 @@ class Places(eqx.Module):
         few = sites.size * (max_degree + 1) ** 2 <= _MOST_DIRECT_TERMS
         if few or max_degree > _HIGHEST_MESH_DEGREE or not is_concrete(sites):
             return cls(sites, grids, None)
-        found = list(readings.of_sites(sites, max_degree))
+        found = list(functionals.of_sites(sites, max_degree))
         return cls(sites, None, Synthesis.to_rounding(found, sites.size, n_layers))
 
     def __call__(self, coefficients: Array) -> Float[Array, "sites k"]:

@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jsdssim._memo import remembered
-from jsdssim.engines.iterative import readings
+from jsdssim.engines.iterative import functionals
 from jsdssim.engines.iterative.spectrum import with_degree
 from jsdssim.engines.iterative.synthesis import Synthesis
 from jsdssim.engines.iterative.system import in_groups
@@ -19,7 +18,7 @@ from jsdssim.operators import Operator
 def predict(operator: Operator, fields: Float[Array, "k n"]) -> Float[Array, "k d"]:
     """As `operator(fields)`, for fields with no degree beyond those that their grid resolves."""
     try:
-        form = remembered(operator, "harmonic form", lambda: _HarmonicForm.of(operator))
+        form = operator._once("harmonic form", lambda: _HarmonicForm.of(operator))
     except UnsupportedError:
         return operator(fields)
     return _predict(form, jnp.asarray(fields))
@@ -33,13 +32,14 @@ class _HarmonicForm(eqx.Module):
 
     @classmethod
     def of(cls, operator: Operator) -> "_HarmonicForm":
-        grids, sizes = zip(*readings.layers_of(operator), strict=True)
+        grids, sizes = zip(*functionals.layers_of(operator), strict=True)
         resolved = [0 if grid is None else grid.max_degree for grid in grids]
         found = [
-            reading._replace(
-                gain=reading.gain * (np.arange(reading.gain.size) <= resolved[reading.layer])
+            functional._replace(
+                gain=functional.gain
+                * (np.arange(functional.gain.size) <= resolved[functional.layer])
             )
-            for reading in readings.of_operator(operator, max(resolved))
+            for functional in functionals.of_operator(operator, max(resolved))
         ]
         synthesis = Synthesis.to_rounding(found, operator.shape[0], len(grids))
         seen = max((term.max_degree for term in synthesis.terms), default=0)

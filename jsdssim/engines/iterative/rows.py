@@ -12,12 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jsdssim._checks.arrays import is_concrete
-from jsdssim.covariance import Covariance, Spectral
-from jsdssim.engines.iterative import accuracy, rings
+from jsdssim.engines.iterative import rings
 from jsdssim.engines.iterative.assembly import Assembled
 from jsdssim.engines.iterative.preconditioners import Preconditioner, Whole
-from jsdssim.engines.iterative.spectrum import colour, cross_spectrum, with_degree
+from jsdssim.engines.iterative.spectrum import colour, with_degree
 from jsdssim.engines.iterative.system import System
 from jsdssim.engines.solver import conjugate_gradients, dots
 from jsdssim.geometry import Grid
@@ -25,21 +23,6 @@ from jsdssim.geometry import Grid
 # Any weights give a move of the right form, and Gauss-Newton tests where it leads.
 _UPDATE_TOLERANCE, _UPDATE_STEPS = 0.02, 300
 _LATENT_SCALE = 1e4
-_NEGLIGIBLE, _SMALL = 1e-12, 1e-4
-
-
-def band_limited(latent: Covariance, model: Covariance) -> Covariance:
-    """`latent` without the long, faint tail that it has past the spectrum of `model`."""
-    spectra = [cross_spectrum(each)[:, 0, 0] for each in (model, latent)]
-    if not is_concrete(spectra):
-        return latent
-    asked, found = np.asarray(spectra[0]), np.maximum(np.asarray(spectra[1]), 0)
-    ends = (
-        accuracy.last_degree(asked, _NEGLIGIBLE * asked.sum()),
-        accuracy.last_degree(found, _SMALL),
-    )
-    kept = found[: max(ends) + 1]
-    return Spectral(kept / kept.sum())
 
 
 class RingTransform(eqx.Module):
@@ -113,9 +96,9 @@ class HarmonicRows(eqx.Module):
     def __call__(self, field: Float[Array, " n"]) -> Float[Array, " rows"]:
         return self.factor(self.coefficients(field)).ravel()
 
-    def updater(self, slope: Array, damping: Array) -> Callable[[Array], tuple[Array, Array]]:
+    def updater(self, slope: Array, tempering: Array) -> Callable[[Array], tuple[Array, Array]]:
         """From residuals to the latent field's move and the rows' weights."""
-        spread = jnp.sqrt(self.signal + damping)
+        spread = jnp.sqrt(self.signal + tempering)
 
         def move_of(weights: Array) -> Array:
             sums = self.seen(self.scale * self.factor.transposed(weights))
@@ -123,7 +106,7 @@ class HarmonicRows(eqx.Module):
 
         def system(scaled: Array) -> Array:
             weights = scaled / spread
-            image = self.factor(self.coefficients(slope * move_of(weights))) + damping * weights
+            image = self.factor(self.coefficients(slope * move_of(weights))) + tempering * weights
             return image / spread
 
         def update(residual: Array) -> tuple[Array, Array]:
@@ -135,15 +118,22 @@ class HarmonicRows(eqx.Module):
         return update
 
     def _latent_covariance(self, fields: Array) -> Array:
-        system, root = self.latent.system, self.latent.root
-        white = colour(root, self.drawn.adjoint(fields))
-        if system.design.syntheses:
-            size = len(system.design.root)
-            seen = with_degree(white, size - 1)
-            unit = jnp.sqrt(dots(seen, system.approximate_inverse(seen))) / _LATENT_SCALE
-            solved = unit * system.solve(seen / jnp.where(unit > 0, unit, 1.0)).value
-            white = white.at[:size, :size].set(solved)
-        return self.drawn(colour(root, white))
+        root = self.latent.root
+        return self.drawn(
+            colour(root, given_data(self.latent, colour(root, self.drawn.adjoint(fields))))
+        )
+
+
+def given_data(latent: Assembled, white: Array) -> Array:
+    """The posterior covariance of the coefficients of unit prior variance, times `white`."""
+    system = latent.system
+    if not system.design.syntheses:
+        return white
+    size = len(system.design.root)
+    seen = with_degree(white, size - 1)
+    unit = jnp.sqrt(dots(seen, system.approximate_inverse(seen))) / _LATENT_SCALE
+    solved = unit * system.solve(seen / jnp.where(unit > 0, unit, 1.0)).value
+    return white.at[:size, :size].set(solved)
 
 
 def _orthogonal_rows(information: Array) -> Array:

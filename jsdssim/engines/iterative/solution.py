@@ -1,6 +1,6 @@
 """What the iterative engine knows once it has solved for the columns."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,18 +9,21 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
 from jsdssim._checks.arrays import is_concrete
-from jsdssim._memo import remembered
-from jsdssim.engines.base import Check, Kriged, NoCovarianceError, Solution, Status, Steps
+from jsdssim._runtime.memo import Memoised
+from jsdssim.engines.base import Draws, Kriged, Solution
+from jsdssim.engines.diagnosis import Check, Diagnosis
 from jsdssim.engines.iterative import variance
 from jsdssim.engines.iterative.assembly import Assembled, Settings, design_of
 from jsdssim.engines.iterative.fields import Places
 from jsdssim.engines.iterative.preconditioners import Whole
 from jsdssim.engines.iterative.spectrum import colour, with_degree
 from jsdssim.engines.iterative.system import COLUMNS_AT_ONCE, System, in_groups
+from jsdssim.engines.iterative.warped import fitter_of
+from jsdssim.engines.problem import KrigingProblem
 from jsdssim.engines.solver import dots
-from jsdssim.errors import ConvergenceError, InputError, UnsupportedError
+from jsdssim.engines.warped import Fitter, WarpedData
+from jsdssim.errors import ConvergenceError, InputError
 from jsdssim.geometry import Sites
-from jsdssim.transforms.table import Table
 
 _DESIGN_MARGIN = 10.0
 _CHECKED_NODES = 2 * COLUMNS_AT_ONCE
@@ -69,25 +72,18 @@ def not_converged(settings: Settings) -> ConvergenceError:
     )
 
 
-class IterativeSolution(Solution):
+class IterativeSolution(Solution, Memoised):
     """`white` holds the columns' coefficients in units of their prior standard deviations."""
 
+    problem: KrigingProblem
     white: Float[Array, "order degree 2 layer c"]
     equations: Assembled
     nodes: Places
     settings: Settings = eqx.field(static=True)
     variance_draws: int = eqx.field(static=True)
 
-    has_path: ClassVar[bool] = False
-
     def variance(self) -> Float[Array, " n"]:
         return self._variance_at(self.nodes)
-
-    def covariance(self) -> Float[Array, "n n"]:
-        raise NoCovarianceError(
-            "The iterative engine forms no covariance matrix. Estimate what you need of it from "
-            "realizations, or use the exact engine."
-        )
 
     def at(self, sites: Sites) -> Kriged:
         root = self.equations.system.design.root
@@ -98,16 +94,11 @@ class IterativeSolution(Solution):
         root = self.equations.system.design.root
         return fields_at(Places.of(sites, len(root) - 1, root.shape[1]), root, self.white)
 
-    def plan(self, route: Any) -> Array:
-        return jnp.zeros(())
-
-    def draw(
-        self, plan: Any, keys: Key[Array, " r"], centres: Array, table: Table | None
-    ) -> tuple[Array, Status]:
+    def draw(self, keys: Key[Array, " r"]) -> Draws:
         system, root = self.equations.system, self.equations.root
         n_seen = len(system.design.root)
 
-        def of_keys(keys: Array) -> tuple[Array, Status]:
+        def of_keys(keys: Array) -> tuple[Array, dict]:
             seen_keys, unseen_keys = jax.vmap(jax.random.split, out_axes=1)(keys)
             found = system.solve(system.perturbations(seen_keys))
             white = with_degree(found.value, len(root) - 1)
@@ -118,61 +109,66 @@ class IterativeSolution(Solution):
             status = {"converged": found.converged, "steps": found.steps}
             return self.nodes(colour(root, white)), status
 
-        return in_groups(of_keys, keys)
+        fields, status = in_groups(of_keys, keys)
+        return Draws(fields.T, status)
 
-    def steps(self, plan: Any, departures: Array) -> Steps:
-        raise UnsupportedError(
-            "The iterative engine draws all nodes at once, so it has no kriging steps to replay. "
-            "Use another engine."
-        )
+    def fitter(self, data: WarpedData) -> Fitter:
+        return fitter_of(data, self.equations, self.settings)
 
-    @property
-    def floats_per_plan(self) -> int:
-        return 1
+    def diagnosis(self) -> Diagnosis:
+        return _Diagnosis(self)
 
     @property
-    def floats_per_realization(self) -> int:
+    def floats_per_draw(self) -> int:
         # The solver takes a few columns at a time, and a batch should not hold fewer.
         solving = min(
             4 * self.equations.system.design.floats_per_column, _BATCH_FLOATS // COLUMNS_AT_ONCE
         )
         return max(solving, 5 * len(self.fields))
 
-    def check(self, count: int, draws: bool) -> Check:
-        """Kriging on a finer discretisation, with a solve of its own for each node's variance."""
-        size = len(self.fields)
-        nodes = np.random.default_rng(0).choice(size, min(count, _CHECKED_NODES, size), False)
-        sites, system = self.problem.nodes[nodes], self.equations.system
-        finer = self.settings._replace(tolerance=self.settings.tolerance / _FINER)
-        design, root = design_of(self.problem, finer)
-        preconditioner = system.preconditioner
-        if design.shape != system.design.shape:
-            preconditioner = _rebuilt(design, isinstance(preconditioner, Whole))
-        refined = System(design, preconditioner, finer.tolerance, 2 * finer.max_steps)
-        columns = [data.columns for data in self.problem.sets]
-        white = solve_columns(refined, columns, self.problem.n_columns).white
-        places = Places(sites, None, None)
-        rough = System(design, preconditioner, _VARIANCE_TOLERANCE, refined.max_steps)
-        exact = variance.solved_variance(rough, places) + _unseen(root, design.root, sites)
-        reference = Kriged(fields_at(places, design.root, white), exact)
-        if not all(np.isfinite(part).all() for part in reference):
-            raise self.failure()
-        own = Kriged(self.fields[nodes], self._variance_at(places))
-        return Check(nodes, reference, own, None)
-
-    def failure(self) -> InputError:
-        return not_converged(self.settings)
-
     def _variance_at(self, places: Places) -> Array:
         system = self.equations.system
         if isinstance(system.preconditioner, Whole):
             seen = variance.exact_variance(system, places)
         else:
-            draws = remembered(self, "draws", lambda: variance.draws(system, self.variance_draws))
+            draws = self._once("draws", lambda: variance.draws(system, self.variance_draws))
             seen = variance.sampled_variance(system, places, *draws)
         if is_concrete(seen) and not np.isfinite(seen).all():
-            raise self.failure()
+            raise not_converged(self.settings)
         return seen + _unseen(self.equations.root, system.design.root, places.sites)
+
+
+class _Diagnosis(Diagnosis):
+    solution: IterativeSolution
+
+    def check(self, count: int, draws: bool) -> Check:
+        """Kriging on a finer discretisation, with a solve of its own for each node's variance."""
+        solution, size = self.solution, len(self.solution.fields)
+        nodes = np.random.default_rng(0).choice(size, min(count, _CHECKED_NODES, size), False)
+        sites, system = solution.problem.nodes[nodes], solution.equations.system
+        finer = solution.settings._replace(tolerance=solution.settings.tolerance / _FINER)
+        design, root = design_of(solution.problem, finer)
+        preconditioner = system.preconditioner
+        if design.shape != system.design.shape:
+            preconditioner = _rebuilt(design, isinstance(preconditioner, Whole))
+        refined = System(design, preconditioner, finer.tolerance, 2 * finer.max_steps)
+        columns = [data.columns for data in solution.problem.sets]
+        white = solve_columns(refined, columns, solution.problem.n_columns).white
+        places = Places(sites, None, None)
+        rough = System(design, preconditioner, _VARIANCE_TOLERANCE, refined.max_steps)
+        exact = variance.solved_variance(rough, places) + _unseen(root, design.root, sites)
+        reference = Kriged(fields_at(places, design.root, white), exact)
+        if not all(np.isfinite(part).all() for part in reference):
+            raise not_converged(solution.settings)
+        own = Kriged(solution.fields[nodes], solution._variance_at(places))
+        return Check(nodes, reference, own, None)
+
+    def failure(self, jitter: float) -> InputError:
+        return not_converged(self.solution.settings)
+
+    @property
+    def remedy(self) -> str:
+        return "Lower the iterative engine's tolerance."
 
 
 def _unseen(root: Array, seen: Array, sites: Sites) -> Array:

@@ -16,8 +16,8 @@ from jaxtyping import Array, Float, Int
 from jsdssim._checks.arrays import constant
 from jsdssim._runtime.host import require_host_memory
 from jsdssim.engines.iterative import accuracy, rings
+from jsdssim.engines.iterative.functionals import Functional
 from jsdssim.engines.iterative.kernel import Kernel
-from jsdssim.engines.iterative.readings import Reading
 from jsdssim.engines.iterative.spectrum import with_degree
 from jsdssim.engines.iterative.tiles import Tiles, Tiling, first_cells
 
@@ -98,7 +98,7 @@ class Synthesis(eqx.Module):
     @classmethod
     def of(
         cls,
-        readings: Sequence[Reading],
+        functionals: Sequence[Functional],
         variance: Float[np.ndarray, "degree layer"],
         precision: Float[np.ndarray, " n_data"],
         tolerance: float,
@@ -108,29 +108,35 @@ class Synthesis(eqx.Module):
 
         `observed` is the data's sum of squares over their noise, which counts if it is larger.
         """
-        readings = [reading for reading in readings if reading.weight.any()]
-        if not readings:
+        functionals = [functional for functional in functionals if functional.weight.any()]
+        if not functionals:
             return cls((), constant(1.0), precision.size)
-        reaches = np.array([accuracy.reach(reading, precision) for reading in readings])
-        signals = reaches * variance.T[[reading.layer for reading in readings]]
-        determined = accuracy.determined(readings, signals.sum(axis=0))
+        reaches = np.array([accuracy.reach(functional, precision) for functional in functionals])
+        signals = reaches * variance.T[[functional.layer for functional in functionals]]
+        determined = accuracy.determined(functionals, signals.sum(axis=0))
         share = signals.sum() / observed if observed > signals.sum() > 0 else 1.0
         allowed = accuracy.allowed_error(signals, tolerance**2 * determined * share)
         groups: dict[int, list[int]] = {}
-        for i, reading in enumerate(readings):
-            first = next(j for j, other in enumerate(readings) if _share_a_mesh(reading, other))
+        for i, functional in enumerate(functionals):
+            first = next(
+                j for j, other in enumerate(functionals) if _share_a_mesh(functional, other)
+            )
             groups.setdefault(first, []).append(i)
         terms = (
-            _term([readings[i] for i in group], reaches[group], variance, precision, allowed)
+            _term([functionals[i] for i in group], reaches[group], variance, precision, allowed)
             for group in groups.values()
         )
         return cls(tuple(terms), constant(determined), precision.size)
 
     @classmethod
-    def to_rounding(cls, readings: Sequence[Reading], size: int, n_layers: int) -> "Synthesis":
+    def to_rounding(
+        cls, functionals: Sequence[Functional], size: int, n_layers: int
+    ) -> "Synthesis":
         """Right to about 1e-9 of what fields with a flat spectrum give."""
-        flat = np.ones((readings[0].gain.size if readings else 1, n_layers))
-        return cls.of(readings, accuracy.assumed_variance(readings, flat, 1e7), np.ones(size), 0.01)
+        flat = np.ones((functionals[0].gain.size if functionals else 1, n_layers))
+        return cls.of(
+            functionals, accuracy.assumed_variance(functionals, flat, 1e7), np.ones(size), 0.01
+        )
 
     def error(self, variance: Float[Array, "degree layer"]) -> Float[Array, ""]:
         """About the most that its approximations move an estimate, in standard deviations (rms)."""
@@ -147,21 +153,21 @@ class Synthesis(eqx.Module):
         return sum((term.adjoint(data, shape[0] - 1) for term in self.terms), nothing)
 
 
-def _share_a_mesh(a: Reading, b: Reading) -> bool:
+def _share_a_mesh(a: Functional, b: Functional) -> bool:
     same_places = np.array_equal(a.lat, b.lat) and np.array_equal(a.lon, b.lon)
     return a.component == b.component and same_places
 
 
 def _term(
-    readings: Sequence[Reading],
-    reaches: Float[np.ndarray, "reading degree"],
+    functionals: Sequence[Functional],
+    reaches: Float[np.ndarray, "functional degree"],
     variance: np.ndarray,
     precision: np.ndarray,
     allowed: float,
 ) -> Term:
-    n_data, component = precision.size, readings[0].component
-    rows = np.flatnonzero(np.any([reading.weight != 0 for reading in readings], axis=0))
-    layers = np.eye(variance.shape[1])[[reading.layer for reading in readings]]
+    n_data, component = precision.size, functionals[0].component
+    rows = np.flatnonzero(np.any([functional.weight != 0 for functional in functionals], axis=0))
+    layers = np.eye(variance.shape[1])[[functional.layer for functional in functionals]]
     signals = reaches * (layers @ variance.T)
     degree = min(max(accuracy.last_degree(s, allowed) for s in signals), len(variance) - 1)
     require_host_memory(
@@ -170,16 +176,16 @@ def _term(
         "End the prior's spectrum at a lower degree, or use another engine.",
     )
     channels = []
-    for reading in readings:
-        kept = reading.take(rows)._replace(gain=reading.gain[: degree + 1])
-        own = variance[:, reading.layer]
+    for functional in functionals:
+        kept = functional.take(rows)._replace(gain=functional.gain[: degree + 1])
+        own = variance[:, functional.layer]
         channels.append(accuracy.radial_channels(kept, own, precision[rows], allowed))
     gains = [part.gains[..., None] * layer for part, layer in zip(channels, layers, strict=True)]
     factors = np.hstack([part.factors for part in channels])
 
     angles = np.radians([_unbroken(kept.lon), 90 - kept.lat])
     power = signals.sum(axis=0)[: degree + 1]
-    meshes = (_Mesh.of(angles, ratio, power, allowed * len(readings)) for ratio in _OVERSAMPLING)
+    meshes = (_Mesh.of(angles, ratio, power, allowed * len(functionals)) for ratio in _OVERSAMPLING)
     mesh = min(meshes, key=lambda mesh: mesh.cost)
     places = angles / mesh.step - mesh.origin[:, None]
     tiles = Tiles.of(places, factors, rows, n_data, mesh.kernel, mesh.tiling)
@@ -200,7 +206,7 @@ def _term(
         rings.ring_table(resampling, rings.base_table(degree)),
         constant(waves.reshape(lon.size, -1)),
         tiles,
-        constant(np.radians(90 - readings[0].lat)[np.asarray(tiles.rows)]),
+        constant(np.radians(90 - functionals[0].lat)[np.asarray(tiles.rows)]),
         constant(errors.T @ layers),
         component,
     )

@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Array
 
 from jsdssim._checks.arrays import as_count
 from jsdssim.engines import dense
@@ -16,6 +17,7 @@ from jsdssim.engines.neighbourhood.solution import (
 )
 from jsdssim.engines.problem import KrigingProblem
 from jsdssim.errors import UnsupportedError
+from jsdssim.geometry import Sites
 
 
 class Neighbourhood(Engine):
@@ -33,10 +35,10 @@ class Neighbourhood(Engine):
     def __init__(self, neighbours: int = 30) -> None:
         self.neighbours = as_count("neighbours", neighbours)
 
-    def _condition(self, problem: KrigingProblem) -> Solution:
+    def solve(self, problem: KrigingProblem) -> Solution:
         return NeighbourhoodSolution.of(problem, self.neighbours)
 
-    def _evidence(self, problem: KrigingProblem) -> Evidence:
+    def evidence(self, problem: KrigingProblem) -> Evidence:
         points = problem.without_integral()
         if points.points is None:
             found = None
@@ -50,7 +52,7 @@ class Neighbourhood(Engine):
         of_points = 0.0 if found is None else found.log_determinant
         return Evidence(solution.gram, solution.log_determinant + of_points)
 
-    def _held_out(self, problem: KrigingProblem, block: np.ndarray) -> HeldOut:
+    def held_out(self, problem: KrigingProblem, block: np.ndarray) -> HeldOut:
         if problem.integral:
             raise UnsupportedError(
                 "The neighbourhood engine cross-validates point data only. For integral data, use "
@@ -60,7 +62,7 @@ class Neighbourhood(Engine):
             return dense.held_out(problem, block)
         return likelihood.held_out(problem, block, self.neighbours)
 
-    def _needs(self, problem: KrigingProblem, job: Job) -> tuple[int, str]:
+    def floats_needed(self, problem: KrigingProblem, job: Job) -> tuple[int, str]:
         points, walks = problem.without_integral(), job == "condition" or bool(problem.integral)
         k, n_nodes = min(self.neighbours, problem.nodes.size + problem.n_points), problem.nodes.size
         floats = walks * (4 * k * n_nodes + 8 * k**2)
@@ -75,9 +77,5 @@ class Neighbourhood(Engine):
             return floats + walks * 2 * n_nodes * problem.n_points, remedy
         return floats, "Use fewer neighbours or a coarser grid."
 
-    @property
-    def _better(self) -> str:
-        return (
-            f"Set neighbours={2 * self.neighbours}, or use the exact engine. A very smooth "
-            "covariance, such as the Gaussian, is the hardest: a Matérn model or a nugget helps."
-        )
+    def _fields_at(self, solution: NeighbourhoodSolution, sites: Sites) -> Array:
+        return solution.fields_at(sites)

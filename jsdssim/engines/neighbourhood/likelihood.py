@@ -10,7 +10,7 @@ from jsdssim.covariance import Covariance
 from jsdssim.engines.base import Evidence, HeldOut
 from jsdssim.engines.neighbourhood.cells import Cells, Sums, View
 from jsdssim.engines.neighbourhood.kriging import Members, side_by_side, solve
-from jsdssim.engines.neighbourhood.surveys import solved
+from jsdssim.engines.neighbourhood.point_kriging import solved
 from jsdssim.engines.problem import KrigingProblem
 
 

@@ -25,9 +25,14 @@ def is_smooth(problem: KrigingProblem) -> bool:
             for centre in np.random.default_rng(0).choice(positions, _PATCHES)
         ]
     )
-    sites = jax.tree.map(lambda leaf: constant(np.asarray(leaf)[patches]), problem.nodes)
+    sites = take_sites(problem.nodes, patches)
     variances = np.linalg.eigvalsh(np.asarray(_matrices(problem.covariance, sites)))
     return bool(np.mean(variances[:, 0] < _NEARLY_SINGULAR * variances.mean(axis=1)) >= 0.25)
+
+
+def take_sites(sites: Sites, numbers: np.ndarray) -> Sites:
+    """`sites[numbers]` on the host, which compiles nothing."""
+    return jax.tree.map(lambda leaf: constant(np.asarray(leaf)[numbers]), sites)
 
 
 @quick_jit

@@ -1,37 +1,40 @@
 """The solution of the neighbourhood engine: point data first, then integral data, then the walk."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Float
 
-from jsdssim._checks.arrays import constant, is_concrete
-from jsdssim._runtime.compiling import in_precision, on_host, quick_jit, whole
+from jsdssim._checks.arrays import constant
+from jsdssim._runtime.compiling import quick_jit
 from jsdssim.engines import dense
-from jsdssim.engines.base import (
-    Check,
-    Kriged,
-    NoCovarianceError,
-    Solution,
-    Status,
-    Steps,
-    step_uniforms,
-)
-from jsdssim.engines.neighbourhood import integral, levels
+from jsdssim.engines.base import Kriged, Solution
+from jsdssim.engines.diagnosis import Check, Diagnosis
 from jsdssim.engines.neighbourhood.cells import Cells
-from jsdssim.engines.neighbourhood.screens import CellScreen, ExactScreen, Screen, Systems
-from jsdssim.engines.neighbourhood.smoothness import is_smooth
-from jsdssim.engines.neighbourhood.surveys import MOST_STEPS, FewPoints, ManyPoints, Survey
+from jsdssim.engines.neighbourhood.conditioning_sets import (
+    CellSets,
+    ConditioningSets,
+    ExactSets,
+    Systems,
+)
+from jsdssim.engines.neighbourhood.point_kriging import (
+    MOST_STEPS,
+    FewPoints,
+    ManyPoints,
+    PointKriging,
+)
+from jsdssim.engines.neighbourhood.sampler import NeighbourhoodSampler, WalkCovariance, fixed_path
+from jsdssim.engines.neighbourhood.smoothness import is_smooth, take_sites
 from jsdssim.engines.neighbourhood.sweep import Plan, as_given, sweep
 from jsdssim.engines.problem import KrigingProblem, prior_variance
 from jsdssim.engines.reduction import Reduced, reduce
+from jsdssim.engines.warped import DenseFitter, Fitter, WarpedData
 from jsdssim.errors import ConvergenceError, InputError
 from jsdssim.geometry import Sites
-from jsdssim.transforms.table import Table, draw
 
 _EXACT_VARIANCE_UP_TO = 4096
 _PROBES = 256
@@ -53,42 +56,36 @@ def has_few_points(problem: KrigingProblem, k: int) -> bool:
     return needs_matrix(problem) or problem.n_points <= _FEW * k**2
 
 
-class _Route(NamedTuple):
-    paths: Int[Array, "... n"]
-    near: Any
-    blocks: Int[Array, "... blocks width"] | None
-
-
 class NeighbourhoodSolution(Solution):
     """`log_determinant` is the integral data's part of log det S."""
 
+    problem: KrigingProblem
     k: int = eqx.field(static=True)
     log_determinant: Float[Array, ""]
-    _survey: Survey
-    _screen: Screen
+    _of_points: PointKriging
+    _sets: ConditioningSets
     _rows: Float[Array, "r n"] | None
     _shift: Float[Array, "n c"] | None  # What the integral data add to the fields.
 
     @classmethod
     def of(cls, problem: KrigingProblem, k: int) -> "NeighbourhoodSolution":
         points, width = problem.without_integral(), min(k, problem.nodes.size + problem.n_points)
-        survey: Survey
-        screen: Screen
+        kriging: PointKriging
+        sets: ConditioningSets
         if needs_matrix(problem):
-            survey, fields = FewPoints.of(points)
-            screen = ExactScreen.of(points, survey.factored, width)
+            kriging, fields = FewPoints.of(points)
+            sets = ExactSets.of(points, kriging.factored, width)
         else:
-            screen = CellScreen(width, Cells.of(points))
+            sets = CellSets(width, Cells.of(points))
             few = has_few_points(problem, k)
-            survey, fields = FewPoints.of(points) if few else ManyPoints.of(points, screen.cells, k)
+            kriging, fields = FewPoints.of(points) if few else ManyPoints.of(points, sets.cells, k)
+        own = cls(kriging.gram, fields, problem, k, constant(0.0), kriging, sets, None, None)
         if not problem.integral:
-            return cls(problem, survey.gram, fields, k, constant(0.0), survey, screen, None, None)
+            return own
         reduced = reduce(problem.integral, _deviation(points), problem.jitter)
-        own = cls(
-            problem, survey.gram, fields, k, constant(0.0), survey, screen, reduced.matrix, None
-        )
-        gram, fields, log_determinant, shift = _add_integral(own, own._fixed_plan(), reduced)
-        return cls(problem, gram, fields, k, log_determinant, survey, screen, reduced.matrix, shift)
+        plan = NeighbourhoodSampler(points, sets, reduced.matrix).fixed_plan()
+        gram, fields, log_determinant, shift = _add_integral(own, plan, reduced)
+        return cls(gram, fields, problem, k, log_determinant, kriging, sets, reduced.matrix, shift)
 
     @property
     def _points(self) -> KrigingProblem:
@@ -96,168 +93,36 @@ class NeighbourhoodSolution(Solution):
 
     def variance(self) -> Float[Array, " n"]:
         if self._rows is None:
-            return self._survey.variance(self._points, self.problem.nodes)
+            return self._of_points.variance(self._points, self.problem.nodes)
         return jnp.minimum(self._probed(None), _deviation(self._points) ** 2)
 
-    def covariance(self) -> Array:
-        raise NoCovarianceError(
-            "The neighbourhood engine forms no covariance matrix. Use the exact engine, or "
-            "estimate the entries that you need from an ensemble."
-        )
-
     def at(self, sites: Sites) -> Kriged:
-        fields = self._survey.fields(self._points, sites)
+        fields = self._of_points.fields(self._points, sites)
         if self._shift is None:
-            return Kriged(fields, self._survey.variance(self._points, sites))
-        beside = self._screen.beside(self._points, sites)
+            return Kriged(fields, self._of_points.variance(self._points, sites))
+        beside = self._sets.beside(self._points, sites)
         variance = self._probed(beside) + beside.deviations**2
         most = prior_variance(self.problem.covariance, sites)
         return Kriged(fields + _carried(beside, self._shift), jnp.minimum(variance, most))
 
     def fields_at(self, sites: Sites) -> Float[Array, "n c"]:
-        fields = self._survey.fields(self._points, sites)
+        fields = self._of_points.fields(self._points, sites)
         if self._shift is None:
             return fields
-        return fields + _carried(self._screen.beside(self._points, sites), self._shift)
+        return fields + _carried(self._sets.beside(self._points, sites), self._shift)
 
-    def route(self, paths: Int[Array, "... n"]) -> _Route:
-        return self._route(paths, is_random=False)
+    def path_sampler(self) -> NeighbourhoodSampler:
+        return NeighbourhoodSampler(self._points, self._sets, self._rows)
 
-    def random_route(self, paths: Int[Array, "... n"]) -> _Route:
-        return self._route(paths, is_random=True)
+    def fitter(self, data: WarpedData) -> Fitter:
+        return DenseFitter.of(data, WalkCovariance(self.path_sampler().fixed_plan()))
 
-    def _route(self, paths: Array, is_random: bool) -> _Route:
-        near = self._screen.route(self._points, paths)
-        if self._rows is not None:
-            return _Route(paths, near, None)
-        traced = not is_concrete(paths, near)
-        if traced and not is_random:  # A trace must know the depth beforehand.
-            return _Route(paths, near, constant(levels.one_by_one(paths.shape)))
-
-        def find(paths: np.ndarray, near: Any) -> np.ndarray:
-            return levels.blocks_of(paths, self._screen.earlier(near), traced)
-
-        shape = *paths.shape[:-1], *levels.block_shape(paths.shape[-1], self._screen.k)
-        return _Route(paths, near, on_host(find, lambda: whole(*shape), paths, near))
-
-    def plan(self, route: _Route) -> Plan:
-        neighbours, weights, deviations = self._screen.along(self._points, route.paths, route.near)
-        steps = route.paths, jnp.maximum(neighbours, 0), weights, deviations
-        if self._rows is None:
-            return Plan(*steps, None, route.blocks)
-        n = len(self.fields)
-        block = integral.block_size(len(self._rows), n)
-        filling = (0, -n % block)
-        steps = (
-            jnp.pad(steps[0], filling, constant_values=n),
-            jnp.pad(steps[1], (filling, (0, 0))),
-            jnp.pad(weights, (filling, (0, 0))),
-            jnp.pad(deviations, filling),
-        )
-        return Plan(*steps, integral.gains(integral.responses(self._rows, *steps), block))
-
-    def in_float32(self, plan: Plan) -> Plan:
-        # What precise integral data leave unfitted shrinks along the path by more than 7 digits.
-        return in_precision(plan, jnp.float32) if plan.gains is None else plan
-
-    def draw(
-        self, plan: Plan, keys: Key[Array, " r"], centres: Array, table: Table | None
-    ) -> tuple[Array, Status]:
-        centres, table = in_precision((centres, table), plan.weights.dtype)
-        uniforms = step_uniforms(keys, len(centres), centres.dtype)
-        if table is None:
-            return sweep(plan, jax.scipy.special.ndtri(uniforms), as_given).departures, {}
-
-        def from_table(mean: Array, deviation: Array, node: Array, uniform: Array) -> Array:
-            return draw(table, centres[node] + mean, deviation, uniform, node[..., None])
-
-        return sweep(plan, uniforms, from_table).departures, {}
-
-    def steps(self, plan: Plan, departures: Array) -> Steps:
-        def recover(mean: Array, deviation: Array, node: Array, departure: Array) -> Array:
-            drawn = deviation > 0
-            return jnp.where(drawn, departure - mean, 0) / jnp.where(drawn, deviation, 1)
-
-        nodes = plan.targets[: len(departures)]
-        swept = sweep(plan, departures[nodes], recover)
-        return Steps(nodes, swept.means, swept.deviations**2)
+    def diagnosis(self) -> Diagnosis:
+        return _Diagnosis(self)
 
     @property
-    def floats_per_plan(self) -> int:
-        n_rows = 0 if self._rows is None else len(self._rows)
-        return len(self.fields) * (4 * self._screen.k + 5 * n_rows)
-
-    @property
-    def floats_per_realization(self) -> int:
+    def floats_per_draw(self) -> int:
         return 4 * len(self.fields)
-
-    @property
-    def path_cost(self) -> float:
-        return self._screen.k**2 / 10 + (0 if self._rows is None else len(self._rows))
-
-    def contradiction(self, mix: np.ndarray) -> tuple[int, ...]:
-        if not any(data.noise.has_exact for data in self.problem.sets):
-            return ()
-        deviation, field = np.asarray(_deviation(self._points)), np.asarray(self.fields) @ mix
-        thrown = abs(field[deviation > 0] / deviation[deviation > 0]).max(initial=0)
-        if rows := self._survey.contradiction(self._points, mix, thrown):
-            return rows
-        first = self.problem.n_points
-        for data in self.problem.integral:
-            if data.noise.has_exact:
-                given = np.asarray(data.columns) @ mix
-                made, size = np.asarray(data.operator(np.stack([field, deviation])))
-                missed = abs(given - made) * (np.asarray(data.noise.variance) == 0)
-                if missed.max() > 1e-3 * max(abs(given).max(), abs(size).max()):
-                    return tuple(first + np.argsort(-missed)[:2])
-            first += data.size
-        return ()
-
-    def failure(self) -> InputError:
-        if isinstance(self._survey, ManyPoints) and not self._survey.converged:
-            return ConvergenceError(
-                f"The neighbourhood engine's solve did not converge in {MOST_STEPS:,} steps: the "
-                "covariance is too smooth for data this dense and precise. Give the data more "
-                "noise, add a nugget, or choose a rougher model."
-            )
-        return super().failure()
-
-    @property
-    def checks_itself(self) -> bool:
-        if self._rows is None:
-            return isinstance(self._survey, ManyPoints)
-        return self.k < len(self.fields) + self.problem.n_points <= _CHECKED_STEPS
-
-    @property
-    def checks_draws(self) -> bool:
-        is_cut = self.k < len(self.fields) + self.problem.n_points
-        return is_cut and self._rows is None and is_smooth(self.problem)
-
-    def check(self, count: int, draws: bool) -> Check:
-        path = _fixed_path(len(self.fields))[:_CHECKED_STEPS]
-        nodes = path[-count:]
-        fields, sites = np.asarray(self.fields)[nodes], _take(self.problem.nodes, nodes)
-        if self._rows is not None:
-            own = Kriged(fields, self.variance()[nodes])
-            return Check(nodes, self._reference_with_integral(nodes, sites), own, None)
-        reference = own = Kriged(fields, self._survey.variance(self._points, sites))
-        if isinstance(self._survey, ManyPoints):
-            reference = self._survey.locally(self._points, sites, 12 * self.k, 8 * self.k, True)
-        if not draws:
-            return Check(nodes, reference, own, None)
-        route = _Route(constant(path), self._screen.route(self._points, constant(path)), None)
-        return Check(nodes, reference, own, _last_variances(self, route, nodes.size))
-
-    def _reference_with_integral(self, nodes: np.ndarray, sites: Sites) -> Kriged:
-        if dense.floats_needed(self.problem, "condition", with_nodes=True) <= _DENSE_CHECK_FLOATS:
-            exact = dense.kriged_afresh(self.problem, sites)
-            if np.isfinite(exact.fields).all():  # Exact data that repeat others make S singular.
-                return exact
-        better = NeighbourhoodSolution.of(self.problem, 3 * self.k)
-        return Kriged(better.fields[nodes], better.variance()[nodes])
-
-    def _fixed_plan(self) -> Plan:
-        return _plan(self, self.route(constant(_fixed_path(len(self.fields)))))
 
     def _probed(self, beside: Systems | None) -> Array:
         """The variance of the departures on the fixed path, or of their weighted sums.
@@ -270,15 +135,99 @@ class NeighbourhoodSolution(Solution):
         n_batches = min(-(-n_probes * size // _PROBE_FLOATS), n_probes)
         probes = np.arange(n_batches * -(-n_probes // n_batches)).reshape(n_batches, -1)
         signs = np.random.default_rng(1).choice([-1.0, 1.0], n)
-        return _sum_of_squares(self._fixed_plan(), beside, signs, np.arange(n) % n_probes, probes)
+        return _sum_of_squares(
+            self.path_sampler().fixed_plan(), beside, signs, np.arange(n) % n_probes, probes
+        )
 
 
-def _fixed_path(n: int) -> np.ndarray:
-    return np.random.default_rng(0).permutation(n).astype(np.int32)
+class _Diagnosis(Diagnosis):
+    solution: NeighbourhoodSolution
 
+    def contradiction(self, mix: np.ndarray) -> tuple[int, ...]:
+        solution = self.solution
+        if not any(data.noise.has_exact for data in solution.problem.sets):
+            return ()
+        deviation, field = (
+            np.asarray(_deviation(solution._points)),
+            np.asarray(solution.fields) @ mix,
+        )
+        thrown = abs(field[deviation > 0] / deviation[deviation > 0]).max(initial=0)
+        if rows := solution._of_points.contradiction(solution._points, mix, thrown):
+            return rows
+        first = solution.problem.n_points
+        for data in solution.problem.integral:
+            if data.noise.has_exact:
+                given = np.asarray(data.columns) @ mix
+                made, size = np.asarray(data.operator(np.stack([field, deviation])))
+                missed = abs(given - made) * (np.asarray(data.noise.variance) == 0)
+                if missed.max() > 1e-3 * max(abs(given).max(), abs(size).max()):
+                    return tuple(first + np.argsort(-missed)[:2])
+            first += data.size
+        return ()
 
-def _take(sites: Sites, numbers: np.ndarray) -> Sites:
-    return jax.tree.map(lambda leaf: constant(np.asarray(leaf)[numbers]), sites)
+    def failure(self, jitter: float) -> InputError:
+        solution = self.solution
+        if isinstance(solution._of_points, ManyPoints) and not solution._of_points.converged:
+            return ConvergenceError(
+                f"The neighbourhood engine's solve did not converge in {MOST_STEPS:,} steps: the "
+                "covariance is too smooth for data this dense and precise. Give the data more "
+                "noise, add a nugget, or choose a rougher model."
+            )
+        return super().failure(jitter)
+
+    @property
+    def doubts_moments(self) -> bool:
+        solution = self.solution
+        if solution._rows is None:
+            return isinstance(solution._of_points, ManyPoints)
+        return solution.k < len(solution.fields) + solution.problem.n_points <= _CHECKED_STEPS
+
+    @property
+    def doubts_draws(self) -> bool:
+        solution = self.solution
+        is_cut = solution.k < len(solution.fields) + solution.problem.n_points
+        return is_cut and solution._rows is None and is_smooth(solution.problem)
+
+    def check(self, count: int, draws: bool) -> Check:
+        solution = self.solution
+        path = fixed_path(len(solution.fields))[:_CHECKED_STEPS]
+        nodes = path[-count:]
+        fields, sites = (
+            np.asarray(solution.fields)[nodes],
+            take_sites(solution.problem.nodes, nodes),
+        )
+        if solution._rows is not None:
+            own = Kriged(fields, solution.variance()[nodes])
+            return Check(nodes, self._reference_with_integral(nodes, sites), own, None)
+        reference = own = Kriged(fields, solution._of_points.variance(solution._points, sites))
+        if isinstance(solution._of_points, ManyPoints):
+            reference = solution._of_points.locally(
+                solution._points, sites, 12 * solution.k, 8 * solution.k, True
+            )
+        if not draws:
+            return Check(nodes, reference, own, None)
+        return Check(
+            nodes, reference, own, solution.path_sampler().last_variances(path, nodes.size)
+        )
+
+    def _reference_with_integral(self, nodes: np.ndarray, sites: Sites) -> Kriged:
+        solution = self.solution
+        if (
+            dense.floats_needed(solution.problem, "condition", with_nodes=True)
+            <= _DENSE_CHECK_FLOATS
+        ):
+            exact = dense.kriged_afresh(solution.problem, sites)
+            if np.isfinite(exact.fields).all():  # Exact data that repeat others make S singular.
+                return exact
+        better = NeighbourhoodSolution.of(solution.problem, 3 * solution.k)
+        return Kriged(better.fields[nodes], better.variance()[nodes])
+
+    @property
+    def remedy(self) -> str:
+        return (
+            f"Set neighbours={2 * self.solution.k}, or use the exact engine. A very smooth "
+            "covariance, such as the Gaussian, is the hardest: a Matérn model or a nugget helps."
+        )
 
 
 def _carried(beside: Systems, fields: Array) -> Array:
@@ -288,11 +237,6 @@ def _carried(beside: Systems, fields: Array) -> Array:
 @quick_jit
 def _deviation(problem: KrigingProblem) -> Array:
     return jnp.sqrt(prior_variance(problem.covariance, problem.nodes))
-
-
-@quick_jit
-def _plan(solution: NeighbourhoodSolution, route: Any) -> Plan:
-    return solution.plan(route)
 
 
 @quick_jit
@@ -319,14 +263,3 @@ def _sum_of_squares(
 
     count = signs.size if beside is None else beside.deviations.size
     return jax.lax.scan(add, jnp.zeros(count), probes)[0]
-
-
-@quick_jit
-def _last_variances(solution: NeighbourhoodSolution, route: Any, count: int) -> Array:
-    """The variance of the draws at the last `count` steps of a path, which may end early."""
-    path, neighbours, weights, deviations = solution.plan(route)[:4]
-    steps = jnp.arange(path.size)
-    step_of = jnp.zeros(len(solution.fields), int).at[path].set(steps)
-    picks = 1.0 * (steps[-count:, None] == steps)
-    response = integral.responses(picks, steps, step_of[neighbours], weights, deviations)
-    return jnp.sum(response**2, axis=0)

@@ -1,11 +1,14 @@
-"""Noisy point data on T(y) as Gaussian data on y, by expectation propagation (Minka 2001).
+"""Point data on T(y) as Gaussian data on y, by expectation propagation.
 
 `CopulaPrior.to_latent` matches each datum against the prior alone. That is right for a datum that
 stands alone, but its slight bias adds up where many noisy data overlap. So each is matched again,
 against the prediction of y from all the others, until those predictions settle.
+
+Nuisance terms add to T(y). Their estimate is taken from the data, what is left of them is carried
+to y by the slope of T, and both are estimated again until they settle too.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,121 +17,207 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jsdssim._checks.arrays import is_concrete
-from jsdssim.engines import Engine, Exact, Iterative, Neighbourhood
+from jsdssim._runtime.compiling import iterate
+from jsdssim.engines import Engine
 from jsdssim.errors import warn_caller
-from jsdssim.inference.gaussian.problem import Problem
-from jsdssim.model import Observations, Prior
+from jsdssim.geometry.sites import safe_sqrt
+from jsdssim.inference.approximate.propagation import (
+    LEAST_VARIANCE,
+    Cavity,
+    PseudoData,
+    Terms,
+    is_readable,
+    kriged_cavity,
+    propagate,
+)
+from jsdssim.inference.gaussian.kriging import kriging_mean
+from jsdssim.likelihoods.base import LEAST_GAIN, Likelihood, Matched
+from jsdssim.model import CopulaPrior, Observations, Prior
 from jsdssim.transforms.anamorphosis import Anamorphosis
 from jsdssim.transforms.distribution import midpoints
 
-_MOST_ROUNDS = 15
-_SETTLED, _UNSETTLED = 0.02, 0.1  # A round's rms move of y, in posterior standard deviations.
-_STEP = 0.8  # All data are matched at once, so full steps can overshoot.
+_MOST_SWEEPS, _DAMPING = 15, 0.2
+_SETTLED, _UNSETTLED = 0.02, 0.1  # A sweep's rms move of y, in posterior standard deviations.
 _EXACT = 1e-9  # Less noise than this share of the training range is none.
-_LEAST_PRECISION, _LEAST_VARIANCE = 1e-5, 1e-12
 _REACH = 8.0
 _UNITS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 _DATA_AT_ONCE = 4096
-_FEW_DATA = 500  # So few are left out exactly in less time than another engine takes to compile.
+_MOST_ESTIMATES, _SETTLED_NUISANCE = 12, 1e-3  # The second is a change in y.
+_HALF_STEP, _LEAST_SLOPE = 0.15, 0.05  # in y, and in training deviations
 
 
-class _Round(NamedTuple):
-    """The data on y, the posterior mean of y at each, and how far that moved in the round."""
+class LatentPoints(NamedTuple):
+    """The data on y. With nuisance terms, also each set's estimate of them and of y."""
 
-    scores: Float[Array, " d"]
-    spreads: Float[Array, " d"]
-    mean: Float[Array, " d"]
-    moved: Float[Array, ""]
+    sets: tuple[Observations, ...]
+    nuisance: tuple[Array, ...] = ()
+    scores: tuple[Array, ...] = ()
+    moved: Any = None
+
+    @classmethod
+    def of(
+        cls,
+        prior: CopulaPrior,
+        latent: Prior,
+        given: tuple[Observations, ...],
+        censor: bool,
+        engine: Engine,
+        jitter: float,
+    ) -> "LatentPoints":
+        transform = prior.transform
+        if all(data.nuisance is None for data in given):
+            alone = tuple(prior.to_latent(data, censor=censor) for data in given)
+            return cls(matched_jointly(transform, latent, given, alone, engine, jitter))
+
+        def estimated(sets: tuple[Observations, ...], before: tuple | None) -> "LatentPoints":
+            _, at_data, amplitudes = kriging_mean(latent, sets, engine, jitter, False, True)
+            scores = tuple(at_data[i] for i in range(len(sets)))
+            if before is None:
+                return cls(sets, tuple(amplitudes), scores, jnp.array(jnp.inf))
+            changes = map(_effect, sets, map(jnp.subtract, amplitudes, before))
+            moved = jax.lax.stop_gradient(abs(jnp.concatenate(list(changes))).max())
+            return cls(sets, tuple(amplitudes), scores, moved)
+
+        def again(now: LatentPoints) -> LatentPoints:
+            less = tuple(
+                data._with(values=data.values - _effect(data, own))
+                for data, own in zip(given, now.nuisance, strict=True)
+            )
+            slopes = [_slope_near(transform, own) for own in now.scores]
+            alone = tuple(
+                _on_latent(data, *prior._scores(data, censor), slope, own)
+                for data, slope, own in zip(less, slopes, now.nuisance, strict=True)
+            )
+            sets = matched_jointly(transform, latent, less, alone, engine, jitter, now.nuisance)
+            return estimated(sets, now.nuisance)
+
+        unit = transform.deviation
+        as_if_linear = tuple(
+            _on_latent(data, (data.values - prior.mean) / unit, data.noise / unit, unit, None)
+            for data in given
+        )
+        start = estimated(as_if_linear, None)
+        on_host = is_readable(prior, latent, given)
+        found = iterate(
+            again, start, lambda x: x.moved > _SETTLED_NUISANCE, _MOST_ESTIMATES, on_host
+        )
+        if on_host and found.moved > 30 * _SETTLED_NUISANCE:
+            _warn_unsettled("nuisance terms")
+        return found
+
+    def held_out(
+        self, transform: Anamorphosis, number: int, data: Observations, errors: Array, spread: Array
+    ) -> tuple[Array, Array]:
+        """The errors and deviations of the given set `data`, from those of its data on y."""
+        own = self.sets[number]
+        mean, variance = own.values - errors, jnp.maximum(spread**2 - own.noise_variance, 0)
+        if data.nuisance is None:
+            mean, variance = transform.moments(mean, safe_sqrt(variance))
+        else:  # The error of the amplitudes is no part of y, so T must not bend it.
+            score, amplitudes = self.scores[number], self.nuisance[number]
+            slope, change = _slope_near(transform, score), mean - _effect(own, amplitudes) - score
+            mean = transform(score) + _effect(data, amplitudes) + slope * change
+            variance *= slope**2
+        return data.values - mean, safe_sqrt(variance + data.noise_variance)
+
+
+def _effect(data: Observations, amplitudes: Array) -> Array:
+    return jnp.zeros(data.size) if data.nuisance is None else data.nuisance @ amplitudes
+
+
+@eqx.filter_jit
+def _slope_near(transform: Anamorphosis, scores: Array) -> Array:
+    rise = transform(scores + _HALF_STEP) - transform(scores - _HALF_STEP)
+    return jnp.maximum(rise / (2 * _HALF_STEP), _LEAST_SLOPE * transform.deviation)
+
+
+def _on_latent(
+    data: Observations, scores: Array, spreads: Array, slope: Array, amplitudes: Array | None
+) -> Observations:
+    """Data on y whose nuisance amplitudes keep their units. `scores` lack these `amplitudes`."""
+    nuisance = None if data.nuisance is None else data.nuisance / jnp.reshape(slope, (-1, 1))
+    own = data._with(
+        values=scores, noise=jnp.broadcast_to(spreads, (data.size,)), nuisance=nuisance
+    )
+    return own if amplitudes is None else own._with(values=scores + _effect(own, amplitudes))
 
 
 def matched_jointly(
     transform: Anamorphosis,
     latent: Prior,
-    given: list[Observations],
+    given: tuple[Observations, ...],
     alone: tuple[Observations, ...],
     engine: Engine,
     jitter: float,
+    amplitudes: tuple[Array, ...] = (),
 ) -> tuple[Observations, ...]:
-    """The data on y, from the `given` ones and those that each gives `alone`."""
+    """The data on y, from the `given` ones and those that each gives `alone`.
+
+    The first lack the nuisance terms with these `amplitudes`, and the second hold them.
+    """
     if all(is_concrete(data.noise) and not np.any(np.asarray(data.noise)) for data in given):
         return alone
     values, noise = _joined(given)
-    scores, spreads = _joined(list(alone))
+    scores, spreads = _joined(alone)
+    added = jnp.concatenate(list(map(_effect, alone, amplitudes))) if amplitudes else 0.0
     noisy = noise > _EXACT * (transform.high - transform.low)
     # A datum's bias is about the square of its spread, and n data resolve a spread over √n.
     matters = jnp.sum(jnp.where(noisy, spreads, 0.0) ** 2) > _SETTLED**2
     if values.size < 2 or (is_concrete(matters) and not matters):
         return alone
-    if values.size <= _FEW_DATA:
-        engine = Exact()
-    elif isinstance(engine, Iterative):
-        engine = Neighbourhood(30)
-    ends = np.cumsum([data.size for data in alone])[:-1]
+    ends, rows = np.cumsum([data.size for data in alone])[:-1], np.arange(values.size)
 
-    def as_sets(now: _Round) -> tuple[Observations, ...]:
-        parts = zip(alone, jnp.split(now.scores, ends), jnp.split(now.spreads, ends), strict=True)
-        return tuple(Observations(data.operator, *part) for data, *part in parts)
+    def as_sets(now: PseudoData) -> tuple[Observations, ...]:
+        parts = (jnp.split(x, ends) for x in (now.values + added, safe_sqrt(now.variances)))
+        return tuple(x._with(values=a, noise=b) for x, a, b in zip(alone, *parts, strict=True))
 
-    def advance(now: _Round) -> _Round:
-        problem = Problem.of(latent, as_sets(now), engine, jitter, "held_out").gaussian
-        left_out = engine._held_out(problem, np.arange(values.size))
-        return _rematched(transform, values, noise, noisy, now, left_out.missed, left_out.variance)
+    def cavity_of(now: PseudoData) -> Cavity:
+        return kriged_cavity(latent, as_sets(now), rows, now, engine, jitter)
 
-    def unless_settled(now: _Round, _: None) -> tuple[_Round, None]:
-        return jax.lax.cond(matters & (now.moved > _SETTLED), advance, lambda x: x, now), None
-
-    now = _Round(scores, spreads, jnp.full(values.size, 1e3), jnp.array(jnp.inf))
-    if not is_concrete(jax.lax.stop_gradient((now, latent, values, noise, jnp.zeros(())))):
-        return as_sets(jax.lax.scan(jax.checkpoint(unless_settled), now, length=_MOST_ROUNDS)[0])
-    for _ in range(_MOST_ROUNDS):
-        now = advance(now)
-        moved = float(jax.lax.stop_gradient(now.moved))
-        if np.isnan(moved):
-            return alone  # Kriging them fails too, and says why.
-        if moved <= _SETTLED:
-            break
-    if moved > _UNSETTLED:
-        warn_caller(
-            f"The noisy point data did not settle on the latent field in {_MOST_ROUNDS} rounds: "
-            f"the last moved it by {moved:.2f} posterior standard deviations (rms). "
-            "Check that the noise and the training values suit the data, or use Prior with a "
-            "lookup table."
-        )
+    likelihood = _Warped(transform, jnp.where(noisy, noise, transform.deviation))
+    start = PseudoData.first(scores - added, spreads**2)
+    now = propagate(
+        Terms((likelihood,), (values,), noisy),
+        cavity_of,
+        start._replace(moved=jnp.where(matters, jnp.inf, 0.0)),
+        damping=_DAMPING,
+        most_sweeps=_MOST_SWEEPS,
+        tolerance=_SETTLED,
+        on_host=is_readable(start, latent, alone, values, noise),
+    )
+    if is_concrete(now.moved) and np.isnan(now.moved):
+        return alone  # Kriging them fails too, and says why.
+    if is_concrete(now.moved) and now.moved > _UNSETTLED:
+        _warn_unsettled("noisy point data")
     return as_sets(now)
 
 
-def _joined(sets: list[Observations]) -> tuple[Array, Array]:
+def _warn_unsettled(what: str) -> None:
+    warn_caller(
+        f"The {what} did not settle on the latent field. Check that the noise and the training "
+        "values suit the data, or use Prior with a lookup table."
+    )
+
+
+def _joined(sets: tuple[Observations, ...]) -> tuple[Array, Array]:
     noise = [jnp.broadcast_to(data.noise, data.values.shape) for data in sets]
     return jnp.concatenate([data.values for data in sets]), jnp.concatenate(noise)
 
 
-@eqx.filter_jit
-def _rematched(
-    transform: Anamorphosis,
-    values: Array,
-    noise: Array,
-    noisy: Array,
-    now: _Round,
-    missed: Float[Array, "d 1"],
-    error_variance: Array,
-) -> _Round:
-    old = jnp.where(noisy, now.spreads, 1.0) ** -2
-    centre = jnp.where(noisy, now.scores - missed[:, 0], 0.0)
-    variance = jnp.clip(jnp.where(noisy, error_variance - 1 / old, 1.0), _LEAST_VARIANCE, 1.0)
-    each = values, jnp.where(noisy, noise, transform.deviation), centre, variance
-    precision, pull, found = jax.lax.map(
-        lambda datum: _matched(transform, *datum), each, batch_size=_DATA_AT_ONCE
-    )
-    step, old_pull = jnp.where(found, _STEP, 0.0), old * (now.scores - centre)
-    precision, pull = old + step * (precision - old), old_pull + step * (pull - old_pull)
-    mean = centre + pull / (precision + 1 / variance)
-    open_ = noisy & (variance > _LEAST_VARIANCE)
-    squares = jnp.where(open_, (mean - now.mean) ** 2 * (precision + 1 / variance), 0.0)
-    return _Round(
-        jnp.where(noisy, centre + pull / precision, now.scores),
-        jnp.where(noisy, precision**-0.5, now.spreads),
-        *jax.lax.stop_gradient((mean, jnp.sqrt(squares.sum() / jnp.maximum(open_.sum(), 1)))),
-    )
+class _Warped(Likelihood):
+    """T(y) with Gaussian noise."""
+
+    transform: Anamorphosis
+    noise: Float[Array, " n"]
+
+    def log_density(self, values: Array, latent: Array) -> Array:
+        return jax.scipy.stats.norm.logpdf(values, self.transform(latent), self.noise)
+
+    def _matched(self, values: Array, mean: Array, variance: Array) -> Matched:
+        # Where T is flat, the density is no peak that a search for the mode could find.
+        each = values, self.noise, mean, variance.clip(LEAST_VARIANCE, 1.0)
+        found = jax.lax.map(lambda x: _matched(self.transform, *x), each, batch_size=_DATA_AT_ONCE)
+        return Matched(*found)
 
 
 def _matched(
@@ -158,5 +247,5 @@ def _matched(
     expected = slope**2 / (1 + weights @ (around - slope * _UNITS) ** 2)
     alone = jnp.maximum(variance, 1 - kept)
     gain = alone * jnp.maximum(1 / kept - 1, 0) + (1 - alone) * expected
-    gain = jnp.maximum(gain, _LEAST_PRECISION * variance)
+    gain = jnp.maximum(gain, LEAST_GAIN * variance)
     return gain / variance, shift * (1 + gain) / deviation, shares[0] + shares[-1] < 1e-3

@@ -1,21 +1,21 @@
-"""The posterior of non-linear or heavy-tailed data as a Gaussian about its mode, and its check."""
+"""The Gaussian posterior of pseudo-data, and the check of a linearisation."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy.special import ndtri, stdtrit
 
-from jsdssim._checks.arrays import as_count, constant, is_concrete
-from jsdssim._memo import remembered
+from jsdssim._checks.arrays import as_count, is_concrete
+from jsdssim._runtime import Progress
 from jsdssim._runtime.compiling import quick_jit
 from jsdssim.engines import Engine
 from jsdssim.errors import InputError, warn_caller
 from jsdssim.inference.approximate.misfits import Misfit, State
 from jsdssim.inference.approximate.optimum import Objective, States
+from jsdssim.inference.approximate.pseudo_data import Approximation
 from jsdssim.inference.gaussian.kriging import KrigedPosterior, krige
 from jsdssim.inference.posterior import Posterior
 from jsdssim.inference.sampling.simulation import simulate
@@ -28,10 +28,10 @@ _DRAWS = 32
 
 
 class LinearisedPosterior(KrigedPosterior):
-    """What `condition` gives for non-linear data, or for noise with heavy tails.
+    """What `condition` gives for non-linear data, heavy tails or a likelihood.
 
-    It is Laplace's approximation, and is simulated like any other posterior. `mean` is the most
-    probable field.
+    It is Gaussian, and is simulated like any other posterior. For the first two it is Laplace's
+    approximation, whose `mean` is the most probable field.
 
     Attributes
     ----------
@@ -56,61 +56,21 @@ class LinearisedPosterior(KrigedPosterior):
 
     @property
     def _objective(self) -> Objective:
-        return Objective(self.prior, self.observations, self._misfits, self.engine, self.jitter)
+        return Objective(self.prior, self.linearised, self._misfits, self.engine, self.jitter)
 
 
 def condition_at_optimum(
-    prior: Prior, observations: tuple[Observations, ...], engine: Engine, jitter: float
+    prior: Prior,
+    observations: tuple[Observations, ...],
+    engine: Engine,
+    jitter: float,
+    progress: Progress,
 ) -> LinearisedPosterior:
-    engine._check_table(prior.node_table)
-    objective = Objective.of(prior, observations, engine, jitter)
-    states, steps = objective.optimum() if objective.misfits else ((), constant(0))
-    linear = objective.linearised(states)
-    kriged = krige(prior, linear, engine, jitter)
+    found = Approximation.of(prior, observations, engine, jitter, progress=progress)
+    kriged = krige(prior, found.sets, engine, jitter)
     parts = {field.name: getattr(kriged, field.name) for field in dataclasses.fields(kriged)}
-    parts |= {"observations": observations, "linearised": linear, "steps": steps}
-    return LinearisedPosterior(**parts, _misfits=objective.misfits, _states=states)
-
-
-class Laplace(NamedTuple):
-    """Linear Gaussian stand-ins for the data, for the evidence and for cross-validation."""
-
-    objective: Objective
-    states: States
-    sets: tuple[Observations, ...]
-
-    @classmethod
-    def of(
-        cls, prior: Prior, observations: tuple[Observations, ...], engine: Engine, jitter: float
-    ) -> "Laplace":
-        objective = Objective.of(prior, observations, engine, jitter)
-        # A fit needs a smooth loss, and the determinant is not stationary at the optimum.
-        states = objective.optimum(1e-11)[0] if objective.misfits else ()
-        return cls(objective, states, objective.linearised(states))
-
-    def log_ratio(self) -> Any:
-        """What the evidence of the data has beyond that of `sets`."""
-        return sum(map(Misfit.log_ratio, self.objective.each, self.states))
-
-    def held_out(self, errors: Array, deviations: Array) -> tuple[Array, Array]:
-        """The data's own errors and deviations, from those of `sets`."""
-        ends = np.cumsum([data.size for data in self.sets])
-        errors, deviations = jnp.asarray(errors), jnp.asarray(deviations)
-        for (number, misfit), state in zip(
-            self.objective.misfits.items(), self.states, strict=True
-        ):
-            if (tails := misfit.data.heavy_tails) is None:
-                continue
-            if not is_concrete(tails.degrees_of_freedom):
-                raise InputError("Fit degrees_of_freedom by the evidence, not cross-validation.")
-            # The Gaussian with the same central 95 %: the variance may be infinite.
-            spread = tails.scale * stdtrit(float(tails.degrees_of_freedom), 0.975) / ndtri(0.975)
-            own = slice(ends[number] - misfit.data.size, ends[number])
-            residual, noise = misfit.quadratic(state)
-            of_field = jnp.maximum(deviations[own] ** 2 - noise.variance, 0)
-            errors = errors.at[own].add(misfit.residual(state) - residual)
-            deviations = deviations.at[own].set(jnp.sqrt(of_field + spread**2))
-        return errors, deviations
+    parts |= {"observations": observations, "linearised": found.sets, "steps": found.steps}
+    return LinearisedPosterior(**parts, _misfits=found.objective.misfits, _states=found.states)
 
 
 class LinearisationError(NamedTuple):
@@ -164,7 +124,7 @@ def linearisation_error(posterior: Posterior, n: int = _DRAWS) -> LinearisationE
     figures = {}
     for (number, misfit), state in zip(objective.misfits.items(), posterior._states, strict=True):
         if misfit.function is not None:
-            seen = [posterior.engine._predict(part, departures) for part in misfit.parts]
+            seen = [posterior.engine.predict(part, departures) for part in misfit.parts]
             average, *figures[number] = _remainders(misfit, state, seen)
             sets[number] = sets[number]._with(values=sets[number].values - average)
     remainders, spreads = np.array(list(figures.values())).T
@@ -193,7 +153,7 @@ def warn_if_not_linear(posterior: Posterior) -> None:
 
 def remembered_error(posterior: Posterior) -> LinearisationError:
     """`linearisation_error`, once for each posterior."""
-    return remembered(posterior, "linearisation", lambda: linearisation_error(posterior))
+    return posterior._once("linearisation", lambda: linearisation_error(posterior))
 
 
 def _whitened_rms(misfit: Misfit, state: State, rows: Array) -> Array:

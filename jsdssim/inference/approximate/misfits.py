@@ -16,8 +16,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jsdssim._checks.arrays import constant, is_concrete
 from jsdssim._runtime.compiling import quick_jit
-from jsdssim.errors import InputError
-from jsdssim.model import Observations, Points, Prior
+from jsdssim.errors import InputError, UnsupportedError
+from jsdssim.model import Observations, Prior
 from jsdssim.noise import Correlated, Independent, Noise, StudentT
 from jsdssim.operators import NonLinear, Operator
 
@@ -50,14 +50,14 @@ class Misfit(eqx.Module):
     @classmethod
     def of(cls, prior: Prior, data: Observations, number: int) -> "Misfit":
         link, zero = data.operator, constant(0.0)
-        if isinstance(link, Points):
+        if link.gives_values_of(None):
             return cls(data, (), zero, zero)
         if data.noise_model.has_exact:
-            raise InputError(
+            raise UnsupportedError(
                 f"Data set {number} is non-linear, and some of its data have no noise. Give each "
                 "some: an iteration cannot meet them exactly."
             )
-        link = prior.align(link)
+        link = prior.align(link)  # type: ignore[arg-type]
         parts = link.parts if isinstance(link, NonLinear) else (link,)
         return cls(data._with(operator=link), parts, zero, zero)
 
@@ -103,29 +103,29 @@ class Misfit(eqx.Module):
         linear, defined = jax.linearize(self.predicted, state)[1], self.defined(state)
         return lambda change: jnp.where(defined, linear(change), 0.0)
 
-    def loss(self, residual: Array, heat: Array) -> Float[Array, ""]:
-        """Up to a constant, for noise that is `heat` times as large."""
-        if (tails := self.data.heavy_tails) is not None:
-            return -tails.log_density(residual / heat).sum()
-        return jnp.sum(self.data.noise_model.whiten(residual[:, None] / heat) ** 2) / 2
+    def loss(self, residual: Array, tempering: Array) -> Float[Array, ""]:
+        """Up to a constant, for noise that is `tempering` times as large."""
+        if (shape := self.data.likelihood) is not None:
+            return -shape.log_density(residual / (tempering * self.data.noise), 0 * residual).sum()
+        return jnp.sum(self.data.noise_model.whiten(residual[:, None] / tempering) ** 2) / 2
 
-    def quadratic(self, state: State, heat: Any = 1.0, caution: Any = 0.0) -> Quadratic:
-        """With a `caution` of 1 it lies above the misfit, as in reweighted least squares."""
+    def quadratic(self, state: State, tempering: Any = 1.0, damping: Any = 0.0) -> Quadratic:
+        """With a `damping` of 1 it lies above the misfit, as in reweighted least squares."""
         residual = jnp.where(self.defined(state), self.residual(state), 0.0)
-        tails, noise = self.data.heavy_tails, self.data.noise_model
-        if tails is None:
+        shape, noise = self.data.likelihood, self.data.noise_model
+        if shape is None:
             kind = Independent if noise.is_independent else Correlated
-            return Quadratic(residual, kind(heat**2 * jax.tree.leaves(noise)[0]))
-        bend = caution + (1 - caution) * tails._bend(residual / heat)
-        variance = heat**2 * noise.variance / (bend * tails.weight(residual / heat))
-        return Quadratic(residual / bend, Independent(variance))
+            return Quadratic(residual, kind(tempering**2 * jax.tree.leaves(noise)[0]))
+        scale = tempering * self.data.noise
+        offset, variance = shape.pseudo_data(residual / scale, 0 * residual, damping)
+        return Quadratic(scale * offset, Independent(scale**2 * variance))
 
-    def linearised(self, state: State, heat: Any = None, caution: Any = None) -> Observations:
+    def linearised(self, state: State, tempering: Any = None, damping: Any = None) -> Observations:
         """Linear data with Gaussian noise, whose misfit is the quadratic."""
-        values, noise, nuisance, slopes = _linearised(self, state, heat, caution)
+        values, noise, nuisance, slopes = _linearised(self, state, tempering, damping)
         link = self.data.operator if self.function is None else self.function._along(slopes)
         return self.data._with(
-            operator=link, values=values, noise=noise, nuisance=nuisance, degrees_of_freedom=None
+            operator=link, values=values, noise=noise, nuisance=nuisance, likelihood=None
         )
 
     @quick_jit
@@ -159,8 +159,8 @@ is_defined = quick_jit(Misfit.defined)
 
 
 @quick_jit
-def _linearised(misfit: Misfit, state: State, heat: Any, caution: Any) -> tuple:
-    residual, noise = misfit.quadratic(state, *(() if heat is None else (heat, caution)))
+def _linearised(misfit: Misfit, state: State, tempering: Any, damping: Any) -> tuple:
+    residual, noise = misfit.quadratic(state, *(() if tempering is None else (tempering, damping)))
     tangent, (nuisance, within) = misfit.tangent(state), misfit._nuisance()
     if within is not None:
         padded = jnp.pad(within, ((0, misfit.data.size), (0, 0)))

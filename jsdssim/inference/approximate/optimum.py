@@ -8,8 +8,6 @@ Each Gauss-Newton step is one kriging mean, of linearised data. Three things kee
   likelihood's own curvature, which converges far faster.
 - A step is halved until it lowers the negative log posterior. The prior's part of that is a
   parabola whose slope at each kriging mean balances the data's, so no covariance is inverted.
-
-The loop runs on the host if it can, where engines check their input, and else inside XLA.
 """
 
 import functools
@@ -23,16 +21,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jsdssim._checks.arrays import as_fields, constant, is_concrete
+from jsdssim._runtime import Progress
 from jsdssim._runtime.compiling import quick_jit
 from jsdssim.engines import Engine
-from jsdssim.engines.base import unsolved
+from jsdssim.engines.diagnosis import unsolved
 from jsdssim.errors import ConvergenceError, UnsupportedError
+from jsdssim.inference.approximate import gauss_newton as loop
 from jsdssim.inference.approximate.misfits import Misfit, State, is_defined
 from jsdssim.inference.gaussian.kriging import kriging_mean
-from jsdssim.model import Observations, Points, Prior
+from jsdssim.model import Observations, Prior
 from jsdssim.operators import NonLinear
 
-MOST_STEPS = 100
 TOLERANCE = 1e-4
 """On the squared length of a step, in posterior standard deviations."""
 
@@ -46,25 +45,25 @@ _DERIVATIVE_TOLERANCE, _DERIVATIVE_STEPS = 1e-6, 100
 States = tuple[State, ...]
 
 
-class Progress(NamedTuple):
+class Iterate(NamedTuple):
     """How far the iteration has come. The tuples have an entry per `Misfit`.
 
     Attributes
     ----------
     forces
         The slope of the prior's part of the objective, with respect to the state.
-    heat
+    tempering
         The factor on each set's noise; infinite until its residuals are known.
-    size, least, stalled
+    mismatch, least, stalled
         The last step's squared length in standard deviations, the least so far, and its age.
     """
 
     states: States
     forces: States
-    heat: tuple[Array, ...]
-    caution: tuple[Array, ...]
+    tempering: tuple[Array, ...]
+    damping: tuple[Array, ...]
     steps: Int[Array, ""]
-    size: Float[Array, ""]
+    mismatch: Float[Array, ""]
     least: Float[Array, ""]
     stalled: Int[Array, ""]
     converged: Bool[Array, ""]
@@ -94,10 +93,10 @@ class Objective(eqx.Module):
     def each(self) -> tuple[Misfit, ...]:
         return tuple(self.misfits.values())
 
-    def linearised(self, states: States, *damping: tuple[Array, ...]) -> tuple[Observations, ...]:
-        """All data sets as linear and Gaussian ones. `damping` is the heat and the caution."""
+    def linearised(self, states: States, *softening: tuple[Array, ...]) -> tuple[Observations, ...]:
+        """All data sets as linear and Gaussian ones, for a tempering and a damping if given."""
         sets = [data if data.size else _without_data(data) for data in self.observations]
-        for (number, misfit), *own in zip(self.misfits.items(), states, *damping, strict=True):
+        for (number, misfit), *own in zip(self.misfits.items(), states, *softening, strict=True):
             sets[number] = misfit.linearised(*own)
         return tuple(sets)
 
@@ -115,7 +114,7 @@ class Objective(eqx.Module):
         return states, field
 
     def seen(self, misfit: Misfit, field: Any) -> list[Array]:
-        return [self.engine._predict(part, field[None])[0] for part in misfit.parts]
+        return [self.engine.predict(part, field[None])[0] for part in misfit.parts]
 
     def start(self) -> States:
         """At the prior mean, or at the field that the data name. Terms start at 0."""
@@ -123,29 +122,28 @@ class Objective(eqx.Module):
         given = (data.start for data in self.observations if data.start is not None)
         common = next(given, prior.mean_at(prior._layout.sites))
         for misfit in self.each:
-            if isinstance(link := misfit.data.operator, Points):
-                seen = [prior.mean_at(prior.locate(link))]
+            if not misfit.parts:
+                seen = [prior.mean_at(prior.locate(misfit.data.operator))]  # type: ignore[arg-type]
             else:
                 field = common if misfit.data.start is None else misfit.data.start
                 seen = self.seen(misfit, as_fields("start", field, prior.grid.size))
             states.append(misfit.state(seen, constant(np.zeros(misfit.n_terms))))
         return tuple(states)
 
-    def descend(self, states: States, tolerance: float = TOLERANCE) -> Progress:
+    def descend(
+        self, states: States, tolerance: float = TOLERANCE, progress: Progress = None
+    ) -> Iterate:
         """Iterate from `states`."""
 
-        def step(now: Progress) -> Progress:
-            target, _ = self.kriged(self.linearised(now.states, _finite(now.heat), now.caution))
-            return _advance(self.each, now, target, tolerance)
+        def krige(now: Iterate) -> States:
+            return self.kriged(self.linearised(now.states, _finite(now.tempering), now.damping))[0]
 
-        now = _begin(self.each, states)
-        if not is_concrete(self, now):
-            return jax.lax.while_loop(_is_unfinished, step, now)
-        while _is_unfinished(jax.device_get(now)):
-            now = step(now)
-        return now
+        now, rule = _begin(self.each, states), _Descent(self.each, tolerance)
+        return loop.gauss_newton(krige, rule, now, is_concrete(self, now), progress)
 
-    def optimum(self, tolerance: float = TOLERANCE) -> tuple[States, Array]:
+    def optimum(
+        self, tolerance: float = TOLERANCE, progress: Progress = None
+    ) -> tuple[States, Array]:
         """The states there, and the number of steps. Under a trace a failure gives NaN."""
         start = self.start()
         if not is_concrete(self, start, jnp.zeros(())):
@@ -153,15 +151,15 @@ class Objective(eqx.Module):
         has_other_data = any(data.size and data.is_linear_gaussian for data in self.observations)
         if not (has_other_data or any(map(np.any, map(is_defined, self.each, start)))):
             self._require_defined(start, "at the start")
-        found = self.descend(start, tolerance)
-        if not found.converged and not np.isfinite(found.size):
+        found = self.descend(start, tolerance, progress)
+        if not found.converged and not np.isfinite(found.mismatch):
             raise ConvergenceError(
                 "The search for the most probable field met values that are not finite. If the "
                 f"data's function overflows, start nearer. Otherwise: {unsolved(self.jitter)}"
             )
         self._require_defined(found.states, "at the start, nor where the other data lead")
         if not found.converged:
-            raise not_converged(float(found.size))
+            raise not_converged(float(found.mismatch))
         return found.states, found.steps
 
     def _require_defined(self, states: States, where: str) -> None:
@@ -170,7 +168,7 @@ class Objective(eqx.Module):
 
     def _traced_optimum(self, start: States, tolerance: float) -> tuple[States, Array]:
         """Its derivatives follow from the optimum's being a fixed point of the step."""
-        if not self.engine._uses_rows and any(misfit.function for misfit in self.each):
+        if not self.engine.is_traceable and any(misfit.function for misfit in self.each):
             raise UnsupportedError(
                 f"The {self.engine.name} engine linearises data on the host, so not under jit, "
                 "grad or fit. Condition first, then fit on the data sets in posterior.linearised, "
@@ -195,10 +193,10 @@ class Objective(eqx.Module):
 def not_converged(size: float | None = None) -> ConvergenceError:
     last = "" if size is None else f" (the last was {size**0.5:.2g} standard deviations long)"
     return ConvergenceError(
-        f"The search for the most probable field did not converge in {MOST_STEPS} steps{last}. "
-        "Start nearer, with the prior's mean or start= in Observations; check the data's units "
-        "and that their noise is not too small; give data with outliers noise.StudentT; or give "
-        "that more degrees of freedom."
+        f"The search for the most probable field did not converge in {loop.MOST_STEPS} steps"
+        f"{last}. Start nearer, with the prior's mean or start= in Observations; check the data's "
+        "units and that their noise is not too small; give data with outliers noise.StudentT; or "
+        "give that more degrees of freedom."
     )
 
 
@@ -206,11 +204,7 @@ def _without_data(data: Observations) -> Observations:
     link = data.operator
     if isinstance(link, NonLinear):
         link = link.parts[0].take(np.zeros(0, int))
-    return data._with(operator=link, degrees_of_freedom=None)
-
-
-def _is_unfinished(now: Progress) -> Any:
-    return ~now.converged & (now.steps < MOST_STEPS) & (now.size == now.size)
+    return data._with(operator=link, likelihood=None)
 
 
 def _all(masks: Any) -> Array:
@@ -218,8 +212,8 @@ def _all(masks: Any) -> Array:
 
 
 @jax.jit
-def _finite(heat: tuple[Array, ...]) -> tuple[Array, ...]:
-    return tuple(jnp.where(jnp.isfinite(own), own, 1.0) for own in heat)
+def _finite(tempering: tuple[Array, ...]) -> tuple[Array, ...]:
+    return tuple(jnp.where(jnp.isfinite(own), own, 1.0) for own in tempering)
 
 
 def _typical(misfit: Misfit, state: State) -> Array:
@@ -230,11 +224,11 @@ def _typical(misfit: Misfit, state: State) -> Array:
 
 
 @quick_jit
-def _begin(misfits: tuple[Misfit, ...], states: States) -> Progress:
+def _begin(misfits: tuple[Misfit, ...], states: States) -> Iterate:
     count, far = jnp.zeros((), int), jnp.full((), jnp.inf, float)
-    forces, heat = tuple(map(jnp.zeros_like, states)), tuple(map(_typical, misfits, states))
-    caution = tuple(jnp.ones(misfit.data.size) for misfit in misfits)
-    return Progress(states, forces, heat, caution, count, far, far, count, jnp.array(False))
+    forces, tempering = tuple(map(jnp.zeros_like, states)), tuple(map(_typical, misfits, states))
+    damping = tuple(jnp.ones(misfit.data.size) for misfit in misfits)
+    return Iterate(states, forces, tempering, damping, count, far, far, count, jnp.array(False))
 
 
 class _Move(NamedTuple):
@@ -246,7 +240,7 @@ class _Move(NamedTuple):
         The prior's slope at its end.
     change
         What it does to the linearised data, in units of the noise.
-    bend
+    curvature
         The quadratic's curvature along it.
     excess
         For a share of it, how far the loss lies above its tangent.
@@ -254,12 +248,12 @@ class _Move(NamedTuple):
 
     force: State
     change: Float[Array, " n"]
-    bend: Array
+    curvature: Array
     excess: Callable[[Array], Array]
 
 
-def _move(misfit: Misfit, state: State, step: State, heat: Array, caution: Array) -> _Move:
-    residual, noise = misfit.quadratic(state, heat, caution)
+def _move(misfit: Misfit, state: State, step: State, tempering: Array, damping: Array) -> _Move:
+    residual, noise = misfit.quadratic(state, tempering, damping)
     tangent, defined = misfit.tangent(state), misfit.defined(state)
     change = tangent(step)
     left, moved = noise.whiten(jnp.column_stack([residual, change])).T
@@ -268,7 +262,9 @@ def _move(misfit: Misfit, state: State, step: State, heat: Array, caution: Array
         return jnp.sum(noise.whiten((residual - tangent(step))[:, None]) ** 2) / 2
 
     def loss(share: Any) -> Array:
-        return misfit.loss(jnp.where(defined, misfit.residual(state + share * step), 0.0), heat)
+        return misfit.loss(
+            jnp.where(defined, misfit.residual(state + share * step), 0.0), tempering
+        )
 
     before = loss(0.0)
     rounding = 1e-10 * (abs(before) + misfit.data.size)
@@ -280,43 +276,54 @@ def _move(misfit: Misfit, state: State, step: State, heat: Array, caution: Array
     )
 
 
-@quick_jit
-def _advance(
-    misfits: tuple[Misfit, ...], now: Progress, target: States, tolerance: float
-) -> Progress:
-    steps = tuple(map(jnp.subtract, target, now.states))
-    moves = list(map(_move, misfits, now.states, steps, _finite(now.heat), now.caution))
-    pushes = [move.force - force for move, force in zip(moves, now.forces, strict=True)]
-    of_prior = jnp.maximum(sum(map(jnp.dot, pushes, steps)), 0)
-    size = of_prior + sum(move.bend for move in moves)
+class _Descent(loop.StepRule):
+    """Steps that lower the negative log posterior."""
 
-    def too_long(share: Array) -> Array:
-        rise = sum(move.excess(share) for move in moves) + of_prior * share**2 / 2
-        return ~(rise <= 0.9 * share * size) & (share > _SHORTEST)
+    misfits: tuple[Misfit, ...]
+    tolerance: float
 
-    share = jax.lax.while_loop(too_long, lambda share: share / 2, jnp.ones(()))
+    def line(self, now: Iterate, kriged: States) -> loop.Line:
+        misfits, tolerance = self.misfits, self.tolerance
+        steps = tuple(map(jnp.subtract, kriged, now.states))
+        moves = list(map(_move, misfits, now.states, steps, _finite(now.tempering), now.damping))
+        pushes = [move.force - force for move, force in zip(moves, now.forces, strict=True)]
+        of_prior = jnp.maximum(sum(map(jnp.dot, pushes, steps)), 0)
+        size = of_prior + sum(move.curvature for move in moves)
 
-    def moved(start: States, by: Any) -> States:
-        return tuple(x + share * dx for x, dx in zip(start, by, strict=True))
+        def too_long(share: Array) -> Array:
+            rise = sum(move.excess(share) for move in moves) + of_prior * share**2 / 2
+            return ~(rise <= 0.9 * share * size) & (share > _SHORTEST)
 
-    states = moved(now.states, steps)
-    typical = map(_typical, misfits, states)
-    heat = tuple(
-        jnp.maximum(jnp.minimum(own / _COOLING, wanted), 1.0)
-        for own, wanted in zip(now.heat, typical, strict=True)
-    )
-    caution = tuple(
-        jnp.where(own > 1, 1.0, jnp.minimum(abs(move.change), 1.0))
-        for own, move in zip(now.heat, moves, strict=True)
-    )
-    is_cold = _all((a == 1) | jnp.isinf(b) for a, b in zip(now.heat, heat, strict=True))
-    least = jnp.where(is_cold, jnp.minimum(now.least, size), jnp.inf)
-    stalled = jnp.where(is_cold & (size >= now.least), now.stalled + 1, 0)
-    is_rough = size < _ROUGH_TOLERANCE * max(sum(misfit.data.size for misfit in misfits), 10)
-    is_last = (stalled >= _STALLED) | (now.steps + 1 >= MOST_STEPS)
-    converged = is_cold & ((size < tolerance) | (is_rough & is_last))
-    forces = moved(now.forces, pushes)
-    return Progress(states, forces, heat, caution, now.steps + 1, size, least, stalled, converged)
+        def taken(share: Array) -> Iterate:
+            def moved(start: States, by: Any) -> States:
+                return tuple(x + share * dx for x, dx in zip(start, by, strict=True))
+
+            states = moved(now.states, steps)
+            typical = map(_typical, misfits, states)
+            tempering = tuple(
+                jnp.maximum(jnp.minimum(own / _COOLING, wanted), 1.0)
+                for own, wanted in zip(now.tempering, typical, strict=True)
+            )
+            damping = tuple(
+                jnp.where(own > 1, 1.0, jnp.minimum(abs(move.change), 1.0))
+                for own, move in zip(now.tempering, moves, strict=True)
+            )
+            is_cold = _all(
+                (a == 1) | jnp.isinf(b) for a, b in zip(now.tempering, tempering, strict=True)
+            )
+            least = jnp.where(is_cold, jnp.minimum(now.least, size), jnp.inf)
+            stalled = jnp.where(is_cold & (size >= now.least), now.stalled + 1, 0)
+            is_rough = size < _ROUGH_TOLERANCE * max(
+                sum(misfit.data.size for misfit in misfits), 10
+            )
+            is_last = (stalled >= _STALLED) | (now.steps + 1 >= loop.MOST_STEPS)
+            converged = is_cold & ((size < tolerance) | (is_rough & is_last))
+            forces = moved(now.forces, pushes)
+            return Iterate(
+                states, forces, tempering, damping, now.steps + 1, size, least, stalled, converged
+            )
+
+        return loop.Line(too_long, taken)
 
 
 def _relax(linear: Callable[[States], States], right: States) -> States:

@@ -13,16 +13,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Key
 
 from jsdssim._checks.arrays import without_gradient
-from jsdssim.engines import Engine
 from jsdssim.engines.base import NoCovarianceError
 from jsdssim.errors import InputError, UnsupportedError
+from jsdssim.geometry import Sites
 from jsdssim.inference.approximate.linearised import LinearisedPosterior
 from jsdssim.inference.approximate.misfits import Misfit
 from jsdssim.inference.approximate.optimum import Objective, not_converged
 from jsdssim.inference.gaussian.kriging import KrigedPosterior, krige
-from jsdssim.inference.posterior import Posterior
+from jsdssim.inference.posterior import DerivedPosterior, Posterior
 from jsdssim.inference.sampling.simulation import simulate
-from jsdssim.model import Observations, Points, Prior
+from jsdssim.model import Observations, Prior
 from jsdssim.operators.layers import Blind, Stack
 
 _NO_GRADIENT = (
@@ -33,7 +33,7 @@ _MOMENT_DRAWS = 256
 _TOLERANCE = 1e-3
 
 
-class OptimisedPosterior(Posterior):
+class OptimisedPosterior(DerivedPosterior):
     """What `condition` gives with `optimise_each`.
 
     `mean` and `variance` are estimated on first use, from a fixed ensemble of 256 realizations.
@@ -48,8 +48,8 @@ class OptimisedPosterior(Posterior):
     _unseen: KrigedPosterior  # What is known without the non-linear data.
 
     @property
-    def engine(self) -> Engine:
-        return self.at_optimum.engine
+    def _source(self) -> Posterior:
+        return self._unseen
 
     @property
     def mean(self) -> Float[Array, " n"]:
@@ -79,32 +79,12 @@ class OptimisedPosterior(Posterior):
         return self.at_optimum.weights
 
     @property
-    def _has_path(self) -> bool:
-        return self._unseen._has_path
-
-    @property
     def _draws_on_host(self) -> bool:
-        return not self.engine._uses_rows
+        return not self.engine.is_traceable
 
     def _in_both_precisions(self, plan: Any, keys: Key[Array, " r"]) -> tuple[Array, Array]:
         source = self.at_optimum if self._draws_on_host else self
         return Posterior._in_both_precisions(source, plan, keys)
-
-    @property
-    def _path_matters(self) -> bool:
-        return self._unseen._path_matters
-
-    def _random_route(self, paths: Array) -> Any:
-        return self._unseen._random_route(paths)
-
-    def route(self, paths: Array) -> Any:
-        return self._unseen.route(paths)
-
-    def plan(self, route: Any) -> Any:
-        return self._unseen.plan(route)
-
-    def realize(self, plan: Any, keys: Key[Array, " r"]) -> Float[Array, "r n"]:
-        return self.realize_with_status(plan, keys)[0]
 
     def realize_with_status(self, plan: Any, keys: Key[Array, " r"]) -> tuple[Array, dict]:
         for_field, for_noise = jax.vmap(jax.random.split, out_axes=1)(keys)
@@ -132,8 +112,9 @@ class OptimisedPosterior(Posterior):
         whole, misfits, states = mode._objective, {}, []
         for (number, misfit), state in zip(mode._misfits.items(), mode._states, strict=True):
             if misfit.function is not None:
-                offset = misfit.state(whole.seen(misfit, departure), jnp.zeros(misfit.n_terms))
-                misfits[number] = _perturbed(misfit, state, offset, jax.random.fold_in(key, number))
+                own = jax.random.fold_in(key, number)
+                offset = misfit.state(whole.seen(misfit, departure), _amplitudes(misfit, own))
+                misfits[number] = _perturbed(misfit, state, offset, own)
                 states.append(state)
         objective = Objective(self.prior, mode.linearised, misfits, self.engine, self.jitter)
         linear_draw, _ = objective.kriged(objective.linearised(tuple(states)))
@@ -151,10 +132,18 @@ class OptimisedPosterior(Posterior):
         return jnp.stack([fields.mean(axis=0), fields.var(axis=0, ddof=1)])
 
 
+def _amplitudes(misfit: Misfit, key: Array) -> Array:
+    """A draw from the prior of the nuisance terms. A flat one needs none."""
+    if (deviation := misfit.data.nuisance_deviation) is None:
+        return jnp.zeros(misfit.n_terms)
+    normal = jax.random.normal(jax.random.fold_in(key, 1), (misfit.n_terms,))
+    return jnp.where(jnp.isfinite(deviation), deviation, 0.0) * normal
+
+
 def _perturbed(misfit: Misfit, state: Array, offset: Array, key: Array) -> Misfit:
     residual, noise = misfit.quadratic(state)
     given = jnp.sqrt(noise.variance) if noise.is_independent else noise.matrix()
-    data = misfit.data._with(noise=given, degrees_of_freedom=None)
+    data = misfit.data._with(noise=given, likelihood=None)
     return Misfit(data, misfit.parts, offset, residual - misfit.residual(state) + noise.draw(key))
 
 
@@ -170,7 +159,7 @@ def require_optimisable(prior: Prior, observations: tuple[Observations, ...]) ->
 
 def optimise_each_of(mode: LinearisedPosterior) -> OptimisedPosterior:
     pairs = zip(mode.observations, mode.linearised, strict=True)
-    linear = tuple(stand_in for data, stand_in in pairs if data.is_linear and data.size)
+    linear = tuple(pseudo for data, pseudo in pairs if data.is_linear and data.size)
     prior = mode.prior
     if prior.has_trend:
         # Draws need no perturbation along a trend that no linear datum sees: its prior is flat.
@@ -186,10 +175,9 @@ def optimise_each_of(mode: LinearisedPosterior) -> OptimisedPosterior:
 
 
 def _layers_seen(prior: Prior, data: Observations) -> list[int]:
-    link, layout = data.operator, prior._layout
-    if isinstance(link, Points):
-        return [0 if link.layer is None else layout.names.index(link.layer)]
-    link = prior.align(link)
+    link, layout = prior._resolved(data.operator, on_nodes=False)[0], prior._layout
+    if isinstance(link, Sites):
+        return [prior._layer_of(data.operator)]  # type: ignore[arg-type]
     if not isinstance(link, Stack) or len(link.parts) != len(layout.names):
         return list(range(len(layout.names)))
     return [i for i, part in enumerate(link.parts) if not isinstance(part, Blind)]

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jsdssim._checks.arrays import as_count, is_concrete
-from jsdssim._memo import remembered
 from jsdssim.errors import InputError, warn_caller
 from jsdssim.inference.gaussian.kriging import KrigedPosterior
 from jsdssim.inference.posterior import Posterior
@@ -80,7 +79,7 @@ def engine_error(posterior: Posterior, n_nodes: int = 200) -> EngineError:
 def warn_if_far(posterior: Posterior) -> None:
     """Check a posterior whose engine can do that at little cost."""
     kriged = _kriged(posterior)
-    if kriged is None or not kriged._solution.checks_itself:
+    if kriged is None or not kriged._solution.diagnosis().doubts_moments:
         return
     if is_concrete(kriged, jnp.zeros(())) and (
         text := _measure(kriged, _QUICK_NODES, False).warning
@@ -94,9 +93,10 @@ def warn_if_draws_are_far(posterior: Posterior) -> None:
         return
 
     def measure() -> EngineError | None:
-        return _measure(kriged, _QUICK_NODES, True) if kriged._solution.checks_draws else None
+        doubts = kriged._solution.diagnosis().doubts_draws
+        return _measure(kriged, _QUICK_NODES, True) if doubts else None
 
-    if (error := remembered(posterior, "spread", measure)) and error.realizations > _FAR_SPREAD:
+    if (error := posterior._once("spread", measure)) and error.realizations > _FAR_SPREAD:
         warn_caller(
             "The engine is far from exact kriging: the standard deviation of its realizations is "
             f"about {error.realizations:.0%} off. {error.remedy}"
@@ -115,7 +115,8 @@ def _kriged(posterior: Posterior) -> KrigedPosterior | None:
 
 
 def _measure(posterior: KrigedPosterior, count: int, draws: bool) -> EngineError:
-    check, remedy = posterior._solution.check(count, draws), posterior.engine._better
+    diagnosis = posterior._solution.diagnosis()
+    check, remedy = diagnosis.check(count, draws), diagnosis.remedy
     if check is None:
         return EngineError(0.0, 0.0, 0.0, 0.0, 0, remedy)
     nodes, reference, own, drawn = jax.device_get(check)

@@ -1,7 +1,7 @@
 """The posterior of a Gaussian problem on any engine: its solution, the prior mean and the terms."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
@@ -12,8 +12,9 @@ from jaxtyping import Array, Float, Int, Key
 from jsdssim._checks.arrays import array_module, constant, is_concrete, on_device
 from jsdssim._runtime.compiling import quick_jit
 from jsdssim.engines import Engine
-from jsdssim.engines.base import Solution, Status
-from jsdssim.errors import InputError
+from jsdssim.engines.base import Solution, no_table, require_finite
+from jsdssim.engines.sampler import PathSampler
+from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.inference.gaussian.problem import Problem
 from jsdssim.inference.gaussian.terms import Amplitudes
 from jsdssim.inference.posterior import Posterior
@@ -28,7 +29,7 @@ class KrigedPosterior(Posterior):
     engine: Engine
     mean: Float[Array, " n"]
     coefficients: Float[Array, " p"]
-    coefficient_covariance: Float[Array, "p p"]
+    _coefficient_root: Float[Array, "p p"]
     _solution: Solution
     _local: dict[int, LocalHarmonics]
     _amplitudes: Amplitudes | None
@@ -38,6 +39,11 @@ class KrigedPosterior(Posterior):
     def neighbours(self) -> int:
         """The size of a neighbourhood, on the engine that has one."""
         return self.engine.neighbours  # type: ignore[attr-defined]
+
+    @property
+    def coefficient_covariance(self) -> Float[Array, "p p"]:
+        root = array_module(self._coefficient_root).asarray(self._coefficient_root)
+        return on_device(root @ root.T)
 
     @property
     def variance(self) -> Float[Array, " n"]:
@@ -58,22 +64,26 @@ class KrigedPosterior(Posterior):
         return moments if is_concrete(known) else jnp.where(known, jnp.stack(moments), jnp.nan)  # type: ignore[return-value]
 
     @property
+    def _sampler(self) -> PathSampler:
+        return self._solution.path_sampler() or _AllAtOnce()
+
+    @property
     def _has_path(self) -> bool:
-        return self._solution.has_path
+        return self._solution.path_sampler() is not None
 
     @property
     def _path_matters(self) -> bool:
-        return self.prior.node_table is not None or not self._solution.is_exact
+        return self.prior.node_table is not None or not self._sampler.is_exact
 
     @property
     def _path_cost(self) -> float:
-        return self._solution.path_cost
+        return self._sampler.path_cost
 
     def _random_route(self, paths: Int[Array, "... n"]) -> Any:
-        return self._solution.random_route(paths)
+        return self._sampler.route(paths, is_random=True)
 
     def _in_float32(self, plan: Any) -> Any:
-        return self._solution.in_float32(plan)
+        return self._sampler.in_float32(plan)
 
     def _in_both_precisions(self, plan: Any, keys: Key[Array, " r"]) -> tuple[Array, Array]:
         # Without the table, whose steps would turn rounding into another, equally good draw.
@@ -81,46 +91,48 @@ class KrigedPosterior(Posterior):
         return full, single.astype(jnp.float32)
 
     def route(self, paths: Int[Array, "... n"]) -> Any:
-        return self._solution.route(paths)
+        return self._sampler.route(paths)
 
     def plan(self, route: Any) -> Any:
-        return self._solution.plan(route)
+        return self._sampler.plan(route)
 
     def realize(self, plan: Any, keys: Key[Array, " r"]) -> Float[Array, "r n"]:
         return self.realize_with_status(plan, keys)[0]
 
-    def realize_with_status(self, plan: Any, keys: Key[Array, " r"]) -> tuple[Array, Status]:
+    def realize_with_status(self, plan: Any, keys: Key[Array, " r"]) -> tuple[Array, dict]:
         return self._drawn(plan, keys, self.prior.node_table)
 
-    def _drawn(self, plan: Any, keys: Array, table: Table | None) -> tuple[Array, Status]:
+    def _drawn(self, plan: Any, keys: Array, table: Table | None) -> tuple[Array, dict]:
         centres = self.mean[:, None]
         if self._spread is not None:
             for_terms, keys = jax.vmap(jax.random.split, out_axes=1)(keys)
             shape = self._spread.shape[1:]
             centres += self._spread @ jax.vmap(lambda k: jax.random.normal(k, shape))(for_terms).T
-        departures, status = self._solution.draw(plan, keys, centres, table)
-        return (centres + departures).T, status
+        if self._has_path:
+            return (centres + self._sampler.walk(plan, keys, centres, table)).T, {}
+        departures, status = self._solution.draw(keys)
+        return centres.T + departures, status or {}
 
     def kriging_moments(self, plan: Any, values: Float[Array, " n"]) -> tuple[Array, Array]:
         departures = (values - self.mean)[:, None]
         if self._spread is None:
-            nodes, means, variances = self._solution.steps(plan, departures)
+            nodes, means, variances = self._sampler.steps(plan, departures)
             return self.mean[nodes] + means[:, 0], variances
         columns = jnp.hstack([departures, self._spread])
-        nodes, means, variances = self._solution.steps(plan, columns)
+        nodes, means, variances = self._sampler.steps(plan, columns)
         shifts, variances = _learn_amplitudes(columns[nodes] - means, variances, self.jitter)
         return self.mean[nodes] + means[:, 0] + shifts, variances
 
     @property
     def floats_per_plan(self) -> int:
-        return self._solution.floats_per_plan
+        return self._sampler.floats_per_plan
 
     @property
     def floats_per_realization(self) -> int:
-        return self._solution.floats_per_realization + self.size * (self._spread is not None)
+        return self._solution.floats_per_draw + self.size * (self._spread is not None)
 
     def failure(self) -> InputError:
-        return self._solution.failure()
+        return self._solution.diagnosis().failure(self.jitter)
 
     def _mix(self) -> np.ndarray:
         """The combination of the columns that is the data less the terms."""
@@ -129,12 +141,33 @@ class KrigedPosterior(Posterior):
         )
 
 
+class _AllAtOnce(PathSampler):
+    """In place of a sampler, for a solution that draws along no path."""
+
+    def plan(self, route: Any) -> Array:
+        return jnp.zeros(())
+
+    def walk(self, *arguments: Any) -> NoReturn:
+        raise UnsupportedError(
+            "This engine draws all nodes at once, so it has no kriging steps to replay. Use "
+            "another engine."
+        )
+
+    def steps(self, plan: Any, departures: Array) -> NoReturn:
+        self.walk()
+
+    @property
+    def floats_per_plan(self) -> int:
+        return 1
+
+
 def krige(
     prior: Prior, observations: tuple[Observations, ...], engine: Engine, jitter: float
 ) -> KrigedPosterior:
-    engine._check_table(prior.node_table)
     problem = Problem.of(prior, observations, engine, jitter, "condition")
-    solution = engine._condition(problem.gaussian)
+    solution = engine.solve(problem.gaussian)
+    if prior.node_table is not None and solution.path_sampler() is None:
+        raise no_table(engine)
     amplitudes, coefficients = None, (constant(np.zeros(0)), constant(np.zeros((0, 0))))
     if problem.n_terms:
         amplitudes, coefficients = _estimate(problem.basis, solution.gram, problem.to_given)
@@ -142,9 +175,9 @@ def krige(
     parts = *coefficients, solution, problem.local, amplitudes, spread
     posterior = KrigedPosterior(prior, observations, jitter, engine, mean, *parts)
     if is_concrete(solution, mean, jnp.zeros(())):
-        solution.require_sound()
+        require_finite(solution, jitter)
         posterior._finite(mean)
-        if rows := solution.contradiction(posterior._mix()):
+        if rows := solution.diagnosis().contradiction(posterior._mix()):
             raise InputError(
                 "The exact data contradict each other, or vary too fast for so smooth a "
                 f"covariance; worst are {problem.name(rows)}. Give the data noise, add a nugget, "
@@ -163,7 +196,7 @@ def kriging_mean(
 ) -> tuple[Array | None, dict[int, Array], list[Array]]:
     """The mean alone: at the nodes and at each set of point data, and each set's nuisance."""
     problem = Problem.of(prior, observations, engine, jitter, "condition")
-    found = engine._means(problem.gaussian, at_nodes, at_points)
+    found = engine.means(problem.gaussian, at_nodes, at_points)
     amplitudes, values = None, constant(np.zeros(0))
     if problem.n_terms:
         amplitudes, (values, _) = _estimate(problem.basis, found.gram, problem.to_given)
@@ -175,7 +208,7 @@ def kriging_mean(
         there = _joined(amplitudes, *known, found.at_points)[0]
         numbers, sizes = zip(*problem.sets, strict=True)
         by_set = dict(zip(numbers, _cut(there, sizes), strict=True))
-    widths = [0 if data.nuisance is None else data.nuisance.shape[1] for data in observations]
+    widths = [data._n_nuisance for data in observations]
     return field, by_set, _cut(values, [problem.trend.shape[1], *widths])[1:]
 
 
@@ -188,7 +221,7 @@ def _cut(values: Any, sizes: Sequence[int]) -> list[Array]:
 def _estimate(basis: Any, gram: Array, to_given: Array) -> tuple[Amplitudes, tuple[Array, Array]]:
     amplitudes = Amplitudes(basis, gram)
     values, root = (to_given @ part for part in amplitudes.of_design())
-    return amplitudes, (values, root @ root.T)
+    return amplitudes, (values, root)
 
 
 def _joined(

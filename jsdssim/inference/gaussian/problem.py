@@ -20,9 +20,9 @@ from jsdssim.engines.base import Job
 from jsdssim.engines.problem import IntegralData, KrigingProblem, PointData
 from jsdssim.errors import InputError
 from jsdssim.geometry import Sites
-from jsdssim.inference.gaussian.repeats import SILENCE, first_of_repeats
+from jsdssim.inference.gaussian.repeats import MASKED, first_of_repeats
 from jsdssim.inference.gaussian.terms import Basis
-from jsdssim.model import Observations, Points, Prior
+from jsdssim.model import Observations, Prior
 from jsdssim.model.observations import require_linear_gaussian
 from jsdssim.model.trend import LocalHarmonics
 from jsdssim.noise.gaussian import Noise, joined
@@ -44,7 +44,8 @@ class Problem(eqx.Module):
     local
         By layer, the patterns that stand in for harmonics in a small region.
     to_given, log_given
-        The matrix from those patterns' amplitudes to the given ones', and its log determinant.
+        The matrix from those patterns' amplitudes to the given ones'. The second is its log
+        determinant, plus the log of the normalising constant of the amplitudes' prior.
     first
         For each row of `gaussian`, the row that it repeats, or itself; None if none repeats.
     units
@@ -75,7 +76,7 @@ class Problem(eqx.Module):
     ) -> "Problem":
         """Check and join them. With a `job`, first refuse what the engine has no memory for."""
         links, valid = _links(prior, as_data_sets(observations))
-        for link in links if engine._uses_rows else ():
+        for link in links if engine.uses_quadrature else ():
             if isinstance(link.to, Operator):
                 warn_if_aliased(link.to)
         sets = tuple((link.number, link.data.size) for link in links)
@@ -100,7 +101,9 @@ class Problem(eqx.Module):
             )
 
         if job is not None:
-            _require_room(gaussian(np.zeros((sum(n for _, n in sets), 1)), of_points), engine, job)
+            _require_memory_for(
+                gaussian(np.zeros((sum(n for _, n in sets), 1)), of_points), engine, job
+            )
         local = _local_harmonics(prior, nodes, at_points)
         mean, trend = prior.mean_at(nodes), prior._trend_at(nodes, local)
         rows = _rows(prior, links, mean, trend, local, engine)
@@ -108,18 +111,29 @@ class Problem(eqx.Module):
         if at_points is not None and of_points is not None:
             first = first_of_repeats(at_points, of_points, rows.design[: at_points.size])
             if first is not None:
-                rows, of_points, first, agree = _silence(rows, of_points, first, sets, links)
+                rows, of_points, first, agree = _masked(rows, of_points, first, sets, links)
                 valid = valid & agree
         if rows.design.shape[1]:
-            basis, columns = Basis.of(*on_device(rows))
+            root, log_prior = _prior_of_terms(prior, links, trend)
+            basis, columns = Basis.of(*on_device(rows), root)
         else:
-            basis, columns = Basis.empty(), rows.residual[:, None]
+            basis, columns, log_prior = Basis.empty(), rows.residual[:, None], 0.0
         spoiled = None if is_concrete(valid) else jax.numpy.where(valid, 0.0, np.nan)
         columns = array_module(columns).asarray(columns)
         whole = gaussian(columns if spoiled is None else columns + spoiled, of_points, spoiled)
         to_given, log_given = _to_given(prior, local, nodes, basis.start.size)
         of_rows = on_device((first, rows.units))
-        return cls(whole, mean, trend, basis, local, to_given, log_given, *of_rows, sets)
+        return cls(
+            whole,
+            mean,
+            trend,
+            basis,
+            local,
+            to_given,
+            on_device(array_module(log_prior).add(log_given, log_prior)),
+            *of_rows,
+            sets,
+        )
 
     @property
     def n_terms(self) -> int:
@@ -160,12 +174,7 @@ def _links(prior: Prior, observations: tuple[Observations, ...]) -> tuple[list[_
     require_linear_gaussian(observations, "Kriging in one step")
     links, valid = [], np.True_
     for number, data in enumerate(observations):
-        to: Sites | Operator
-        if isinstance(data.operator, Points):
-            to = prior.locate(data.operator)
-            suits = prior._knows(to)
-        else:
-            to, suits = prior._aligned(data.operator)  # type: ignore[arg-type]
+        to, suits = prior._resolved(data.operator)
         valid = valid & suits
         if data.size:
             links.append(_Link(data, number, to))
@@ -177,8 +186,8 @@ def _links(prior: Prior, observations: tuple[Observations, ...]) -> tuple[list[_
     return sorted(links, key=lambda link: not isinstance(link.to, Sites)), valid
 
 
-def _require_room(problem: KrigingProblem, engine: Engine, job: Job) -> None:
-    floats, remedy = engine._needs(problem, job)
+def _require_memory_for(problem: KrigingProblem, engine: Engine, job: Job) -> None:
+    floats, remedy = engine.floats_needed(problem, job)
     sizes = f"{problem.nodes.size:,} nodes and {problem.n_data:,} data"
     require_memory(floats, f"{_JOBS[job]} on the {engine.name} engine, for {sizes},", remedy)
 
@@ -200,6 +209,27 @@ def _to_given(prior: Prior, local: dict[int, LocalHarmonics], nodes: Sites, n_te
         matrix[own, own], log_own = patterns.in_harmonics()
         log_determinant += log_own
     return constant(matrix), constant(log_determinant)
+
+
+def _prior_of_terms(prior: Prior, links: list[_Link], trend: Array) -> tuple[Array, Any]:
+    """A square root of the amplitudes' prior precision, and the log of its normalising constant."""
+    sets = [k.data for k in sorted(links, key=lambda k: k.number) if k.data.nuisance is not None]
+    given, spread = (
+        [data.nuisance_deviation for data in sets],
+        getattr(prior.trend, "_spread", None),
+    )
+    widths, n_trend = [data._n_nuisance for data in sets], trend.shape[1]
+    xp = array_module(given, None if spread is None else trend)
+    each = (
+        xp.full(n, np.inf if own is None else own) for n, own in zip(widths, given, strict=True)
+    )
+    inverse = 1 / xp.concatenate([xp.full(n_trend, np.inf), *each])
+    has_prior = np.repeat([False, *(own is not None for own in given)], [n_trend, *widths])
+    root = xp.diag(inverse)[has_prior]
+    if spread is not None:
+        triangle = xp.linalg.qr(xp.asarray(trend), mode="r") / (spread * len(trend) ** 0.5)
+        root = xp.vstack([xp.pad(triangle, ((0, 0), (0, sum(widths)))), root])
+    return on_device(root), xp.log(xp.where(inverse > 0, inverse / np.sqrt(2 * np.pi), 1.0)).sum()
 
 
 class _Rows(NamedTuple):
@@ -250,12 +280,12 @@ def _through(operator: Operator, mean: Array, trend: Array, engine: Engine) -> t
         return np.zeros(n_data), np.zeros((n_data, 0)), np.zeros((n_data, 0))
     xp = array_module(mean, trend)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (mean.size, 1))
-    data = engine._predict(operator, xp.column_stack([mean, trend, signs * xp.asarray(trend)]).T)
+    data = engine.predict(operator, xp.column_stack([mean, trend, signs * xp.asarray(trend)]).T)
     data = array_module(data).asarray(data).T
     return data[:, 0], data[:, 1 : 1 + n_trend], data[:, 1 + n_trend :]
 
 
-def _silence(rows: _Rows, noise: Noise, first: Any, sets: tuple, links: list[_Link]) -> tuple:
+def _masked(rows: _Rows, noise: Noise, first: Any, sets: tuple, links: list[_Link]) -> tuple:
     """Take the repeats among exact point data out, and say whether they agree."""
     xp, own = array_module(rows, first), np.arange(len(rows.residual))
     first = xp.concatenate([first, own[first.size :]])
@@ -273,7 +303,7 @@ def _silence(rows: _Rows, noise: Noise, first: Any, sets: tuple, links: list[_Li
         )
     kept = first == own
     rows = rows._replace(design=kept[:, None] * rows.design, residual=kept * rows.residual)
-    return rows, noise.plus(SILENCE * ~kept[: noise.variance.size]), first, ~clashes.any()
+    return rows, noise.plus(MASKED * ~kept[: noise.variance.size]), first, ~clashes.any()
 
 
 def _name(rows: Iterable[int], sets: tuple[tuple[int, int], ...]) -> str:

@@ -12,7 +12,7 @@ from jsdssim.geometry import Sites
 from jsdssim.geometry.sites import OFF_NODE, SAME_PLACE
 from jsdssim.noise import Noise
 
-SILENCE = 1e100
+MASKED = 1e100
 """The noise variance that takes a datum out of a problem whose shapes must stay as they are."""
 
 _MOST_CHECKED = 10**8

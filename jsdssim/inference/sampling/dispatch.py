@@ -1,4 +1,4 @@
-"""Running the rounds of an ensemble, several at once where the cores of a CPU would else idle."""
+"""Running an ensemble's dispatches, several at once where the cores of a CPU would else idle."""
 
 import contextlib
 from collections import deque
@@ -21,11 +21,11 @@ _SETTINGS: tuple[Any, ...] = (
 )
 
 
-def in_rounds(
+def dispatched(
     schedule: Schedule, plan: Callable[[np.ndarray], Any], draw: Callable[[Any, np.ndarray], Any]
 ) -> Iterator[Any]:
-    """`draw(plan(paths), indices)` for each round, in order. Rounds on the same paths plan once."""
-    n_plans = sum(bool(is_new) for *_, is_new in _rounds(schedule))
+    """`draw(plan(paths), indices)` for each dispatch, in order. The same paths are planned once."""
+    n_plans = sum(bool(is_new) for *_, is_new in _dispatches(schedule))
     with contextlib.closing(_results(schedule, plan, draw)) as results:
         for _ in schedule.paths:
             # Not across the yield: what the caller does with a batch has all of BLAS's threads.
@@ -38,7 +38,7 @@ def _results(
     schedule: Schedule, plan: Callable[[np.ndarray], Any], draw: Callable[[Any, np.ndarray], Any]
 ) -> Generator[Any]:
     if schedule.threads == 1:
-        for paths, indices, is_new in _rounds(schedule):
+        for paths, indices, is_new in _dispatches(schedule):
             if is_new:
                 plans = None  # Frees the old plans before the new ones take their memory.
                 plans = plan(paths)
@@ -60,7 +60,7 @@ def _results(
 
     running: deque[Future] = deque()
     with ThreadPoolExecutor(schedule.threads) as pool:
-        for paths, indices, is_new in _rounds(schedule):
+        for paths, indices, is_new in _dispatches(schedule):
             if is_new:
                 shared: Future = Future()
             oldest = [running.popleft().result()] if len(running) == schedule.threads else []
@@ -70,6 +70,6 @@ def _results(
             yield running.popleft().result()
 
 
-def _rounds(schedule: Schedule) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
+def _dispatches(schedule: Schedule) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
     is_new = np.r_[True, (schedule.paths[1:] != schedule.paths[:-1]).any(axis=1)]
     return zip(schedule.paths, schedule.indices, is_new, strict=True)

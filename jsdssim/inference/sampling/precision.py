@@ -9,12 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jsdssim._memo import remembered
 from jsdssim.errors import InputError, JsdssimWarning
-from jsdssim.geometry.sites import OFF_NODE
+from jsdssim.inference.forward import Forward
 from jsdssim.inference.posterior import Posterior
 from jsdssim.inference.sampling.paths import random_routes
-from jsdssim.model import Points
 
 _DRAWS = 4
 # Of the spread or the noise. Rounding this large adds 2 % to a standard deviation.
@@ -32,7 +30,7 @@ def as_dtype(dtype: Any) -> np.dtype:
 
 def warn_if_too_coarse(posterior: Posterior) -> None:
     """Draw a few realizations in both precisions, once for each posterior, and compare them."""
-    if faults := remembered(posterior, "rounding", lambda: list(_faults(posterior))):
+    if faults := posterior._once("rounding", lambda: list(_faults(posterior))):
         warnings.warn(
             f"float32 cannot resolve this posterior: {' and '.join(faults)}. Use float64.",
             JsdssimWarning,
@@ -54,15 +52,10 @@ def _faults(posterior: Posterior) -> Iterator[str]:
         yield f"at {share:.0%} of the nodes its rounding passes a fifth of the standard deviation"
     for number, data in enumerate(posterior.observations):
         noise = np.sqrt(data.noise_variance)
-        if isinstance(data.operator, Points):
-            sites = posterior.prior.locate(data.operator)
-            starts = np.array([nodes.start for nodes in posterior.prior._layout.slices.values()])
-            on_node = np.asarray(sites.node) != OFF_NODE
-            moved = (single - full)[:, starts[np.asarray(sites.layer)] + sites.node] * on_node
-        else:
-            made = np.asarray(posterior._predict(data.operator, np.vstack([single, full])))
-            difference = getattr(data.operator, "difference", np.subtract)
-            moved = np.asarray(difference(made[: len(full)], made[len(full) :]))
+        made = Forward(data.operator, posterior.prior.grid, getattr(posterior, "engine", None))
+        difference = getattr(data.operator, "difference", np.subtract)
+        moved = np.array(difference(made(single), made(full)))
+        moved[:, made.between] = 0
         noisy = noise > 0
         if noisy.any() and (ratio := _rms(moved[:, noisy] / noise[noisy])) > _COARSE:
             yield f"its rounding changes data set {number} by {ratio:.2g} times their noise"

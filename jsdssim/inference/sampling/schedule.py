@@ -1,6 +1,7 @@
-"""Sharing an ensemble out over rounds and devices.
+"""Sharing an ensemble out over dispatches and devices.
 
-A lane is one path with some of its realizations. A round runs equally many lanes on each device.
+A path batch is one path with some of its realizations. A dispatch runs equally many of those on
+each device.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,35 +18,35 @@ from jsdssim._runtime.host import core_count
 from jsdssim._runtime.memory import default_device, memory_size
 from jsdssim.errors import InputError
 
-# On a CPU larger batches are no faster, and many lanes at once pay only while they stay in cache.
+# On a CPU larger batches are no faster, and many paths at once pay only while they stay in cache.
 _CPU_BATCH_FLOATS = 2**26
-_CPU_ROUND_FLOATS = 2**21
+_CPU_DISPATCH_FLOATS = 2**21
 _MOST_THREADS = 16
 
 
-class Room(NamedTuple):
-    """How many numbers may be in a device's batch, in its round, and in all rounds at once."""
+class MemoryBudget(NamedTuple):
+    """How many numbers may be in a device's batch, in its dispatch, and in all at once."""
 
     batch: int
-    round: int
+    dispatch: int
     total: int
     devices: int
     threads: int
 
     @classmethod
-    def on(cls, devices: Sequence[Any], threads: bool) -> "Room":
+    def on(cls, devices: Sequence[Any], threads: bool) -> "MemoryBudget":
         floats, count = memory_size(devices[0]) // 8, len(devices)
         if devices[0].platform != "cpu":
             return cls(floats // 8, floats // 4, floats // 4, count, 1)
         cores = min(core_count(), _MOST_THREADS) if threads and count == 1 else 1
         total = floats // (8 * count)
-        return cls(min(total, _CPU_BATCH_FLOATS), _CPU_ROUND_FLOATS, total, count, cores)
+        return cls(min(total, _CPU_BATCH_FLOATS), _CPU_DISPATCH_FLOATS, total, count, cores)
 
 
 class Schedule(NamedTuple):
-    """Each lane's path and realizations, by round. Those not `wanted` only fill the shape.
+    """The paths and their realizations, by dispatch. Those not `wanted` only fill the shape.
 
-    So many `threads` each run a round at a time, on so many `devices`.
+    So many `threads` each run a dispatch at a time, on so many `devices`.
     """
 
     paths: np.ndarray
@@ -60,18 +61,18 @@ class Schedule(NamedTuple):
         realizations: range,
         per_path: int,
         batch_size: int | None,
-        room: Room,
+        budget: MemoryBudget,
         floats_per_plan: int,
         floats_per_realization: int,
     ) -> "Schedule":
-        count, n_devices = len(realizations), room.devices
+        count, n_devices = len(realizations), budget.devices
         floats = count * floats_per_realization + -(-count // per_path) * floats_per_plan
-        threads = min(room.threads, max(floats // _CPU_ROUND_FLOATS, 1))
-        most = batch_size or max(1, room.batch // floats_per_realization)
+        threads = min(budget.threads, max(floats // _CPU_DISPATCH_FLOATS, 1))
+        most = batch_size or max(1, budget.batch // floats_per_realization)
         width = _even_share(min(per_path, count), min(most, -(-count // (n_devices * threads))))
 
         start, stop = realizations.start, realizations.stop
-        lanes = np.array(
+        path_batches = np.array(
             [
                 (path, first, min(first + width, (path + 1) * per_path, stop))
                 for path in range(start // per_path, (stop - 1) // per_path + 1)
@@ -80,13 +81,15 @@ class Schedule(NamedTuple):
                 )
             ]
         )
-        floats_per_lane = floats_per_plan + width * floats_per_realization
-        fitting = max(1, min(most // width, room.round // floats_per_lane))
-        per_round = n_devices * _even_share(-(-len(lanes) // n_devices), fitting)
-        threads = min(threads, -(-len(lanes) // per_round), room.total // floats_per_lane)
+        floats_per_path_batch = floats_per_plan + width * floats_per_realization
+        fitting = max(1, min(most // width, budget.dispatch // floats_per_path_batch))
+        per_dispatch = n_devices * _even_share(-(-len(path_batches) // n_devices), fitting)
+        threads = min(
+            threads, -(-len(path_batches) // per_dispatch), budget.total // floats_per_path_batch
+        )
 
-        idle = np.tile([lanes[-1, 0], stop, stop], (-len(lanes) % per_round, 1))
-        paths, firsts, ends = np.vstack([lanes, idle]).T.reshape(3, -1, per_round)
+        idle = np.tile([path_batches[-1, 0], stop, stop], (-len(path_batches) % per_dispatch, 1))
+        paths, firsts, ends = np.vstack([path_batches, idle]).T.reshape(3, -1, per_dispatch)
         indices = firsts[..., None] + np.arange(width)
         wanted = indices < ends[..., None]
         return cls(paths, np.minimum(indices, stop - 1), wanted, max(threads, 1), n_devices)
@@ -97,13 +100,13 @@ def _even_share(total: int, most: int) -> int:
     return -(-total // -(-total // most))
 
 
-class Lanes(NamedTuple):
-    """The devices that run the lanes of a round."""
+class Devices(NamedTuple):
+    """The devices that run the path batches of a dispatch."""
 
     devices: tuple[Any, ...]
 
     @classmethod
-    def on(cls, devices: Sequence[Any] | None) -> "Lanes":
+    def on(cls, devices: Sequence[Any] | None) -> "Devices":
         chosen = () if devices is None else tuple(devices)
         # A host with a GPU has CPU devices too, which JAX lists only when asked for them.
         first = chosen[0] if chosen and isinstance(chosen[0], jax.Device) else default_device()
@@ -121,11 +124,11 @@ class Lanes(NamedTuple):
         if self.devices == (default_device(),):
             return tree
         arrays, rest = eqx.partition(tree, eqx.is_array)
-        everywhere = NamedSharding(Mesh(self.devices, "lane"), PartitionSpec())
+        everywhere = NamedSharding(Mesh(self.devices, "path"), PartitionSpec())
         return eqx.combine(jax.device_put(arrays, everywhere), rest)
 
     def map(self, function: Callable, shared: tuple, own: tuple, quick: bool = False) -> Any:
-        """`function(*shared, *own)` for each lane, where `own` has a leading axis of lanes.
+        """`function(*shared, *own)` for each path batch, which `own` has on its leading axis.
 
         With `quick`, it is compiled by `quick_jit`, and its results are not waited for.
         """
@@ -133,7 +136,7 @@ class Lanes(NamedTuple):
 
 
 def side_by_side(function: Callable, *own: Any) -> Any:
-    """`jax.vmap(function)(*own)`. A single lane runs plainly, since vmap takes every branch."""
+    """`jax.vmap(function)(*own)`. A single path runs plainly, since vmap takes every branch."""
     if len(jax.tree.leaves(own)[0]) > 1:
         return jax.vmap(function)(*own)
     return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], own)))
@@ -147,9 +150,9 @@ def _map(function: Callable, shared: tuple, own: tuple, devices: tuple) -> Any:
 
     if len(devices) == 1:
         return on_device(arrays, own)
-    whole, split = PartitionSpec(), PartitionSpec("lane")
-    mesh = Mesh(devices, "lane")
-    # Lanes never communicate, so there is nothing for the check of varying axes to protect.
+    whole, split = PartitionSpec(), PartitionSpec("path")
+    mesh = Mesh(devices, "path")
+    # Paths never communicate, so there is nothing for the check of varying axes to protect.
     sharded = jax.shard_map(
         on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
     )

@@ -16,7 +16,7 @@ from jsdssim._runtime.programs import make_room_for_programs
 from jsdssim.errors import ConvergenceError, InputError
 from jsdssim.inference.gaussian.accuracy import warn_if_draws_are_far
 from jsdssim.inference.posterior import Posterior
-from jsdssim.inference.sampling.dispatch import in_rounds
+from jsdssim.inference.sampling.dispatch import dispatched
 from jsdssim.inference.sampling.paths import (
     PerPath,
     as_path,
@@ -26,7 +26,7 @@ from jsdssim.inference.sampling.paths import (
     warn_of_wasted_paths,
 )
 from jsdssim.inference.sampling.precision import as_dtype, warn_if_too_coarse
-from jsdssim.inference.sampling.schedule import Lanes, Room, Schedule, side_by_side
+from jsdssim.inference.sampling.schedule import Devices, MemoryBudget, Schedule, side_by_side
 
 
 class Batch(NamedTuple):
@@ -105,8 +105,8 @@ def simulate(
     if not is_concrete(key, posterior, jnp.zeros(())):
         if devices is not None or progress is not None:
             raise InputError("devices and progress cannot be used under jit, vmap or grad.")
-        key, room = _as_key(key, posterior), Room.on([default_device()], threads=False)
-        schedule = _schedule(posterior, n, per_path, start, batch_size, room)
+        key, budget = _as_key(key, posterior), MemoryBudget.on([default_device()], threads=False)
+        schedule = _schedule(posterior, n, per_path, start, batch_size, budget)
         return _simulate_traced(posterior, key, schedule, dtype)
     batches = _started(key, posterior, n, per_path, start, batch_size, devices, False, dtype)
     require_memory(
@@ -168,38 +168,38 @@ def _started(
     dtype: np.dtype,
 ) -> Iterator[Batch]:
     """The batches, after the checks that must not wait for the first of them."""
-    key, lanes = _as_key(key, posterior), Lanes.on(devices)
-    room = Room.on(lanes.devices, posterior._path_cost > 0)
-    schedule = _schedule(posterior, n, per_path, start, batch_size, room)
+    key, group = _as_key(key, posterior), Devices.on(devices)
+    budget = MemoryBudget.on(group.devices, posterior._path_cost > 0)
+    schedule = _schedule(posterior, n, per_path, start, batch_size, budget)
     warn_of_wasted_paths(posterior, n, on_each_path(posterior, per_path))
     warn_if_draws_are_far(posterior)
     if dtype != np.float64:
         warn_if_too_coarse(posterior)
-    return _batches(key, posterior, schedule, lanes, keep_failed, dtype)
+    return _batches(key, posterior, schedule, group, keep_failed, dtype)
 
 
 def _batches(
     key: Array,
     posterior: Posterior,
     schedule: Schedule,
-    lanes: Lanes,
+    group: Devices,
     keep_failed: bool,
     dtype: np.dtype,
 ) -> Iterator[Batch]:
-    posterior = lanes.replicate(posterior)
+    posterior = group.replicate(posterior)
 
     def plan(paths: np.ndarray) -> Any:
         routes = random_routes(key, paths, posterior)
-        return lanes.map(_plan, (posterior, dtype), (routes,), quick=True)
+        return group.map(_plan, (posterior, dtype), (routes,), quick=True)
 
     def draw(plans: Any, indices: np.ndarray) -> Any:
         if posterior._draws_on_host:
             plan = jax.tree.map(lambda leaf: leaf[0], plans)  # There is but one path.
             drawn = _realize(posterior, dtype, key, plan, jnp.ravel(indices))
             return jax.tree.map(lambda x: np.reshape(x, (*indices.shape, *x.shape[1:])), drawn)
-        return jax.device_get(lanes.map(_realize, (posterior, dtype, key), (plans, indices)))
+        return jax.device_get(group.map(_realize, (posterior, dtype, key), (plans, indices)))
 
-    drawn = in_rounds(schedule, plan, draw)
+    drawn = dispatched(schedule, plan, draw)
     for (fields, status), indices, wanted in zip(
         drawn, schedule.indices, schedule.wanted, strict=True
     ):
@@ -218,16 +218,16 @@ def _batches(
 def _simulate_traced(
     posterior: Posterior, key: Array, schedule: Schedule, dtype: np.dtype
 ) -> Array:
-    def one_lane(route: Any, indices: Array) -> Array:
+    def one_path(route: Any, indices: Array) -> Array:
         plan = _plan(posterior, dtype, route)
         return posterior.realize(plan, value_keys(key, indices)).astype(dtype)
 
     @jax.checkpoint
-    def one_round(inputs: Any) -> Array:
-        return side_by_side(one_lane, *inputs)
+    def one_dispatch(inputs: Any) -> Array:
+        return side_by_side(one_path, *inputs)
 
     routes = random_routes(key, schedule.paths, posterior)
-    return jax.lax.map(one_round, (routes, schedule.indices))[schedule.wanted]
+    return jax.lax.map(one_dispatch, (routes, schedule.indices))[schedule.wanted]
 
 
 def _plan(posterior: Posterior, dtype: np.dtype, route: Any) -> Any:
@@ -255,7 +255,12 @@ def _replay(posterior: Posterior, route: Any, values: Array) -> tuple[Array, Arr
 
 
 def _schedule(
-    posterior: Posterior, n: int, per_path: PerPath, start: int, batch_size: int | None, room: Room
+    posterior: Posterior,
+    n: int,
+    per_path: PerPath,
+    start: int,
+    batch_size: int | None,
+    budget: MemoryBudget,
 ) -> Schedule:
     n, start = as_count("n", n), as_count("start", start, least=0)
     check_limit("realizations", start + n)
@@ -263,7 +268,7 @@ def _schedule(
         range(start, start + n),
         on_each_path(posterior, per_path),
         None if batch_size is None else as_count("batch_size", batch_size),
-        room,
+        budget,
         posterior.floats_per_plan,
         posterior.floats_per_realization,
     )

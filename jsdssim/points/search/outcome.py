@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jsdssim.points.censoring import truncated_moments
+from jsdssim.likelihoods.censored import truncated
 
 _FAR = 40.0  # standard deviations
 _MOST_ROUNDS, _SETTLED = 200, 1e-4
@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
         squares = z * z
         for low, high in self.ties / self.deviations:
             inside = (low <= z) & (z <= high)
-            mean, variance = truncated_moments(low[inside], high[inside])
+            _, mean, variance = truncated(low[inside], high[inside])
             squares[inside] = mean**2 + variance
         return squares
 

@@ -6,7 +6,6 @@ from scipy import stats
 
 import jsdssim as js
 from jsdssim.engines import Iterative
-from jsdssim.errors import UnsupportedError
 
 GRID, KEY, TRAINING = js.Grid.gauss_legendre(10, RADIUS), jax.random.key(0), stats.lognorm(0.5)
 MODEL = js.covariance.PowerLaw(TRAINING.var(), 0.5, max_degree=6)
@@ -48,8 +47,13 @@ def test_a_copula_prior_takes_point_data(points_and_satellite):
     np.testing.assert_allclose(posterior.deviation, exact.deviation, rtol=0.01)
 
 
-def test_integral_data_need_a_gauss_legendre_grid():
-    grid = js.Grid.equal_area(200, RADIUS)
-    data = js.Observations(js.operators.magnetic(grid, **places(3)), np.ones(3), 1.0)
-    with pytest.raises(UnsupportedError, match=r"Grid\.gauss_legendre"):
-        js.condition(js.CopulaPrior(grid, MODEL, TRAINING), data, engine=Iterative())
+@pytest.mark.slow
+def test_integral_data_are_fitted_on_a_grid_without_exact_transforms():
+    grid = js.Grid.equal_area(300, RADIUS)
+    prior = js.CopulaPrior(grid, MODEL, TRAINING)
+    truth = np.asarray(js.sample(jax.random.key(1), js.condition(prior)))
+    data = observed(js.operators.magnetic(grid, **places(100)), truth, 0.005)
+    fields = np.asarray(js.simulate(KEY, js.condition(prior, data, engine=Iterative()), 8))
+    assert fields.min() > 0
+    misfit = np.sqrt(np.mean((data.operator(fields) - data.values) ** 2)) / 0.005
+    assert misfit == pytest.approx(1, abs=4 / np.sqrt(2 * 100))

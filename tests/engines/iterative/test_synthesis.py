@@ -5,7 +5,7 @@ import pytest
 from iterative_cases import DEGREE, GRID, coefficients, field, places, vectors
 
 import jsdssim as js
-from jsdssim.engines.iterative import determinant, readings
+from jsdssim.engines.iterative import determinant, functionals
 from jsdssim.engines.iterative.synthesis import Synthesis
 
 VARIANCE = (100.0 / (1 + np.arange(DEGREE + 1)))[:, None]
@@ -23,7 +23,7 @@ def test_the_error_follows_the_noise_and_the_adjoint_is_exact(ratio):
     fine = js.Grid.gauss_legendre(30, GRID.radius)
     data = np.asarray(eqx.tree_at(lambda o: o.grid, operator, fine)(field(grid=fine)))
     noise = data.std() / ratio
-    found = readings.of_operator(operator, DEGREE)
+    found = functionals.of_operator(operator, DEGREE)
     synthesis = Synthesis.of(found, VARIANCE, np.full(300, noise**-2), 0.01)
     x, y = engine_layout(coefficients()), jnp.sin(jnp.arange(300.0) ** 2)[:, None]
     made, back = eqx.filter_jit(lambda s: (s(x), s.adjoint(y, x.shape[:-1])))(synthesis)

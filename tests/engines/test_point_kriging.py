@@ -8,7 +8,7 @@ import pytest
 import surveys
 
 import jsdssim as js
-from jsdssim.engines.neighbourhood import surveys as solved
+from jsdssim.engines.neighbourhood import point_kriging as solved
 
 KEY = jax.random.key(0)
 TABLE = js.LookupTable.from_training(np.random.default_rng(0).gumbel(-0.45, 0.78, 5000))

@@ -14,21 +14,46 @@ _ROUNDING = 1e-11  # In prior variances.
 _STRIP_ROWS, _MOST_STRIPS = 200, 4
 
 
-class WholeCovariance(eqx.Module):
-    """Any covariance."""
+class LatentCovariance(eqx.Module):
+    """P. A subclass defines `times`, or the two other methods if it has a quicker way."""
 
-    matrix: Float[Array, "n n"]
+    def times(self, columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        raise NotImplementedError
 
     def projected(self, rows: Float[Array, "r n"]) -> tuple[Float[Array, "r n"], Array]:
         """For J, a matrix G such that `finished(w G)` is w J P, and the lower half of J P Jᵀ."""
-        gain = rows @ self.matrix
+        gain = self.times(rows.T).T
         return gain, _lower_product(gain, rows)
 
     def finished(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
         return vector
 
 
-class RingCovariance(eqx.Module):
+class WholeCovariance(LatentCovariance):
+    """Any covariance, as a matrix."""
+
+    matrix: Float[Array, "n n"]
+
+    def times(self, columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        return (columns.T @ self.matrix).T
+
+
+class WithTerms(LatentCovariance):
+    """That of the field and of its terms' amplitudes, which follow the nodes."""
+
+    simple: LatentCovariance
+    terms: Float[Array, "n+p p"]
+
+    def projected(self, rows: Float[Array, "r n"]) -> tuple[Float[Array, "r n+p"], Array]:
+        (gain, system), seen = self.simple.projected(rows), rows @ self.terms[: rows.shape[1]]
+        return jnp.hstack([gain, seen]), system + seen @ seen.T
+
+    def finished(self, vector: Float[Array, " n+p"]) -> Float[Array, " n+p"]:
+        p = self.terms.shape[1]
+        return jnp.pad(self.simple.finished(vector[:-p]), (0, p)) + self.terms @ vector[-p:]
+
+
+class RingCovariance(LatentCovariance):
     """One that a turn about the polar axis leaves unchanged: it couples no two waves in longitude.
 
     P is F Fᵀ, where F applies one of `roots` to each wave and then sums the `waves`.
@@ -46,9 +71,6 @@ class RingCovariance(eqx.Module):
     def finished(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
         by_wave = jnp.einsum("wik,wk->iw", self.roots, vector.reshape(len(self.roots), -1))
         return (by_wave @ self.waves.T).ravel()
-
-
-LatentCovariance = WholeCovariance | RingCovariance
 
 
 def latent_covariance(matrix: Float[Array, "n n"], lat: Float[Array, " n"]) -> LatentCovariance:

@@ -1,4 +1,4 @@
-"""The sites on which the field is solved for: the data's, and helpers in the gaps between them.
+"""The sites on which the field is solved for: the data's, and knots in the gaps between them.
 
 They come coarse to fine, and each depends on a few earlier ones. Sites that do not depend on each
 other share a block, so that a sweep handles them at once. All of this runs on the host.
@@ -13,14 +13,14 @@ from jsdssim.engines.neighbourhood.search import nearest, nearest_earlier, reach
 from jsdssim.engines.neighbourhood.tree import MIXED, NONE, Tree
 from jsdssim.geometry.trees import search_tree
 
-_CROWD = 4  # A cell with so many data gets helpers around it.
+_CROWD = 4  # A cell with so many data gets knots around it.
 _RING = 1.5 * np.exp(2j * np.pi * np.arange(6) / 6)
 _CLEARANCE = 0.6
 _COARSER = 20
 _BLOCKS = 2000
 
 
-class Skeleton(NamedTuple):
+class Ordering(NamedTuple):
     """Sites by slot, block after block, with -1 in the slots that only fill a block.
 
     Attributes
@@ -45,7 +45,7 @@ class Skeleton(NamedTuple):
 
 
 def widths(k: int) -> tuple[int, int]:
-    """How many neighbours a site of the skeleton has, and how many a datum has among the data."""
+    """How many neighbours a site has, and how many a datum has among the data."""
     return k + (k + 1) // 2, (2 * k + 2) // 3
 
 
@@ -54,16 +54,16 @@ def stencil_widths(k: int, dims: int) -> tuple[int, int]:
     return k * (2 if dims > 3 else 1), k + k // 2
 
 
-def lay_out(tree: Tree, positions: np.ndarray, k: int, in_blocks: bool) -> Skeleton:
+def lay_out(tree: Tree, positions: np.ndarray, k: int, in_blocks: bool) -> Ordering:
     """There are at most twice as many sites as data."""
     random = np.random.default_rng(0)
     # Ties, as on a raster, would order the sites along lines, each waiting for the one before.
     scales = tree.scales() * random.uniform(1, 1.4, len(positions))
     firsts, place = tree.places()
-    helpers, sizes, beside = _helpers(tree, positions)
+    knots, sizes, beside = _knots(tree, positions)
     sizes = 2 * sizes * random.uniform(1, 1.4, sizes.size)
     order = np.argsort(-np.r_[scales[firsts], sizes], kind="stable")
-    sites = np.vstack([positions[firsts], helpers])[order]
+    sites = np.vstack([positions[firsts], knots])[order]
     neighbours = _neighbours(sites, k)
     slot, block = _slots(neighbours) if in_blocks else (np.arange(order.size), 1)
     site = np.full(-(-(slot.max() + 1) // block) * block, NONE)
@@ -74,7 +74,7 @@ def lay_out(tree: Tree, positions: np.ndarray, k: int, in_blocks: bool) -> Skele
     by_scale = np.argsort(-scales, kind="stable")
     turn = np.argsort(by_scale).astype(np.int32)
     earlier = nearest_earlier(positions[by_scale], widths(k)[1], np.arange(by_scale.size))
-    return Skeleton(
+    return Ordering(
         sites[site],
         renumbered(site, np.r_[firsts, beside][order]),
         renumbered(site, np.r_[firsts, 0 * beside + NONE][order]),
@@ -85,7 +85,7 @@ def lay_out(tree: Tree, positions: np.ndarray, k: int, in_blocks: bool) -> Skele
     )
 
 
-def _helpers(tree: Tree, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _knots(tree: Tree, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Sites in the empty space around crowded cells, their spacings, and a datum beside each."""
     counts = tree.stop - tree.start
     cells = np.flatnonzero((counts >= _CROWD) & (tree.child != NONE) & (tree.radius < MIXED))

@@ -33,7 +33,7 @@ class Systems(NamedTuple):
     deviations: Float[Array, " n"]
 
 
-class Screen(eqx.Module):
+class ConditioningSets(eqx.Module):
     """What the walk knows of the point data. Each step has at most `k` earlier nodes."""
 
     k: int = eqx.field(static=True)
@@ -63,14 +63,14 @@ class Screen(eqx.Module):
         )
 
 
-class ExactScreen(Screen):
+class ExactSets(ConditioningSets):
     """For no data, or data that no cell can stand for: the covariance given all of them."""
 
     factored: dense.Factored | None
     gain: Float[Array, "n d"] | None
 
     @classmethod
-    def of(cls, problem: KrigingProblem, factored: dense.Factored | None, k: int) -> "ExactScreen":
+    def of(cls, problem: KrigingProblem, factored: dense.Factored | None, k: int) -> "ExactSets":
         return cls(k, factored, _gain(factored, problem, problem.nodes))
 
     def route(self, problem: KrigingProblem, paths: Int[Array, "... steps"]) -> Array:
@@ -87,7 +87,7 @@ class ExactScreen(Screen):
     def beside(self, problem: KrigingProblem, sites: Sites) -> Systems:
         gain = _gain(self.factored, problem, sites)
         near = self._nearest_nodes(problem, sites)
-        return quick_jit(ExactScreen._systems)(
+        return quick_jit(ExactSets._systems)(
             self, problem, sites, gain, np.arange(sites.size), near
         )
 
@@ -121,7 +121,7 @@ class _Route(NamedTuple):
     view: View
 
 
-class CellScreen(Screen):
+class CellSets(ConditioningSets):
     """A step takes the nearest of the data and the earlier nodes.
 
     Where the data would crowd out the nodes, it takes the nearest nodes and the data's cells.
@@ -201,7 +201,7 @@ class CellScreen(Screen):
     def beside(self, problem: KrigingProblem, sites: Sites) -> Systems:
         view = self.cells.around(positions_of(problem, sites), self.k, self.k)
         near = self._nearest_nodes(problem, sites)
-        return quick_jit(CellScreen._wide)(self, problem, sites, np.arange(sites.size), near, view)
+        return quick_jit(CellSets._wide)(self, problem, sites, np.arange(sites.size), near, view)
 
     def _wide(
         self, problem: KrigingProblem, sites: Sites, targets: Array, nodes: Array, view: View

@@ -18,7 +18,7 @@ from jsdssim.operators.potential import PotentialField
 from jsdssim.operators.weighting import Weighted
 
 
-class Reading(NamedTuple):
+class Functional(NamedTuple):
     """Data that are one component of one layer's field, at some points.
 
     Degree n reaches a datum times `weight * gain[n] * height ** -(n + 2)`, where `height` is the
@@ -33,29 +33,29 @@ class Reading(NamedTuple):
     weight: Float[np.ndarray, " n_data"]
     gain: Float[np.ndarray, " degree"]
 
-    def take(self, rows: Int[np.ndarray, " k"]) -> "Reading":
+    def take(self, rows: Int[np.ndarray, " k"]) -> "Functional":
         lat, lon, height, weight = (x[rows] for x in (self.lat, self.lon, self.height, self.weight))
         return self._replace(lat=lat, lon=lon, height=height, weight=weight)
 
 
-def of_sites(sites: Sites, max_degree: int) -> list[Reading]:
+def of_sites(sites: Sites, max_degree: int) -> list[Functional]:
     """The field itself at 1-D sites."""
     _require_known(sites)
     x, y, z = np.asarray(sites.xyz).T
     lat, lon = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
     layers, ones = np.asarray(sites.layer), np.ones(lat.size)
     return [
-        Reading("value", layer, lat, lon, ones, 1.0 * (layers == layer), np.ones(max_degree + 1))
+        Functional("value", layer, lat, lon, ones, 1.0 * (layers == layer), np.ones(max_degree + 1))
         for layer in np.unique(layers).tolist()
     ]
 
 
-def of_operator(operator: Operator, max_degree: int, layer: int = 0) -> list[Reading]:
-    """Readings that sum to the operator's data, or an error that says why there are none."""
+def of_operator(operator: Operator, max_degree: int, layer: int = 0) -> list[Functional]:
+    """Functionals that sum to the operator's data, or an error that says why there are none."""
     match operator:
         case Stack():
             each = (of_operator(part, max_degree, i) for i, part in enumerate(operator.parts))
-            return [reading for found in each for reading in found]
+            return [functional for found in each for functional in found]
         case Sum():
             return [r for part in operator.parts for r in of_operator(part, max_degree, layer)]
         case Blind():
@@ -77,7 +77,7 @@ def of_operator(operator: Operator, max_degree: int, layer: int = 0) -> list[Rea
     )
 
 
-def _of_potential_field(operator: PotentialField, max_degree: int, layer: int) -> list[Reading]:
+def _of_potential_field(operator: PotentialField, max_degree: int, layer: int) -> list[Functional]:
     _require_known(operator)
     if not operator.grid.is_global:
         raise UnsupportedError(
@@ -99,7 +99,7 @@ def _of_potential_field(operator: PotentialField, max_degree: int, layer: int) -
     else:
         parts = [("value", ones, 1.0)]
     return [
-        Reading(component, layer, lat, lon, radius / lowest, weight, gain * decay)
+        Functional(component, layer, lat, lon, radius / lowest, weight, gain * decay)
         for component, weight, gain in parts
     ]
 

@@ -16,7 +16,7 @@ from jsdssim._runtime.compiling import in_chunks, on_host, quick_jit, real, whol
 from jsdssim.covariance import Covariance
 from jsdssim.engines import dense
 from jsdssim.engines.base import Kriged
-from jsdssim.engines.neighbourhood import skeleton
+from jsdssim.engines.neighbourhood import vecchia
 from jsdssim.engines.neighbourhood.cells import Cells, Sums, View
 from jsdssim.engines.neighbourhood.kriging import (
     Members,
@@ -27,8 +27,8 @@ from jsdssim.engines.neighbourhood.kriging import (
     solve,
 )
 from jsdssim.engines.neighbourhood.search import positions_of
-from jsdssim.engines.neighbourhood.skeleton import Skeleton
 from jsdssim.engines.neighbourhood.tree import NONE
+from jsdssim.engines.neighbourhood.vecchia import Ordering
 from jsdssim.engines.neighbourhood.whitening import Whitening
 from jsdssim.engines.problem import KrigingProblem, prior_variance
 from jsdssim.engines.solver import Linear, conjugate_gradients, dots
@@ -38,12 +38,12 @@ from jsdssim.geometry.sites import OFF_NODE, SAME_PLACE
 MOST_STEPS = 1000
 _TOLERANCE = 1e-8
 _QUICK_UP_TO = 50_000
-# The share of the least noise that the skeleton keeps as a nugget. Under a very smooth model,
+# The share of the least noise that the ordering keeps as a nugget. Under a very smooth model,
 # kriging weights between exact values are so large that their errors would pile up.
 _STEADYING = 1e-4
 
 
-class Survey(eqx.Module):
+class PointKriging(eqx.Module):
     """Point data, solved. `gram` is Bᵀ S⁻¹ B."""
 
     gram: Float[Array, "c c"]
@@ -63,14 +63,14 @@ class Survey(eqx.Module):
         """As for `dense.Factored`."""
 
 
-class FewPoints(Survey):
+class FewPoints(PointKriging):
     """So few data that their covariance matrix costs no more than their neighbourhoods."""
 
     factored: dense.Factored | None
 
     @classmethod
     def of(cls, problem: KrigingProblem) -> tuple["FewPoints", Array]:
-        """The survey, and its fields at the nodes."""
+        """The kriging, and its fields at the nodes."""
         return _solve_few(problem)
 
     def fields(self, problem: KrigingProblem, sites: Sites) -> Float[Array, "n c"]:
@@ -89,29 +89,29 @@ class FewPoints(Survey):
 
 @quick_jit
 def _solve_few(problem: KrigingProblem) -> tuple[FewPoints, Array]:
-    survey = FewPoints(jnp.zeros((problem.n_columns,) * 2), None)
+    kriging = FewPoints(jnp.zeros((problem.n_columns,) * 2), None)
     if problem.points is not None:
         factored = dense.Factored(dense.assemble(problem, None))
-        survey = FewPoints(factored.whitened.T @ factored.whitened, factored)
-    fields = _fields_of_few(survey, problem, problem.nodes)
+        kriging = FewPoints(factored.whitened.T @ factored.whitened, factored)
+    fields = _fields_of_few(kriging, problem, problem.nodes)
     if (points := problem.points) is not None:
         # A node under an exact datum takes its value to the last digit, whatever the jitter.
         starts = jnp.array([nodes.start for nodes in problem.grid.slices.values()])
         fixes = (points.noise.variance == 0) & (points.sites.node != OFF_NODE)
         nodes = jnp.where(fixes, starts[points.sites.layer] + points.sites.node, len(fields))
         fields = fields.at[nodes].set(points.columns, mode="drop")
-    return survey, fields
+    return kriging, fields
 
 
 @quick_jit
-def _fields_of_few(survey: FewPoints, problem: KrigingProblem, sites: Sites) -> Array:
-    if survey.factored is None:
+def _fields_of_few(kriging: FewPoints, problem: KrigingProblem, sites: Sites) -> Array:
+    if kriging.factored is None:
         return jnp.zeros((sites.size, problem.n_columns))
-    return survey.factored.fields(problem, sites)
+    return kriging.factored.fields(problem, sites)
 
 
-class ManyPoints(Survey):
-    """The noise-free field on a skeleton has a sparse precision, and the noise is added exactly.
+class ManyPoints(PointKriging):
+    """The noise-free field has Vecchia's sparse precision, and the noise is added exactly.
 
     Attributes
     ----------
@@ -125,7 +125,7 @@ class ManyPoints(Survey):
     _positions: Float[Array, "slots dims"]
     _layer_of: Int[Array, " slots"]
     _datum: Int[Array, " slots"]
-    # Each column kriged on the skeleton without the nugget, and at the data with it.
+    # Each column kriged on the ordering's sites without the nugget, and at the data with it.
     _smooth: Float[Array, "slots c"]
     _at_data: Float[Array, "n c"]
     # What kriging from a few earlier data misses of each datum, its deviation, and the nearest.
@@ -135,21 +135,23 @@ class ManyPoints(Survey):
 
     @classmethod
     def of(cls, problem: KrigingProblem, cells: Cells, k: int) -> tuple["ManyPoints", Array]:
-        """The survey, and its fields at the nodes."""
-        bones = _skeleton_of(cells, k)
-        gram, _, converged, *parts = _solve_many(problem.covariance, cells, bones, problem.jitter)
-        parts = [*bones[:3], *parts]
-        survey = cls(gram, cells, k, converged, *parts)
-        return survey, survey.fields(problem, problem.nodes)
+        """The kriging, and its fields at the nodes."""
+        ordering = _ordering_of(cells, k)
+        gram, _, converged, *parts = _solve_many(
+            problem.covariance, cells, ordering, problem.jitter
+        )
+        parts = [*ordering[:3], *parts]
+        kriging = cls(gram, cells, k, converged, *parts)
+        return kriging, kriging.fields(problem, problem.nodes)
 
     def fields(self, problem: KrigingProblem, sites: Sites) -> Float[Array, "n c"]:
         def shapes() -> tuple:
             count = min(sites.size, self._datum.size)
-            width = sum(skeleton.stencil_widths(self.k, self._positions.shape[1]))
+            width = sum(vecchia.stencil_widths(self.k, self._positions.shape[1]))
             return whole(sites.size), whole(count, width)
 
         places = self._positions, self._layer_of, positions_of(problem, sites)
-        found = on_host(partial(skeleton.stencils, k=self.k), shapes, *places)
+        found = on_host(partial(vecchia.stencils, k=self.k), shapes, *places)
         return _interpolate(self, problem.covariance, sites, *found, problem.jitter)
 
     def variance(self, problem: KrigingProblem, sites: Sites) -> Float[Array, " n"]:
@@ -180,48 +182,48 @@ class ManyPoints(Survey):
 
 def solved(problem: KrigingProblem, cells: Cells, k: int) -> tuple[Array, Array]:
     """Bᵀ S⁻¹ B, and S⁻¹ B in the order of the cells."""
-    return _solve_many(problem.covariance, cells, _skeleton_of(cells, k), problem.jitter)[:2]
+    return _solve_many(problem.covariance, cells, _ordering_of(cells, k), problem.jitter)[:2]
 
 
-def _skeleton_of(cells: Cells, k: int) -> Skeleton:
+def _ordering_of(cells: Cells, k: int) -> Ordering:
     (n, dims), known = cells.positions.shape, is_concrete(cells.positions)
 
-    def shapes() -> Skeleton:
-        slots, (width, among_data) = whole(2 * n), skeleton.widths(k)
+    def shapes() -> Ordering:
+        slots, (width, among_data) = whole(2 * n), vecchia.widths(k)
         neighbours = whole(2 * n, 1, width)
         of_data = whole(n), whole(n), whole(n, among_data)
-        return Skeleton(real(2 * n, dims), slots, slots, neighbours, *of_data)
+        return Ordering(real(2 * n, dims), slots, slots, neighbours, *of_data)
 
-    lay_out = partial(skeleton.lay_out, k=k, in_blocks=known)
+    lay_out = partial(vecchia.lay_out, k=k, in_blocks=known)
     return on_host(lay_out, shapes, cells.tree, cells.positions)
 
 
-def _skeleton_sites(cells: Cells, positions: Array, layer_of: Array, datum: Array) -> Sites:
+def _ordering_sites(cells: Cells, positions: Array, layer_of: Array, datum: Array) -> Sites:
     like = cells.data.sites[jnp.maximum(layer_of, 0)]
-    helper = (datum == NONE) & (layer_of != NONE)
-    return like.replace(xyz=jnp.where(helper[:, None], positions[:, :3], like.xyz))
+    knot = (datum == NONE) & (layer_of != NONE)
+    return like.replace(xyz=jnp.where(knot[:, None], positions[:, :3], like.xyz))
 
 
-def _solve_many(model: Covariance, cells: Cells, bones: Skeleton, jitter: float) -> tuple:
+def _solve_many(model: Covariance, cells: Cells, ordering: Ordering, jitter: float) -> tuple:
     # Full optimisation halves the time of the scatters, and doubles the time to compile.
     compiled = _optimised_solve if cells.data.size > _QUICK_UP_TO else _quick_solve
-    return compiled(model, cells, bones, jitter)
+    return compiled(model, cells, ordering, jitter)
 
 
-def _solve(model: Covariance, cells: Cells, bones: Skeleton, jitter: float) -> tuple:
-    model, data, slot = model.prepared(), cells.data, bones.slot
-    sites = _skeleton_sites(cells, *bones[:3])  # type: ignore[arg-type]
+def _solve(model: Covariance, cells: Cells, ordering: Ordering, jitter: float) -> tuple:
+    model, data, slot = model.prepared(), cells.data, ordering.slot
+    sites = _ordering_sites(cells, *ordering[:3])  # type: ignore[arg-type]
     nugget, noise = nugget_at(model, sites), data.noise.variance
     size = model.pair(data.sites, data.sites)
     steady = _STEADYING * jnp.min(jnp.minimum(noise + nugget[slot], size / 100))
-    neighbours = jnp.asarray(bones.neighbours)
-    targets = jnp.where(bones.layer_of == NONE, NONE, jnp.arange(sites.size))
+    neighbours = jnp.asarray(ordering.neighbours)
+    targets = jnp.where(ordering.layer_of == NONE, NONE, jnp.arange(sites.size))
     flat = neighbours.reshape(sites.size, -1)
     weights, deviations = krige(model, sites, targets, flat, jitter, steady, nugget)
     weights = weights.reshape(neighbours.shape)
     noise = jnp.maximum(noise, jitter * size)
 
-    times_covariance = _covariance_of(neighbours, weights, deviations**2, bones.layer_of)
+    times_covariance = _covariance_of(neighbours, weights, deviations**2, ordering.layer_of)
 
     def gathered(alpha: Array) -> Array:
         return jnp.zeros((sites.size, alpha.shape[1])).at[slot].add(alpha)
@@ -229,9 +231,9 @@ def _solve(model: Covariance, cells: Cells, bones: Skeleton, jitter: float) -> t
     def smooth(alpha: Array) -> Array:
         return times_covariance(gathered(alpha))
 
-    earlier = jnp.asarray(bones.earlier)
+    earlier = jnp.asarray(ordering.earlier)
     # The answer does not depend on the whitening, so neither does its gradient.
-    given = model, cells, bones.turn, earlier, noise, nugget[slot], jitter
+    given = model, cells, ordering.turn, earlier, noise, nugget[slot], jitter
     arrays, rest = eqx.partition(given, eqx.is_array)
     whiten = Whitening.of(*eqx.combine(jax.lax.stop_gradient(arrays), rest))
 
@@ -287,28 +289,33 @@ def _covariance_of(neighbours: Array, weights: Array, variances: Array, ranks: A
 
 @quick_jit
 def _interpolate(
-    survey: ManyPoints, model: Covariance, sites: Sites, stencil: Array, slots: Array, jitter: float
+    kriging: ManyPoints,
+    model: Covariance,
+    sites: Sites,
+    stencil: Array,
+    slots: Array,
+    jitter: float,
 ) -> Array:
-    model, data = model.prepared(), survey.cells.data
-    bones = _skeleton_sites(survey.cells, survey._positions, survey._layer_of, survey._datum)
-    nugget = nugget_at(model, bones)
+    model, data = model.prepared(), kriging.cells.data
+    ordering = _ordering_sites(kriging.cells, kriging._positions, kriging._layer_of, kriging._datum)
+    nugget = nugget_at(model, ordering)
 
     def amplitudes(slots: Array) -> Array:
-        factor, present, _ = factor_of(model, Members.of(bones, slots, 0.0, nugget), jitter)
-        return cho_solve((factor, True), present[:, None] * survey._smooth[slots])
+        factor, present, _ = factor_of(model, Members.of(ordering, slots, 0.0, nugget), jitter)
+        return cho_solve((factor, True), present[:, None] * kriging._smooth[slots])
 
     each = side_by_side(amplitudes, slots.shape[1], slots)
 
     def evaluate(some: tuple[Sites, Array]) -> Array:
         sites, stencil = some
-        near = bones[jnp.maximum(slots[stencil], 0)]
+        near = ordering[jnp.maximum(slots[stencil], 0)]
         field = jnp.sum(model.pair(sites[:, None], near)[..., None] * each[stencil], axis=1)
         anchor = slots[stencil, 0]
         on_site = (chord(sites.xyz, near.xyz[:, 0]) < SAME_PLACE) & (
             sites.layer == near.layer[:, 0]
         )
-        datum = survey._datum[anchor, None]
-        there = jnp.where(datum == NONE, survey._smooth[anchor], survey._at_data[datum[:, 0]])
+        datum = kriging._datum[anchor, None]
+        there = jnp.where(datum == NONE, kriging._smooth[anchor], kriging._at_data[datum[:, 0]])
         return jnp.where(on_site[:, None], there, field)
 
     return in_chunks(evaluate, (sites, stencil), 2**17 // (slots.shape[1] * data.columns.shape[1]))

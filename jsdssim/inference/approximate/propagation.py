@@ -1,0 +1,137 @@
+"""Expectation propagation (Minka 2001), for any `Likelihood`.
+
+Each datum is replaced by a Gaussian pseudo-datum. In a sweep, each is matched again to what all
+the others say of its latent value, the cavity, until the posterior settles.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jsdssim._checks.arrays import is_concrete
+from jsdssim._runtime.compiling import iterate
+from jsdssim.engines import Engine, Exact, Neighbourhood
+from jsdssim.inference.gaussian.held_out import left_out
+from jsdssim.likelihoods import Likelihood
+from jsdssim.model import Observations, Prior
+
+_FEW_DATA = 500  # So few are left out exactly in less time than another engine takes to compile.
+LEAST_VARIANCE = 1e-12
+
+
+class PseudoData(NamedTuple):
+    """Their values and variances, the posterior mean at each, and that mean's last move.
+
+    The move is an rms, in posterior standard deviations.
+    """
+
+    values: Float[Array, " d"]
+    variances: Float[Array, " d"]
+    mean: Float[Array, " d"]
+    moved: Any
+
+    @classmethod
+    def first(cls, values: Any, variances: Any) -> "PseudoData":
+        return cls(values, variances, values * 0 + 1e30, np.array(np.inf))
+
+
+class Cavity(NamedTuple):
+    """What all other data say of each datum's latent value."""
+
+    mean: Float[Array, " d"]
+    variance: Float[Array, " d"]
+
+
+class Terms(eqx.Module):
+    """The likelihoods of several data sets, with their values. Only `active` data are matched."""
+
+    likelihoods: tuple[Likelihood, ...]
+    values: tuple[Float[Array, " _"], ...]
+    active: Bool[Array, " d"]
+
+    def each(self, *arrays: Any) -> list[tuple]:
+        """For each set: its likelihood, its values, and its part of each array."""
+        ends = np.cumsum([0, *map(len, self.values)])
+        parts = map(slice, ends[:-1], ends[1:])
+        return [
+            (likelihood, values, *(array[own] for array in arrays))
+            for likelihood, values, own in zip(self.likelihoods, self.values, parts, strict=True)
+        ]
+
+
+def propagate(
+    terms: Terms,
+    cavity_of: Callable[[PseudoData], Cavity],
+    start: PseudoData,
+    *,
+    damping: float,
+    most_sweeps: int,
+    tolerance: float,
+    on_host: bool,
+) -> PseudoData:
+    """All data are matched at once, so a sweep keeps the share `damping` of the old ones."""
+
+    def sweep(now: PseudoData) -> PseudoData:
+        cavity = cavity_of(now)
+        match = _rematched if isinstance(cavity.mean, np.ndarray) else _compiled_rematched
+        return match(terms, now, cavity, damping)
+
+    return iterate(sweep, start, lambda now: now.moved > tolerance, most_sweeps, on_host)
+
+
+def _rematched(terms: Terms, now: PseudoData, cavity: Cavity, damping: float) -> PseudoData:
+    xp: Any = np if isinstance(cavity.mean, np.ndarray) else jnp
+    active = terms.active
+    centre, variance = xp.where(active, cavity.mean, 0.0), xp.where(active, cavity.variance, 1.0)
+    each = (own._matched(*parts) for own, *parts in terms.each(centre, variance))
+    each = [xp.stack(xp.broadcast_arrays(a, b, 1.0 * xp.asarray(c))) for a, b, c in each]  # type: ignore[assignment]
+    precision, pull, found = xp.hstack(each)
+    old = 1 / xp.where(active, now.variances, 1.0)
+    step, old_pull = (1 - damping) * found, old * (now.values - centre)
+    precision, pull = old + step * (precision - old), old_pull + step * (pull - old_pull)
+    mean = centre + pull / (precision + 1 / variance)
+    open_ = active & (variance * old > LEAST_VARIANCE)
+    squares = xp.where(open_, (mean - now.mean) ** 2 * (precision + 1 / variance), 0.0)
+    progress = mean, xp.sqrt(squares.sum() / xp.maximum(open_.sum(), 1))
+    return PseudoData(
+        xp.where(active, centre + pull / precision, now.values),
+        xp.where(active, 1 / precision, now.variances),
+        *(progress if xp is np else jax.lax.stop_gradient(progress)),
+    )
+
+
+_compiled_rematched = eqx.filter_jit(_rematched)
+
+
+def kriged_cavity(
+    prior: Prior,
+    sets: Sequence[Observations],
+    rows: np.ndarray,
+    now: PseudoData,
+    engine: Engine,
+    jitter: float,
+) -> Cavity:
+    """By leave-one-out kriging of `sets`, whose `rows` hold the pseudo-data."""
+    count = sum(data.size for data in sets)
+    if not all(data.operator.gives_values_of(None) for data in sets) or count <= _FEW_DATA:
+        engine = Exact()
+    elif type(engine).held_out is Engine.held_out:
+        engine = Neighbourhood(30)
+    return _cavity(*left_out(prior, tuple(sets), np.arange(count), engine, jitter), rows, now)
+
+
+@jax.jit
+def _cavity(errors: Array, deviations: Array, rows: Array, now: PseudoData) -> Cavity:
+    total = deviations[rows] ** 2
+    return Cavity(now.values - errors[rows], jnp.maximum(total - now.variances, 1e-14 * total))
+
+
+def is_readable(*trees: Any) -> bool:
+    """Whether values can be read on the host, as under `grad` but not under `jit`."""
+    arrays = eqx.filter((trees, jnp.zeros(())), eqx.is_array)
+    return is_concrete(arrays) or is_concrete(jax.lax.stop_gradient(arrays))
