@@ -45,6 +45,7 @@ _HEATON = "finnlindgren/heatoncomparison/32a64d27fad5b3acf95c73b8ca9d9cc03521976
 _GPGP = "joeguinness/GpGp/0e97fa8e4a03cb42a39e14ad7e84592b83652269/data"
 _JUNO = "LeyuanWu/JunoMag_PINN_VP3/b6c8fc400450da973bb02d2a01c3ba6390d710a8/input"
 _IAGA = "MagneticEarth/IAGA_SummerSchool2019/e4a3ee5e8948b591986764ba06282e1da608f190/data/external"
+_AFM = "arthus701/radionuclides/26d315e5befd53229904ffeb5de54bb0b9f49ccb/dat"
 _LENAPY = "CNES/lenapy/840cd1f9517073f0078dec831dfb716ec663bf96/data"
 
 
@@ -139,6 +140,11 @@ _FILES = {
         _GPGP,
         "b866e4bbfa0e8ffa9375c56d0b5e9b82a73760d1806ca6504858febf95646903",
         "Jason-3 wind speeds of 4 to 9 August 2016, NOAA NCEI, as prepared by Guinness (2018)",
+    ),
+    "afm9k2_data.csv": _Entry(
+        _AFM,
+        "8e9a8217578d7513f4a0466f0cab778a873086681a58434acdb438943f99623f",
+        "Archaeomagnetic and volcanic records of GEOMAGIA50, selected in arthus701/radionuclides",
     ),
     "trace_small.npz": _Entry(
         None,

@@ -126,3 +126,13 @@ def test_a_config_searches_its_own_lists_but_keeps_what_a_reader_was_told_to(tmp
     path = small_case(tmp_path, SMALL.replace('\nfile = "stations.csv"\n', "\n" + listed))
     with pytest.warns(GapCodeWarning, match="-999"):
         build(Config.read(path))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_unseen_pixels_of_healpix_are_missing(dtype):
+    grid = js.Grid.healpix(2)
+    field = np.where(np.arange(48) % 24, np.arange(48), -1.6375e30).astype(dtype)
+    with pytest.warns(GapCodeWarning, match="2 of 48 entries are HEALPix's UNSEEN"):
+        assert js.Histogram(field).values.min() == 1
+    with pytest.warns(GapCodeWarning, match="UNSEEN"), pytest.raises(ValueError, match="entry 0"):
+        js.harmonics.to_coefficients(grid, field, 2)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jsdssim._checks.missing import mask_unseen
 from jsdssim.errors import InputError, PrecisionError, UnsupportedError
 
 Tree = TypeVar("Tree")
@@ -45,11 +46,14 @@ def without_gradient(tree: Any, reason: str) -> Any:
 
 
 def as_host_floats(name: str, value: Any) -> np.ndarray:
-    """Return `value` as float64 on the host, with masked entries as NaN."""
+    """Return `value` as float64 on the host, with masked entries and HEALPix's UNSEEN as NaN."""
     try:
-        if np.iscomplexobj(value):
+        array = np.ma.asarray(value)
+        if array.dtype.kind == "c":
             raise TypeError("it is complex")
-        return np.ma.filled(np.ma.asarray(value, dtype=np.float64), np.nan)
+        if array.dtype.kind in "mM":
+            raise TypeError("it holds times: give years, as io.decimal_years does for dates")
+        return np.ma.filled(mask_unseen(name, array.astype(np.float64, copy=False)), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be real numbers in a regular array ({error}).") from None
 

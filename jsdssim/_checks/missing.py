@@ -13,6 +13,7 @@ from contextvars import ContextVar
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jsdssim.errors import GapCodeWarning
@@ -21,6 +22,7 @@ _SCREENED = ContextVar("screened", default=False)
 _MOST_AT_AN_END = 4
 _NEIGHBOURS = 10
 _MOST_PILES = 50
+_UNSEEN = -1.6375e30
 _HUGE = 1e9
 _RUN = re.compile(r"(9{3,})\d?|((\d)\3{2,})")
 # The leading digits of the limits of 16-, 32- and 64-bit numbers, and of netCDF's default fill.
@@ -95,6 +97,26 @@ def warn_of_codes(name: str, values: Any, always: bool = False) -> None:
             GapCodeWarning,
             stacklevel=3,
         )
+
+
+def mask_unseen(name: str, values: Any) -> Any:
+    """An array with HEALPix's UNSEEN under a mask, which a warning counts; all else as it is."""
+    is_traced = isinstance(values, jax.core.Tracer)
+    if is_traced or getattr(getattr(values, "dtype", None), "kind", "") != "f":
+        return values
+    array = np.asarray(values)
+    if array.itemsize < 4 or not np.fmin.reduce(array, None, initial=0) < _UNSEEN / 2:
+        return values
+    is_unseen = np.isclose(array, _UNSEEN, rtol=1e-5) & ~np.ma.getmaskarray(values)
+    if not is_unseen.any():
+        return values
+    warnings.warn(
+        f"{name}: {is_unseen.sum():,} of {array.size:,} entries are HEALPix's UNSEEN, and count as "
+        "missing. Mask them, as healpy.ma does, to say so.",
+        GapCodeWarning,
+        stacklevel=3,
+    )
+    return np.ma.masked_where(is_unseen, values)
 
 
 @contextmanager

@@ -35,12 +35,14 @@ def inspect(
     fill: reading.Fill = None,
     convert_to: reading.ConvertTo = None,
     sparse: Annotated[bool, Option("--sparse", help="Take absent coefficients as zero.")] = False,
+    crs: reading.Crs = None,
+    quality: reading.Quality = None,
 ) -> None:
     """Show how a file is understood, or what an ensemble holds."""
     text = {"encoding": encoding, "separator": separator, "decimal": decimal, "skip": skip}
     dates = {"day_first": day_first, "date_format": date_format, "first_year": first_year}
     vectors = {"component": component, "frame": frame, "convert_to": convert_to}
-    places = {"ellipsoid": ellipsoid, "fill": fill}
+    places = {"ellipsoid": ellipsoid, "fill": fill, "crs": crs, "quality": quality}
     options = reading.reader_options(
         column, unit, missing, sheet=sheet, member=member, **text, **dates, **vectors, **places
     )

@@ -40,7 +40,17 @@ Separator = Annotated[
 ]
 Decimal = Annotated[str | None, Option(metavar="CHAR", help="The decimal mark: . or ,")]
 Skip = Annotated[int | None, Option(metavar="N", min=0, help="Ignore N lines at the top.")]
-Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")]
+Sheet = Annotated[
+    str | None, Option(metavar="NAME", help="The sheet, layer or table, if the file has several.")
+]
+Crs = Annotated[
+    str | None,
+    Option(metavar="SYSTEM", help="Of projected x and y, or easting and northing: EPSG:32633."),
+]
+Quality = Annotated[
+    str | None,
+    Option(metavar="LEVEL", help="Of flagged records, keep good, usable (doubtful too) or any."),
+]
 Member = Annotated[str | None, Option(metavar="NAME", help="The file in a zip archive.")]
 DayFirst = Annotated[
     bool | None, Option("--day-first/--month-first", help="How to read a date such as 01/02/2024.")
@@ -78,7 +88,7 @@ _BY_ROLE = re.compile(r"\b(column|unit|fill)s?=\{([^}]*)\}")
 _ENTRY = re.compile(r"""["'](\w+)["']: ("[^"]*"|'[^']*'|[^,]+)""")
 _KEYWORD = re.compile(
     r"(?<![\w-])(value|missing|encoding|separator|decimal|skip|sheet|member|component|format|layer"
-    r"|date_format|first_year|frame|ellipsoid|convert_to"
+    r"|date_format|first_year|frame|ellipsoid|convert_to|crs|quality"
     r"|step|bounds|method|max_degree|coefficients|epoch|transform|at|noise|hold_out|region_size"
     r"|drift|exceed|like|inputs|limits|period)=(?=([^\s.,])?)"
 )

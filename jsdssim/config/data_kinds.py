@@ -49,6 +49,10 @@ class DataKind:
     def units_of(self, field: str, constants: Arguments) -> str:
         return field if self.units is None else self.units
 
+    def file_units(self, arguments: Arguments, count: int) -> np.ndarray:
+        """The unit that each of the user's values must have, or "field" for the field's."""
+        return np.full(count, "field" if self.units is None else self.units)
+
     def factor(self, grid: Grid, arguments: Arguments) -> np.ndarray | None:
         """What turns each of the user's values into the operator's, if they differ."""
         return None
@@ -86,6 +90,10 @@ class _Elements(DataKind):
         each = {"°" if name in ("D", "I") else field for name in names}
         return each.pop() if len(each) == 1 else ""
 
+    def file_units(self, arguments: Arguments, count: int) -> np.ndarray:
+        is_angle = np.isin(arguments.get("element", ""), ("D", "I"))
+        return np.resize(np.where(is_angle, "deg", "field"), count)
+
     def external_field(self, degree: int, arguments: Arguments) -> list[ArrayLike]:
         return []  # It acts before the elements are taken, so the operator has it.
 
@@ -97,6 +105,9 @@ class _Delays(DataKind):
         **DataKind.refused,
         "link": "the kind 'travel_time' takes no link.",
     }
+
+    def file_units(self, arguments: Arguments, count: int) -> np.ndarray:
+        return np.full(count, "s")
 
     def factor(self, grid: Grid, arguments: Arguments) -> np.ndarray:
         return -100 / operators.reference_times(grid, **arguments)
@@ -139,6 +150,7 @@ DATA_KINDS: Mapping[str, DataKind] = {
     "travel_time": _Delays(_travel_time, "%"),
     "cap_average": DataKind(operators.cap_average),
     "cell_average": DataKind(operators.cell_average),
+    "polygon_average": DataKind(operators.polygon_average),
     "harmonic_coefficients": DataKind(operators.harmonic_coefficients),
     "gauss_coefficients": DataKind(operators.gauss_coefficients, is_magnetic=True),
     "function": DataKind(operators.from_function, ""),

@@ -15,11 +15,10 @@ import numpy as np
 from jsdssim import datasets
 from jsdssim._checks.limits import check_limit
 from jsdssim.errors import ConfigError, FileFormatError
+from jsdssim.io.source import SIDECARS, Source, reading, warn
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from jsdssim.io.source import Source
 
 
 def is_public(name: str, folder: Path) -> bool:
@@ -66,7 +65,11 @@ def with_files(table: Any, change: Callable[[str], str]) -> Any:
 def digest(path: Path) -> str:
     check_limit("file_size", path.stat().st_size, str(path))
     with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        found = hashlib.file_digest(file, "sha256")
+    if path.suffix.lower() in (".shp", ".tif", ".tiff"):  # Their values or places lie beside them.
+        for other in filter(Path.is_file, map(path.with_suffix, SIDECARS)):
+            found.update(digest(other).encode())
+    return found.hexdigest()
 
 
 def module_digests(table: object) -> list[str]:
@@ -119,7 +122,6 @@ def load_array(
 ) -> np.ndarray:
     """An array from a `.npy` file, a variable of a netCDF or `.npz` file, or a table."""
     from jsdssim import io
-    from jsdssim.io.source import reading
 
     path = find(file, folder)
     is_npy = path.suffix.lower() == ".npy"
@@ -146,10 +148,8 @@ def _load_variable(path: Path, name: str) -> np.ndarray:
         return variables[name][...]
 
 
-def complete_rows(table: "pd.DataFrame", path: "Path | Source") -> "pd.DataFrame":
+def complete_rows(table: "pd.DataFrame", path: Path | Source) -> "pd.DataFrame":
     """The rows of a DataFrame that have no gap. The others are counted in a warning."""
-    from jsdssim.io.source import warn
-
     gaps = table.isna().any(axis=1).to_numpy()
     if gaps.any():
         first = f"{table.index.name or 'line'} {table.index[gaps][0]}"

@@ -32,6 +32,7 @@ def _from_file(
     file: str,
     columns: Mapping[str, str | int] | None = None,
     radius: float = EARTH_RADIUS,
+    crs: str | int | None = None,
 ) -> Grid:
     from jsdssim import io
 
@@ -39,17 +40,21 @@ def _from_file(
     roles = dict(columns or {})
     keep = [roles.pop("weights")] if "weights" in roles else []
     left_out = dict.fromkeys(("value", "time", "radius"), False)
-    nodes = io.read_observations(files.find(file, scope.folder), None, roles | left_out, keep=keep)
+    nodes = io.read_observations(
+        files.find(file, scope.folder), None, roles | left_out, keep=keep, crs=crs
+    )
     if nodes.attrs["rows_dropped"]:
         raise ConfigError(f"{file} has rows that give no node: {nodes.attrs['dropped']}.")
     weights = {"weights": nodes[list(nodes)[-1]].values} if keep else {}
     return Grid.from_points(nodes["lat"].values, nodes["lon"].values, **weights, radius=radius)
 
 
-def _raster(scope: Scope, file: str, variable: str | None = None) -> Raster:
+def _raster(
+    scope: Scope, file: str, variable: str | None = None, crs: str | int | None = None
+) -> Raster:
     from jsdssim import io
 
-    return io.read_raster(files.find(file, scope.folder), variable)
+    return io.read_raster(files.find(file, scope.folder), variable, crs=crs)
 
 
 def _classes(scope: "Scope", file: str, codes: list[float], variable: str | None = None) -> Any:

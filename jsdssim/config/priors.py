@@ -8,8 +8,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jsdssim import io
 from jsdssim._checks.arrays import constant
-from jsdssim.config import kinds
+from jsdssim.config import files, kinds
 from jsdssim.config.keys import located
 from jsdssim.config.patterns import build_pattern_prior
 from jsdssim.config.scope import Scope
@@ -24,8 +25,9 @@ def build_grid(section: GridSection, scope: Scope) -> Grid:
     grid = kinds.build({"kind": section.kind, **(section.model_extra or {})}, kinds.GRIDS, scope)
     if section.mask is not None:
         with located("mask"):
-            mask = kinds.MAPS["raster"](scope, section.mask.file, section.mask.variable)
-            grid = grid.region(mask.selects(grid.lat, grid.lon))
+            path = files.find(section.mask.file, scope.folder)
+            selects = io.read_mask(path, section.mask.variable, crs=section.mask.crs)
+            grid = grid.region(selects(grid.lat, grid.lon))
     if section.region is None:
         return grid
     with located("region"):

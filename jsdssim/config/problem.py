@@ -177,6 +177,8 @@ class _Set:
 class _Builder:
     def __init__(self, config: Config) -> None:
         self.config, self.scope = config, Scope(config.folder, notes=list(config.notes))
+        units = config.label("units")
+        self.scope.units.update({None: units} if isinstance(units, str) else units)
         self.sections = config.priors
         self.common_grids = {name: self._grid(name) for name in self.sections}
         self.grids: dict[Any, Grid] = {}
@@ -272,6 +274,7 @@ class _Builder:
             max_degree=section.max_degree,
             points=self._points(list(section.member_names(name).values()) or [name]),
             transform=transform,
+            layer=name,
         )
 
     @functools.cached_property

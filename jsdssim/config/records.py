@@ -12,8 +12,9 @@ import numpy as np
 from jsdssim import io, synthetic
 from jsdssim._checks.arrays import as_host_floats
 from jsdssim._checks.missing import warn_of_codes
+from jsdssim._checks.times import dates_as_years
 from jsdssim.config import files, kinds
-from jsdssim.config.keys import REQUIRED, located
+from jsdssim.config.keys import REQUIRED, located, require_known
 from jsdssim.config.scope import Scope
 from jsdssim.config.sections import (
     MEANING_KEYS,
@@ -22,6 +23,7 @@ from jsdssim.config.sections import (
     ObservationSection,
     Weight,
 )
+from jsdssim.config.units import convert_columns
 from jsdssim.errors import ConfigError, FileFormatError
 from jsdssim.io.source import Source, warn
 
@@ -52,9 +54,7 @@ class Records:
                 "every datum needs a date here. Name its column in columns = { time = ... }, and "
                 'for plain numbers their unit in units = { time = "year" }.'
             )
-        year = self.time.astype("M8[Y]")
-        start, end = year.astype("M8[us]"), (year + 1).astype("M8[us]")
-        return 1970 + year.astype(int) + (self.time - start) / (end - start)
+        return dates_as_years(self.time)
 
 
 def gather(
@@ -77,7 +77,7 @@ def gather(
         dated = any(isinstance(weight, Weight) and weight.column is None for weight in weights)
         dated |= in_time and section.layers is None
         records = _read(
-            section, source or files.find(section.file, scope.folder), dated, components
+            section, source or files.find(section.file, scope.folder), scope, dated, components
         )
     else:
         places = _survey(section, scope, random) if section.synthetic else {}
@@ -117,7 +117,11 @@ def _survey(section: ObservationSection, scope: Scope, random: np.random.Generat
 
 
 def _read(
-    section: ObservationSection, path: Path | Source, dated: bool, components: Sequence[str] | None
+    section: ObservationSection,
+    path: Path | Source,
+    scope: Scope,
+    dated: bool,
+    components: Sequence[str] | None,
 ) -> Records:
     wanted = section.rules.arguments
     columns: dict[str, Any] = dict(section.columns)
@@ -136,11 +140,13 @@ def _read(
         with warnings.catch_warnings():
             if section.where:  # `_chosen` counts those that matter.
                 warnings.filterwarnings("ignore", ".*: dropped ")
-            table = _read_places(section, path, columns, components)
+            table, units = _read_places(section, path, columns, components)
         if rest := {role: column for role, column in (rest | others).items() if column}:
-            table = table.join(io.read_table(path, rest, **section.options))
+            further = io.read_table(path, rest, **section.options)
+            table, units = table.join(further), units | further.attrs["units"]
     else:
-        unusable = [key for key in MEANING_KEYS if getattr(section, key)]
+        unusable = [key for key in MEANING_KEYS if key != "units" and getattr(section, key)]
+        unusable += ["crs"] * bool(section.crs and not {"lat", "polygons"} & wanted.keys())
         unusable += [role for role in (*"xyz", *TIME_ROLES[1:]) if role in columns.keys() - wanted]
         if unusable:
             raise ConfigError(f"{unusable[0]} is only for files with a position and a value a row.")
@@ -148,6 +154,9 @@ def _read(
         needed += ["value"] * has_values + ["time"] * dated
         roles = {name: name for name in needed if name not in section.constants} | columns | others
         table = io.read_table(path, {r: c for r, c in roles.items() if c}, **section.options)
+        units = table.attrs["units"] | (section.units or {})
+        with located("units"):
+            require_known(section.units or {}, set(table) - set(TIME_ROLES), "role")
     if section.where:
         with located("where"):
             table = _chosen(table, section, path)
@@ -157,6 +166,7 @@ def _read(
     kept = files.complete_rows(table.drop(columns=["noise", "time"], errors="ignore"), path).index
     is_kept = table.index.isin(kept)
     found = {role: table[role].to_numpy()[is_kept] for role in table}
+    convert_columns(section, found, units, path.name, scope)
     return Records(
         {name: found[name] for name in wanted if name in found},
         found.get("value"),
@@ -195,8 +205,8 @@ def _read_places(
     path: Path | Source,
     columns: dict[str, Any],
     components: Sequence[str] | None,
-) -> Any:
-    """A DataFrame of the columns that `io.read_observations` knows by their usual names."""
+) -> tuple[Any, dict[str, str]]:
+    """A DataFrame of the columns that `io.read_observations` knows by name, and their units."""
     import pandas as pd
 
     from jsdssim.io.tables.vectors import COMPONENTS, NotVectorsError
@@ -213,7 +223,7 @@ def _read_places(
             options[key] = {role: given[role] for role in given.keys() - {"value", "noise"}}
         table = io.read_observations(path, None, columns, keep=[], **options).to_dataframe()
         table = table.set_index("line")
-        return pd.concat([table.assign(component=name) for name in components] or [table])
+        return pd.concat([table.assign(component=name) for name in components] or [table]), {}
 
     def read(component: str | None) -> "xr.Dataset":
         options = section.options | section.given(*MEANING_KEYS)
@@ -224,6 +234,7 @@ def _read_places(
         data = read(asked if isinstance(asked, str) and asked in COMPONENTS else None)
     except NotVectorsError:
         data = read(None)
+    units = {role: data[role].attrs.get("units", "") for role in ("value", "noise") if role in data}
     if data["value"].ndim > 1:
         if asked is not None or "component" not in wanted or "component" in section.columns:
             raise FileFormatError(
@@ -235,7 +246,7 @@ def _read_places(
         for name in _COMPONENTS:
             part = data.isel(component=COMPONENTS[name][0]).to_dataframe().set_index("line")
             parts.append(part.assign(value=COMPONENTS[name][1] * part["value"], component=name))
-        return pd.concat(parts)
+        return pd.concat(parts), units
 
     table = data.to_dataframe().set_index("line")
     if (found := data.attrs.get("component")) is not None:
@@ -245,7 +256,7 @@ def _read_places(
             f"{path.name} is geodetic, and one column cannot be turned to the geocentric frame. "
             'Give the whole vector, as in value = ["X", "Y", "Z"], or ellipsoid = false.'
         )
-    return table
+    return table, units
 
 
 def _other_columns(section: ObservationSection) -> list[Column]:

@@ -16,6 +16,7 @@ from jsdssim.covariance import Covariance
 from jsdssim.errors import ConfigError
 from jsdssim.geometry import Grid
 from jsdssim.geometry.sites import OFF_NODE, node_at, unit_vectors
+from jsdssim.io.units import is_unit
 from jsdssim.model import Histogram, Prior
 from jsdssim.transforms import Transform
 
@@ -86,6 +87,8 @@ class Scope:
         The latitudes, longitudes and values in the user's units of each of its sets of point data.
     notes
         Sentences for the report, to which any part may add.
+    units
+        The unit of each layer's field, which all scopes share. `layer` is this scope's.
     """
 
     folder: Path
@@ -95,6 +98,14 @@ class Scope:
     points: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]] = ()
     transform: Transform | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
+    units: dict[Any, str] = dataclasses.field(default_factory=dict)
+    layer: str | None = None
+
+    def unit_of(self, layer: str | None, stated: str) -> str:
+        """A layer's unit. Where the config gives none, the first that a file has `stated`."""
+        if layer in self.units and not self.units[layer] and is_unit(stated):
+            self.units[layer] = stated
+        return self.units.get(layer, "")
 
     @functools.cached_property
     def training(self) -> Samples:

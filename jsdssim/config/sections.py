@@ -67,10 +67,11 @@ class Region(Area):
 
 
 class Mask(Section):
-    """A raster, whose empty and 0 cells hold no nodes."""
+    """Polygons that hold the nodes, or a raster whose empty and 0 cells hold none."""
 
     file: str
     variable: str | None = None
+    crs: str | int | None = None
 
 
 class GridSection(Section):

@@ -16,6 +16,7 @@ from jsdssim.config.keys import OneOrMore, Section, kind_of, suggest
 from jsdssim.config.scope import Samples, Scope, Source
 from jsdssim.errors import ConfigError
 from jsdssim.geometry import Grid
+from jsdssim.io.units import convert_labelled
 from jsdssim.model import Histogram
 
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
@@ -34,6 +35,8 @@ class TableFile(Section):
     first_year: int | None = None
     sheet: str | int | None = None
     member: str | None = None
+    quality: Literal["good", "usable", "any"] | None = None
+    crs: str | int | None = None
 
     @property
     def options(self) -> dict[str, Any]:
@@ -70,7 +73,7 @@ class FromFiles(Source, TableFile):
         if options or scope.max_degree:
             key = next(iter(options), "max_degree")
             raise ConfigError(f"{key} is for coefficient files, but {paths[0].name} holds values.")
-        parts = [self._values(path, scope.grid) for path in paths]
+        parts = [self._values(path, scope) for path in paths]
         if all(_alike(part, parts[0]) for part in parts):
             fields = np.ma.concatenate([np.ma.atleast_2d(part.given) for part in parts])
             return dataclasses.replace(parts[0], given=fields)
@@ -78,7 +81,11 @@ class FromFiles(Source, TableFile):
         values = np.ma.concatenate([part.given.ravel() for part in parts])
         return Samples(scope.grid, None, values, np.concatenate(weights))
 
-    def _values(self, path: Path, grid: Grid) -> Samples:
+    def _values(self, path: Path, scope: Scope) -> Samples:
+        def converted(values: np.ndarray, unit: str) -> np.ndarray:
+            return convert_labelled(values, unit, scope.unit_of(scope.layer, unit), path.name)
+
+        grid = scope.grid
         if _is_array(path):
             if not self.is_harmonic:
                 raise ConfigError(f"{path.name} is an array, and has no columns or text options.")
@@ -93,13 +100,15 @@ class FromFiles(Source, TableFile):
             columns = {"value": self.value, "weights": self.weights}
             table = io.read_table(path, columns, **self.options)
             table = files.complete_rows(table, path)
-            return Samples(grid, None, table["value"].to_numpy(), table["weights"].to_numpy())
+            values = converted(table["value"].to_numpy(), table.attrs["units"].get("value", ""))
+            return Samples(grid, None, values, table["weights"].to_numpy())
         read = io.read_training(path, self.value, **self.options)
         places = (read["lat"].values, read["lon"].values) if "lat" in read else None
         if self.area_weighted and places is None:
             raise ConfigError(f"area_weighted needs gridded fields, unlike those of {path.name}.")
         weights = np.ones(()) if self.area_weighted is False else read["weight"].values
-        return Samples(grid, None, read["value"].values, weights, places)
+        values = converted(read["value"].values, read["value"].attrs.get("units", ""))
+        return Samples(grid, None, values, weights, places)
 
 
 def _is_array(path: Path) -> bool:

@@ -8,12 +8,14 @@ from jsdssim.geometry.coordinates import (
     turn_vectors,
 )
 from jsdssim.geometry.grid import EARTH_RADIUS, Grid
+from jsdssim.geometry.polygons import Polygon
 from jsdssim.geometry.raster import Raster
 from jsdssim.geometry.sites import Sites, arc, chord, lat_lon, unit_vectors
 
 __all__ = [
     "EARTH_RADIUS",
     "Grid",
+    "Polygon",
     "Raster",
     "Sites",
     "arc",

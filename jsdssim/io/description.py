@@ -51,14 +51,20 @@ def describe(
             raise InputError("An ensemble has no use for the readers' options. Leave them out.")
         return describe_ensemble(path)
     source = load(path, given.get("member"))
-    as_table = has_meaning or source.held is not None or set(given) - {"member", "sheet"}
+    as_table = (
+        has_meaning
+        or source.kind not in ("text", "xls", "xlsx")
+        or set(given) - {"member", "sheet"}
+    )
     model = None if as_table else find_model(source, sparse, sheet=given.get("sheet"))
     if model is not None:
         return {"file": source.name, "kind": "coefficients"} | _of_model(model, source.name)
+    named = (value,) if isinstance(value, str) else ()
     with warnings.catch_warnings(record=True) as caught, reading(source.name, "a table"):
         warnings.simplefilter("always", JsdssimWarning)
-        table = frames.open_table(source, options, as_raster=True)
-        found = _of_table(table, value, columns, meaning)
+        table = frames.open_table(source._replace(wanted=named), options, as_raster=True)
+        with frames.reading_cells(table):
+            found = _of_table(table, value, columns, meaning)
     ours = [str(w.message) for w in caught if w.category is JsdssimWarning]
     found |= {f"warning {i}": message for i, message in enumerate(ours, 1)}
     return {"file": source.name, "kind": "table"} | found

@@ -25,6 +25,10 @@ _OTHER = (
 _PLACE = r"(geo|g|gc|gd|geoc|geod|geocentric|geodetic|geographic|decimal)?_?"
 _SITE = r"(site|station|stn|obs|sample)"
 _FIXED = r"(ecef|geo|itrf|iau|pos|position)"
+_AXES = {
+    "lat": r"y|y_?(coord|coordinate|location)|point_y",
+    "lon": r"x|x_?(coord|coordinate|location)|point_x",
+}
 
 # For each role: the usual names, then names that count only if no column has a usual one.
 _ROLES = {
@@ -44,15 +48,18 @@ _ROLES = {
     ),
     "colatitude": (rf"({_PLACE}|{_SITE}_?)co_?lat(itude)?(_gd|_gc|_geo\w+)?", r"theta|θ"),
     **{axis: (rf"{axis}_?{_FIXED}|{_FIXED}_?{axis}", axis) for axis in "xyz"},
+    "easting": (r"(\w+_)?(easting|rechtswert)(_\w+)?|utm_?(e|x|east)|[ex]_?utm\w*", _AXES["lon"]),
+    "northing": (r"(\w+_)?(northing|hochwert)(_\w+)?|utm_?(n|y|north)|[ny]_?utm\w*", _AXES["lat"]),
     "radius": (r"(geocentric_?)?radius", r"r"),
     "altitude": (
         r"(geodetic|ellipsoid(al)?|gps|gd)_?(height|alt(itude)?)|hae|height_above_ellipsoid",
         r"alt(itude)?|height|elev(ation)?",
     ),
     "time": (
+        r"time_iso_?8601|chronological_julian_date",
         r"(utc_|gmt_)?(time_?stamp|date_?time|time)(_?utc|_?gmt|_?ut)?|utc",
         r"(utc_|gmt_)?date(_?utc|_?gmt)?|epoch|mjd|mjd2000|md2000|dec(imal)?_?year",
-        r"jd|julian_date|yyyymmdd",
+        r"jd|julian_date|yyyymmdd|yyyy_mm_dd(_t?hh\w*)?|mon_day_yr",
     ),
     "lesser_time": (r"(obs|observation|acq|sample|event|origin)_(date|date_time)", r"origin_time"),
     "seconds_of_day": (r"m?sec|sod|(m?sec|seconds?)_of_day|ut_sec",),
@@ -68,10 +75,6 @@ _ROLES = {
     "second": (r"second|sec|ss",),
     "value": (r"values?|val",),
     "noise": (r"noise|sigma|σ|errors?|err|std|std_?dev|stdev|sd|unc|uncertainty|std_?err(or)?",),
-}
-_AXES = {
-    "lat": r"y|y_?(coord|coordinate|location)|point_y",
-    "lon": r"x|x_?(coord|coordinate|location)|point_x",
 }
 _PROJECTED = re.compile(r"(\w+_)?(easting|northing|rechtswert|hochwert)(_\w+)?|(\w+_)?utm_?\w*")
 

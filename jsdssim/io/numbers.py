@@ -24,14 +24,22 @@ _SPELLINGS = {
     for mark, group in (".,", ",.")
 }
 _ANGLE = re.compile(
-    r"(?P<sign>[-+NSEW]?) ?(?P<d>\d+(?:[.,]\d+)?) ?(?:°|deg|[d:])?"
-    r"(?:(?<![\d.,]) ?(?P<m>\d+(?:[.,]\d+)?) ?['m:]?"
-    r"(?:(?<![\d.,]) ?(?P<s>\d+(?:[.,]\d+)?) ?(?:\"|'')?)?)? ?(?P<side>[NSEW]?)",
+    r"(?P<sign>[-+NSEW]?) ?(?P<d>\d+(?:[.,]\d+)?) ?(?:°|deg|[d:]|-(?=\d.*[NSEW]))?"
+    r"(?:(?<![\d.,]) ?(?P<m>\d+(?:[.,]\d+)?) ?['m:-]?"
+    r"(?:(?<![\d.,]) ?(?P<s>\d+(?:[.,]\d+)?) ?(?:\"|''|s(?= ?[NSEW]))?)?)? ?(?P<side>[NSEW]?)",
     re.I,
 )
 _VECTOR = re.compile(r"\{(.*;.*)\}|\[(.*\d[ ,].*\d.*)\]")
 _NEVER_A_NUMBER = re.compile(r"[^#]*?(?:[bchj-lopruvxz;]|,,)", re.I)
 _LONGEST = 400
+
+
+class CellError(FileFormatError):
+    """An error about a column that its text `cell` shows."""
+
+    def __init__(self, message: str, cell: str = "") -> None:
+        super().__init__(message)
+        self.cell = cell
 
 
 def is_missing(cell: str) -> bool:
@@ -66,7 +74,7 @@ def is_number(cell: str) -> bool:
         float(cell)
     except ValueError:
         return bool(re.search(r"\d", cell)) and (
-            bool(readings(cell)) or (bool(re.search("[°º]|[NSEW]$", cell)) and _is_angle(cell))
+            bool(readings(cell)) or (bool(re.search("[°º]|[NSEW]$", cell)) and is_angle(cell))
         )
     return True
 
@@ -114,9 +122,10 @@ def to_floats(
         elif len(marks) == 1 or "," not in cell:
             distinct[cell] = values["," if marks == {","} else "."]
         else:
-            raise FileFormatError(
+            raise CellError(
                 f"{where}: {cell!r} is ambiguous, {values[',']:g} with a decimal comma or "
-                f'{values["."]:g} with a thousands separator. Give decimal="," or decimal=".".'
+                f'{values["."]:g} with a thousands separator. Give decimal="," or decimal=".".',
+                cell,
             )
     floats = np.array([distinct[cell] for cell in texts], dtype=np.float64)
     return floats, np.array([cell in unreadable for cell in texts], dtype=bool)
@@ -129,9 +138,10 @@ def refuse_grouped_points(cells: np.ndarray, where: str) -> None:
     if not pointed.any() or not plain or any(len(cell.lstrip("-")) > 3 for cell in plain):
         return
     if all(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", cell) for cell in cells[pointed]):
-        raise FileFormatError(
+        raise CellError(
             f"{where}: {cells[pointed][0]!r} is ambiguous, as its point may separate thousands. "
-            'Give decimal="." or decimal=",".'
+            'Give decimal="." or decimal=",".',
+            cells[pointed][0],
         )
 
 
@@ -162,7 +172,7 @@ def _components(cell: str) -> list[str]:
     return inner.replace(",", " ").split()
 
 
-def _is_angle(cell: str) -> bool:
+def is_angle(cell: str) -> bool:
     return _angle(cell) is not None
 
 

@@ -11,7 +11,7 @@ import re
 import sys
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import IO, TYPE_CHECKING, Any, NamedTuple, TypeAlias, Union
 
@@ -44,23 +44,54 @@ _SIGNATURES = {
     rb"\xcd\xf3\x00\x01|\xcd\xf2\x60\x02|\x00\x00\xff\xff\x00\x00\xff\xff": "CDF",
     rb"\xd0\xcf\x11\xe0": "xls",
     rb"PK\x03\x04": "xlsx",
+    rb"II[*+]\0|MM\0[*+]": "GeoTIFF",
+    rb"SQLite format 3\0.{52}GP": "GeoPackage",
+    rb"\0\0\x27\x0a": "shapefile",
+    rb"fgb\x03": "FlatGeobuf",
+    rb"PAR1[\x00-\x1f]": "Parquet",
+    rb"ARROW1\0": "Arrow",
+    rb'(\xef\xbb\xbf)?\s*\{\s*".*?type"\s*:\s*"(Feature|(Multi)?(Point|Polygon))': "GeoJSON",
+    # These are only named, in a refusal.
+    rb'(\xef\xbb\xbf)?[\s\[]*\{\s*"[^"]*"\s*:': "JSON",
+    rb"SQLite format 3\0": "SQLite",
+    rb"GRIB...[\x01\x02]": "GRIB",
+    rb"\x0e\x03\x13\x01": "HDF4",
+    rb"SIMPLE  = {10}": "FITS",
+    rb"\x93NUMPY": "NumPy",
+    rb"MATLAB \d\.\d MAT-file": "MATLAB",
+    rb"RD[XAB]\d\n|X\n\0\0\0[\x02\x03]": "R data",
+    rb"DSBB|DSRB": "binary Surfer",
+    rb"%PDF-\d": "PDF",
+    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "picture",
+    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar[\0 ]": "tar, 7z, RAR or Zstandard",
 }
+SIDECARS = (".dbf", ".shx", ".prj", ".cpg", ".tfw")
+"""The files that complete a shapefile or a raster of the same name."""
+
+_INDEXES = (".sbn", ".sbx", ".qix", ".qpj", ".qmd", ".xml", ".ovr")
 _HELD = {"DataFrame": "pandas", "Dataset": "xarray", "DataArray": "xarray"}
 _PACKAGING = re.compile(r"(^|/)(__MACOSX/|\.|readme|licen[cs]e|citation)|\.(pdf|md|docx?)$", re.I)
 
 
 class Source(NamedTuple):
-    """A file's unpacked `content`, or a table `held` in memory, and its name in messages."""
+    """A file's unpacked `content`, or a table `held` in memory, and its name in messages.
+
+    `beside` gives the content of the file that differs from it only by a suffix, if there is one.
+    Of several tables in it, that with the `wanted` columns is read.
+    """
 
     name: str
     content: bytes
     held: Any = None
+    beside: Callable[[str], bytes | None] = lambda suffix: None
+    wanted: tuple[str, ...] = ()
 
     @property
     def kind(self) -> str:
         if kind := _held_kind(self.held):
             return kind
-        matches = (kind for start, kind in _SIGNATURES.items() if re.match(start, self.content))
+        head = self.content[:65536]
+        matches = (kind for start, kind in _SIGNATURES.items() if re.match(start, head, re.S))
         return next(matches, "text")
 
 
@@ -141,15 +172,19 @@ def load(path: Data, member: str | None = None) -> Source:
                     size += len(block)
                     check_limit("unpacked_size", size, source.name)
                 raw.seek(0)
-                return Source(source.name, raw.read())
+                return source._replace(content=raw.read())
     return source
 
 
 def _read(file: Path) -> Source:
+    def beside(suffix: str) -> bytes | None:
+        others = (file.with_suffix(spelled) for spelled in (suffix, suffix.upper()))
+        return next((_read(other).content for other in others if other.is_file()), None)
+
     try:
         check_limit("file_size", size := file.stat().st_size, file.name)
         with file.open("rb") as stream:
-            return Source(file.name, _drain(stream, "file_size", file.name, size))
+            return Source(file.name, _drain(stream, "file_size", file.name, size), None, beside)
     except OSError as error:
         raise FileFormatError(f"{file} cannot be opened: {error.strerror}.") from None
 
@@ -174,6 +209,7 @@ def _unzip(source: Source, member: str | None) -> Source:
             raise FileFormatError(f"{source.name} is OpenDocument. Save it as .xlsx or as CSV.")
         if member is None:
             chosen = [name for name in sizes if not _PACKAGING.search(name)]
+            chosen = [x for x in chosen if not x.lower().endswith(SIDECARS + _INDEXES)] or chosen
         else:
             chosen = [name for name in sizes if member in (name, PurePosixPath(name).name)]
         if len(chosen) != 1:
@@ -183,17 +219,31 @@ def _unzip(source: Source, member: str | None) -> Source:
         check_limit("unpacked_size", sizes[chosen[0]], source.name)
         with archive.open(chosen[0]) as stream:
             content = _drain(stream, "unpacked_size", source.name)
-    inner = Source(f"{chosen[0]} in {source.name}", content)
+
+    def beside(suffix: str) -> bytes | None:
+        wanted = str(PurePosixPath(chosen[0]).with_suffix(suffix)).lower()
+        return next((_unzip(source, x).content for x in sizes if x.lower() == wanted), None)
+
+    inner = Source(f"{chosen[0]} in {source.name}", content, None, beside)
     if inner.kind == "xlsx":
         with zipfile.ZipFile(io.BytesIO(content)) as book:
             check_limit("unpacked_size", sum(i.file_size for i in book.infolist()), inner.name)
     return inner
 
 
+def unread(source: Source) -> FileFormatError:
+    return FileFormatError(
+        f"{source.name} is a {source.kind} file, which cannot be read here. Save it as CSV or "
+        "netCDF. In Python, a DataFrame or an xarray object serves as a table too."
+    )
+
+
 def decode(source: Source, encoding: str | None = None) -> tuple[str, str]:
     """Return the text, with plain line ends and no padding characters, and its encoding."""
     if source.held is not None:
         raise InputError(f"Give the path of a file here, not a {source.kind}.")
+    if source.kind not in ("text", "JSON", "GeoJSON"):
+        raise unread(source)
     content = source.content
     found = encoding or _marked_encoding(content)
     try:
@@ -209,9 +259,12 @@ def decode(source: Source, encoding: str | None = None) -> tuple[str, str]:
         # Byte by byte, so that a UTF-8 file with one stray letter keeps its other letters.
         text = content.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
         found = GUESSED_ENCODING
-    head = text[:4096]
-    if len(re.findall(r"[\x01-\x08\x0e-\x19]", head)) > 2 + len(head) / 100:
-        raise FileFormatError(f"{source.name} is neither text nor a format that jsdssim reads.")
+    # Binary data may follow a header of text. Zeros at the end only pad a file.
+    whole = text.rstrip("\0")
+    for part in (whole[:4096], whole[:: 1 + len(whole) // 4099]):
+        controls = len(re.findall(r"[\x01-\x08\x0e-\x19]", part))
+        if controls > 2 + len(part) / 100 or part.count("\0") > 2 + len(part) / 5:
+            raise FileFormatError(f"{source.name} is neither text nor a format that jsdssim reads.")
     if "\r" in text:
         if b"\r\r\n" in content[:65536]:  # Python's csv module writes these on Windows.
             text = text.replace("\r\r\n", "\n")

@@ -141,5 +141,5 @@ def _parsed(unit: str) -> Any:
     text = next((name for key, name in _UNITS.items() if re.fullmatch(key, text, re.I)), text)
     if text.isupper() and "/" in text and not re.search("[WKJT]/|/K$", text):
         text = text.lower()  # UMOL/KG, MG/L
-    text = _PREFIXED.sub(r"\1", text.replace("μ", "u").replace("·", " "))
+    text = _PREFIXED.sub(r"\1", text.replace("μ", "u").replace("·", " ").replace("°C", "degC"))
     return known(re.sub(r"deg_[CF]|[^\W\d_]+", respelled, text))

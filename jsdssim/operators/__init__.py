@@ -1,5 +1,6 @@
 """Operators from a field on a grid to data."""
 
+from jsdssim.operators.areas import polygon_average
 from jsdssim.operators.averages import cap_average, cell_average, path_average
 from jsdssim.operators.base import Matrix, Operator, as_operator
 from jsdssim.operators.composition import NonLinear, non_linear
@@ -31,6 +32,7 @@ __all__ = [
     "non_linear",
     "offsets",
     "path_average",
+    "polygon_average",
     "reference_times",
     "stack",
     "travel_time",

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jsdssim._checks.arrays import as_floats, as_one_or_each, as_positions, as_positive, require
+from jsdssim._checks.times import dates_as_years, durations_as_years
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid, arc, unit_vectors
 from jsdssim.geometry.coverage import known_together
@@ -42,6 +43,7 @@ def weighted(operator: Any, factor: ArrayLike) -> Any:
     """The operator whose data are those of `operator` times `factor`: one number, or one each.
 
     For a layer that holds a rate of change, the factor is each datum's time since the epoch.
+    A `timedelta64` counts in years, and `epoch_weights` takes dates as decimal years.
     With `magnetic_elements`, the factor multiplies the field vector, and not the element.
     """
     if isinstance(operator, Indirect):
@@ -49,15 +51,17 @@ def weighted(operator: Any, factor: ArrayLike) -> Any:
     operator = as_operator(operator)
     if isinstance(operator, Stack):
         return Stack(operator.names, tuple(weighted(part, factor) for part in operator.parts))
+    factor = durations_as_years(factor)
     return Weighted(operator, as_one_or_each("The weight", factor, operator.shape[0], "datum"))
 
 
 def epoch_weights(epochs: Mapping[str, float], times: ArrayLike) -> dict[str, np.ndarray]:
     """For layers at `epochs`, the factors that interpolate linearly to each datum's time."""
+    epochs = {name: dates_as_years(epoch) for name, epoch in epochs.items()}
     knots = np.sort(as_floats("epochs", list(epochs.values()), 1))
     if knots.size == 0 or (np.diff(knots) == 0).any():
         raise InputError(f"Each layer needs an epoch of its own, but the epochs are {epochs}.")
-    at = np.asarray(as_floats("The time of each datum", times, (0, 1)))
+    at = np.asarray(as_floats("The time of each datum", dates_as_years(times), (0, 1)))
     span = f"within the layers' epochs, {knots[0]:g} to {knots[-1]:g}"
     require("The time of each datum", at, lambda t: (t >= knots[0]) & (t <= knots[-1]), span)
     return {name: np.interp(at, knots, knots == epoch) for name, epoch in epochs.items()}

@@ -15,7 +15,7 @@ from jsdssim._checks.arrays import (
     require,
     require_float64,
 )
-from jsdssim._checks.missing import screened, warn_of_codes
+from jsdssim._checks.missing import mask_unseen, screened, warn_of_codes
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Grid
 from jsdssim.transforms.distribution import Distribution, mid_probabilities, midpoints
@@ -63,6 +63,7 @@ class Histogram(eqx.Module):
                 "Training values cannot be traced. Build the histogram or lookup table outside "
                 "jit and grad, and pass it in."
             )
+        values = mask_unseen("The training values", values)
         samples = as_host_floats("The training values", values)
         shares = as_host_floats("weights", 1.0 if weights is None else weights)
         try:

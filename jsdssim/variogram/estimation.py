@@ -20,7 +20,7 @@ from jsdssim._checks.arrays import (
     is_concrete,
     require,
 )
-from jsdssim._checks.missing import warn_of_codes
+from jsdssim._checks.missing import mask_unseen, warn_of_codes
 from jsdssim._runtime.compiling import chunks
 from jsdssim.errors import InputError, TooLargeError
 from jsdssim.geometry import unit_vectors
@@ -153,6 +153,7 @@ def _usable(xyz: np.ndarray, values: Any) -> tuple[np.ndarray, np.ndarray]:
     """The points that no field masks, and their values."""
     if not is_concrete(values):
         raise InputError("Under jit, vmap or grad, use variogram.Estimator(lat, lon)(values).")
+    values = mask_unseen("values", values)
     fields = as_host_floats("values", values)
     if fields.shape[-1:] != (len(xyz),) or fields.size == 0:
         raise InputError(

@@ -40,15 +40,18 @@ def read_shc(text: ModelText, start: int) -> Model:
     degree = max(degrees)
     varying = [block for block in blocks if block.span] or blocks[:1]
 
-    def at(epoch: float | None) -> np.ndarray:
+    def at(epoch: float | None, derivative: int = 0) -> np.ndarray:
         total = np.zeros((2, degree + 1, degree + 1))
         for block in blocks:
-            total[:, : block.degree + 1, : block.degree + 1] += block.at(epoch)
+            if block.derived or not derivative:
+                own = block.derived(epoch, derivative) if block.derived else block.at(epoch)
+                total[:, : block.degree + 1, : block.degree + 1] += own
         return total
 
     spans = np.array([block.span for block in varying if block.span])
     span = (spans[:, 0].max(), spans[:, 1].min()) if spans.size else None
-    return Model("SHC", degree, at, varying[0].epochs, span, span is not None)
+    derived = at if all(block.derived for block in varying) else None
+    return Model("SHC", degree, at, varying[0].epochs, span, span is not None, derived=derived)
 
 
 def _as_we_wrote_it(model: Model, text: ModelText) -> Model:
@@ -76,7 +79,7 @@ def _as_we_wrote_it(model: Model, text: ModelText) -> Model:
         array[0, 0, 0] = monopole(epochs[0] if epoch is None else epoch)
         return array
 
-    return dataclasses.replace(model, at=at)
+    return dataclasses.replace(model, at=at, derived=None)
 
 
 def _shc_block(text: ModelText, start: int) -> tuple[Model, int]:
@@ -112,22 +115,24 @@ def _shc_block(text: ModelText, start: int) -> tuple[Model, int]:
         raise text.error(f"{count} epochs cannot define a spline of order {order}.", header_line)
     curve, end = _spline(epochs, table[:, 2:].T, order, max(step, 1))
 
-    def at(epoch: float | None) -> np.ndarray:
-        return scatter(part, n, m, curve(epochs[0] if epoch is None else epoch), high)
+    def at(epoch: float | None, derivative: int = 0) -> np.ndarray:
+        return scatter(part, n, m, curve(epochs[0] if epoch is None else epoch, derivative), high)
 
     span = (epochs[0], end) if count > 1 else None
     notes = {"spline_order": str(order)} if span else {}
     notes = notes if date is None else {"date_of_all_sets": f"{date:.8g}"}
     stated = tuple(epochs[epochs <= end])
-    return Model("SHC", high, at, stated, span, count > 1, notes=notes, date=date), position
+    model = Model("SHC", high, at, stated, span, count > 1, notes=notes, date=date)
+    model.derived = at if span and order > 1 and date is None else None
+    return model, position
 
 
 def _spline(
     epochs: np.ndarray, values: np.ndarray, order: int, step: int
-) -> tuple[Callable[[float], np.ndarray], float]:
+) -> tuple[Callable[..., np.ndarray], float]:
     """The spline that the snapshots sample, with a break at every `step`-th, and its last epoch."""
     if order == 1 or len(epochs) == 1:
-        return lambda t: values[np.count_nonzero(epochs[1:] <= t)], epochs[-1]
+        return lambda t, derivative=0: values[np.count_nonzero(epochs[1:] <= t)], epochs[-1]
     from scipy import interpolate
 
     breaks = epochs[::step]
@@ -167,11 +172,11 @@ def read_igrf(text: ModelText, start: int) -> Model:
         epochs = np.append(epochs, epochs[-1] + _FORECAST_YEARS)
     curve, end = _spline(epochs, values, 2, 1)
 
-    def at(epoch: float | None) -> np.ndarray:
-        return scatter(part, n, m, curve(epochs[0] if epoch is None else epoch), degree)
+    def at(epoch: float | None, derivative: int = 0) -> np.ndarray:
+        return scatter(part, n, m, curve(epochs[0] if epoch is None else epoch, derivative), degree)
 
     span = (epochs[0], end) if len(epochs) > 1 else None
-    return Model("IGRF table", degree, at, listed, span, len(listed) > 1)
+    return Model("IGRF table", degree, at, listed, span, len(listed) > 1, derived=span and at)
 
 
 def is_cof_header(words: list[str]) -> bool:
@@ -197,12 +202,13 @@ def read_cof(text: ModelText, start: int) -> Model:
     degree, base, index = int(n.max()), to_float(header[0]), both_parts(n, m)
     text.check_complete(*index, 1, degree)
 
-    def at(epoch: float | None) -> np.ndarray:
-        years = 0.0 if epoch is None else epoch - base
-        return scatter(*index, (table[:, 2:4] + years * table[:, 4:]).ravel(), degree)
+    def at(epoch: float | None, derivative: int = 0) -> np.ndarray:
+        years, rates = 0.0 if epoch is None else epoch - base, table[:, 4:]
+        values = rates * (derivative == 1) if derivative else table[:, 2:4] + years * rates
+        return scatter(*index, values.ravel(), degree)
 
     span = (base, base + _FORECAST_YEARS)
-    return Model("WMM COF", degree, at, (base,), span, notes={"model": header[1]})
+    return Model("WMM COF", degree, at, (base,), span, notes={"model": header[1]}, derived=at)
 
 
 def is_geomag_header(words: list[str]) -> bool:
@@ -243,7 +249,8 @@ def read_geomag(text: ModelText, start: int) -> Model:
         raise text.error("the epochs must increase.")
     curve = _spline(np.array(epochs), np.array(values), 2, 1)[0]
 
-    def at(epoch: float | None) -> np.ndarray:
-        return curve(epochs[0] if epoch is None else epoch)
+    def at(epoch: float | None, derivative: int = 0) -> np.ndarray:
+        return curve(epochs[0] if epoch is None else epoch, derivative)
 
-    return Model("Geomag COF", degree, at, listed, (epochs[0], epochs[-1]), len(listed) > 1)
+    span, derived = (epochs[0], epochs[-1]), at if len(epochs) > 1 else None
+    return Model("Geomag COF", degree, at, listed, span, len(listed) > 1, derived=derived)

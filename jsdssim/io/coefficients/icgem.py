@@ -35,7 +35,7 @@ def is_grid(head: list[Line], end_of_head: int) -> bool:
 
 
 def read_gfc(text: ModelText, end_of_head: int) -> Model:
-    head, rows = text.lines[:end_of_head], text.lines[end_of_head + 1 :]
+    head, rows = text.lines[:end_of_head], list(filter(_is_record, text.lines[end_of_head + 1 :]))
     # Free text may come first, so of lines that start with one word the last counts.
     header = {words[0].lower(): words[1] for _, words in head if len(words) > 1}
     header.setdefault("gravity_constant", header.get("earth_gravity_constant", ""))
@@ -76,10 +76,19 @@ def read_gfc(text: ModelText, end_of_head: int) -> Model:
             "If not, give sparse=True."
         )
 
-    def at(epoch: float | None) -> np.ndarray:
+    notes: dict[str, str] = {
+        key: header[key] for key in ("modelname", "tide_system") if key in header
+    }
+    origin = _phase_origins(terms) if intervals else None
+    notes |= {} if origin is None else {"seasons": "counted from 1 January"}
+    lead = np.nan_to_num(0 if origin is None else start - origin)
+
+    def at(epoch: float | None, derivative: int = 0) -> np.ndarray:
         years = np.zeros(len(kind)) if epoch is None else epoch - np.nan_to_num(start)
-        phase = 2 * np.pi * years / period
-        weight = np.choose(kind, [1.0, 1.0, years, np.cos(phase), np.sin(phase)])
+        turning = 2j * np.pi / period
+        wave = turning**derivative * np.exp(turning * (years + lead))
+        constant, trend = ((1.0, years), (0.0, 1.0), (0.0, 0.0))[min(derivative, 2)]
+        weight = np.choose(kind, [constant, constant, trend, wave.real, wave.imag])
         if intervals and epoch is not None:
             active = (kind == 0) | ((start <= epoch) & (epoch < end))
             if np.setdiff1d(code[kind == 1], code[active & (kind == 1)]).size:
@@ -88,7 +97,7 @@ def read_gfc(text: ModelText, end_of_head: int) -> Model:
         array = np.zeros((2, size, size))
         for part in (0, 1):
             np.add.at(array[part], (n, m), weight * terms[:, 3 + part])
-        if is_gravity and not (code[base] == 0).any():
+        if is_gravity and not derivative and not (code[base] == 0).any():
             array[0, 0, 0] = 1.0
         return array
 
@@ -104,10 +113,39 @@ def read_gfc(text: ModelText, end_of_head: int) -> Model:
         radius / 1000 if radius else EARTH_RADIUS,
         gm,
         _NORMALIZATIONS[norm],
-        {key: header[key] for key in ("modelname", "tide_system") if key in header},
+        notes,
         "gravity" if is_gravity else "surface",
         has_radius=is_gravity,
+        derived=at if (kind > 1).any() else None,
     )
+
+
+def _is_record(row: Line) -> bool:
+    """Any other line is a comment. A misspelt keyword before numbers is a record, and an error."""
+    key, *words = row[1]
+    return key.lower() in (*_KINDS, "dot") or _count_numbers(row[1]) + _count_numbers(words) >= 4
+
+
+def _count_numbers(words: list[str]) -> int:
+    """How many there are before a remark starts."""
+    return next((i for i, word in enumerate(words) if np.isnan(to_float(word))), len(words))
+
+
+def _phase_origins(terms: np.ndarray) -> np.ndarray | None:
+    """Where waves start, if the file shows that it is on 1 January and not with each interval.
+
+    EIGEN-6S4 repeats amplitudes in intervals that start in mid-year. Counted from each start, as
+    the format prescribes, its seasons would jump.
+    """
+    waves = terms[(terms[:, 0] > 2) & terms[:, 3:5].any(axis=1)]
+    _, first, wave = np.unique(
+        waves[:, [0, 1, 2, 3, 4, 7]], axis=0, return_index=True, return_inverse=True
+    )
+    cycles = (waves[:, 5] - waves[first[wave.ravel()], 5]) / waves[:, 7]
+    if not (abs(cycles - cycles.round()) > 0.01).any():
+        return None
+    is_seasonal = np.isclose(1 / terms[:, 7], np.round(1 / terms[:, 7]))
+    return np.where(is_seasonal, np.floor(terms[:, 5]), terms[:, 5])
 
 
 def _positive(text: ModelText, header: dict[str, str], key: str) -> float:
@@ -124,8 +162,9 @@ def _term(text: ModelText, row: Line, intervals: bool, errors: int | None) -> _T
         raise text.error(f"a row must start with one of {', '.join(_KINDS)}.", line)
     periodic = key in ("acos", "asin")
     dates = 0 if key == "gfc" else 2 if intervals else int(key == "gfct")
-    while words and re.match("[A-Za-z]", words[-1]) and len(words) > 4:
-        words.pop()  # A row may end in a remark.
+    # A row may end in a remark, which starts neither as a number does nor within the first four.
+    ends = (i for i, word in enumerate(words[4:], 4) if not re.match(r"[-+.]*\d", word))
+    words = words[: next(ends, None)]
     spare = len(words) - 4 - dates - periodic
     if spare not in (0, 2, 4) or spare < (errors or 0):
         raise text.wrong_width(line, len(words), 4 + dates + periodic + (errors or 0))

@@ -25,6 +25,7 @@ class Model:
     """A model that `at` evaluates, at a decimal year or None, to an array (2, degree, order).
 
     `assumed` says in words what the file left open, by the argument that would settle it.
+    `derived` gives a derivative in time, of the order in its second argument, if there is one.
     `has_kind` and `has_radius` say whether the file states these. An ensemble's sets all have one
     `date`, and their `epochs` are then their numbers from 1.
     """
@@ -43,6 +44,7 @@ class Model:
     assumed: dict[str, str] = dataclasses.field(default_factory=dict)
     has_kind: bool = True
     has_radius: bool = False
+    derived: Callable[[float | None, int], np.ndarray] | None = None
     date: float | None = None
 
 

@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 
+from jsdssim._checks.arrays import as_count
+from jsdssim._checks.times import dates_as_years
 from jsdssim.errors import FileFormatError, InputError
 from jsdssim.geometry.grid import EARTH_RADIUS
 from jsdssim.io.coefficients.formats import open_model
@@ -18,8 +20,9 @@ if TYPE_CHECKING:
 
 def read_coefficients(
     path: PathLike,
-    epoch: float | None = None,
+    epoch: Any = None,
     *,
+    derivative: int = 0,
     max_degree: int | None = None,
     sparse: bool = False,
     member: str | None = None,
@@ -37,8 +40,11 @@ def read_coefficients(
         An SHC, COF, ICGEM, PDS SHADR or SHTOOLS file, an IGRF table, or rows of coefficients;
         as text, in a workbook or in an archive. The content tells the format, not the name.
     epoch
-        A decimal year within the model's span. It is needed if the file has several epochs, and is
-        by default the reference epoch. A static model holds at every epoch.
+        A decimal year or a date within the model's span. It is needed if the file has several
+        epochs, and is by default the reference epoch. A static model holds at every epoch.
+    derivative
+        1 for the rate of change per year, such as the secular variation, and 2 for its rate. Where
+        it jumps at `epoch`, it is that of the time after.
     max_degree
         Cuts the model at this degree.
     sparse
@@ -62,7 +68,8 @@ def read_coefficients(
     radius, gm = _positive("radius", radius), _positive("gm", gm)
     source = load(path, member)
     model = open_model(source, sparse, sheet, radius)
-    array = evaluate(model, source.name, epoch, max_degree)
+    epoch, derivative = dates_as_years(epoch), as_count("derivative", derivative, 0)
+    array = evaluate(model, source.name, epoch, max_degree, derivative)
     _settle(model, source.name, kind, radius, gm, normalization)
     year = next((x for x in (model.date, epoch, *model.epochs) if x is not None), None)
 
@@ -70,19 +77,20 @@ def read_coefficients(
 
     r0, options = round(1000 * model.radius, 6), {"normalization": model.normalization}
     options["name"] = source.name
+    lacks_mass = bool(gm) and not (array[0, 0, 0] or derivative)
     with reading(source.name, "a model"):
         if model.kind == "magnetic":
             return pyshtools.SHMagCoeffs.from_array(array, r0, year=year, **options)
         if model.kind == "surface":
             return pyshtools.SHCoeffs.from_array(array, **options)
         return pyshtools.SHGravCoeffs.from_array(
-            array, model.gm, r0, set_degree0=not array[0, 0, 0] and bool(gm), epoch=year, **options
+            array, model.gm, r0, set_degree0=lacks_mass, epoch=year, **options
         )
 
 
 def read_coefficient_sets(
     paths: PathLike | Sequence[PathLike],
-    epoch: float | None = None,
+    epoch: Any = None,
     *,
     max_degree: int | None = None,
     sparse: bool = False,
@@ -99,7 +107,7 @@ def read_coefficient_sets(
         Shape ``(n_sets, 2, degree + 1, degree + 1)``, in nT at 6371.2 km, whatever the radius at
         which the files give them.
     """
-    radius = _positive("radius", radius)
+    radius, epoch = _positive("radius", radius), dates_as_years(epoch)
     sets: list[np.ndarray] = []
     for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
         source = load(path)
@@ -132,7 +140,9 @@ def open_questions(model: Model) -> str:
     return f"{', and '.join(asked.values())}. Give {arguments} to be sure." if asked else ""
 
 
-def evaluate(model: Model, source: str, epoch: float | None, max_degree: int | None) -> np.ndarray:
+def evaluate(
+    model: Model, source: str, epoch: float | None, max_degree: int | None, derivative: int = 0
+) -> np.ndarray:
     span = f"{model.span[0]:.8g} to {model.span[1]:.8g}" if model.span else ""
     if model.date is not None and epoch not in model.epochs:
         raise InputError(
@@ -153,7 +163,13 @@ def evaluate(model: Model, source: str, epoch: float | None, max_degree: int | N
             f"but is {max_degree!r}."
         )
     with reading(source, "a model"), np.errstate(all="ignore"):
-        array = model.at(None if epoch is None else float(epoch))[:, : degree + 1, : degree + 1]
+        year = None if epoch is None else float(epoch)
+        if derivative and model.derived is None:
+            raise InputError(
+                f"{source} does not say how it changes in time. Leave derivative= out."
+            )
+        array = model.derived(year, derivative) if derivative and model.derived else model.at(year)
+        array = array[:, : degree + 1, : degree + 1]
     if not np.isfinite(array).all():
         raise FileFormatError(f"{source} has numbers too large to compute with. Is it damaged?")
     return array

@@ -38,7 +38,21 @@ def open_cdf(source: Source, options: TableOptions) -> Table:
     arrays, units, remarks = zip(*columns.values(), strict=True)
     table = of_arrays(source.name, list(columns), units, arrays, {"format": "CDF"}, options)
     table.remarks = dict(enumerate(remarks))
+    if {"B_CF", "B_SV", "Timestamp_SV"} <= columns.keys():
+        _as_virtual_observatories(table)
     return table
+
+
+def _as_virtual_observatories(table: Table) -> None:
+    """Their vectors are r, theta and phi, though described as NEC. Rates have their own times."""
+    for column, name in enumerate(table.names):
+        if table.is_vector(column):
+            table.remarks[column] = "rtp"
+        if name.endswith("_SV") and table.units[column] == "nT":
+            table.units[column] = "nT/yr"
+        if name.startswith("B_") and (sigma := table.matches(f"sigma{name[1:]}")):
+            table.linked[column] = {"noise": sigma[0]}
+    table.linked.setdefault(table.find("B_SV"), {})["time"] = table.find("Timestamp_SV")
 
 
 def _read(path: Path, source: str) -> dict[str, _Column]:
@@ -70,6 +84,9 @@ def _read(path: Path, source: str) -> dict[str, _Column]:
             if not is_gap.all():
                 values[~is_gap, 0] = cdflib.cdfepoch.to_datetime(known)[~is_gap]
         elif (values := plain(raw)).dtype.kind == "U":
+            if size > 1:  # A name may be stored letter by letter.
+                joint = "" if variable.Num_Elements == 1 else " "
+                values, size = np.array([[joint.join(map(str, row))] for row in values.tolist()]), 1
             values = np.strings.strip(values.astype(numbers.TEXT))
         else:
             values = np.where(_is_declared_gap(raw, attributes), np.nan, values)

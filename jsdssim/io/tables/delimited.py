@@ -3,16 +3,17 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 
 from jsdssim._checks.limits import LIMITS, check_limit
-from jsdssim.errors import FileFormatError
+from jsdssim.errors import FileFormatError, InputError
 from jsdssim.io import numbers
 from jsdssim.io.source import COMMENT, Source, as_utf8
-from jsdssim.io.tables import body, headers, layout
+from jsdssim.io.tables import body, dialects, headers, layout
 from jsdssim.io.tables.layout import Layout, Row
-from jsdssim.io.tables.table import Cells, Table, TableOptions
+from jsdssim.io.tables.table import Cells, Table, TableOptions, choose_sheet
 
 _SEPARATORS = {
     "\t": "tab",
@@ -31,6 +32,7 @@ _FIELDS = {
 }
 _RUN_TOGETHER = re.compile(r"[-+\d.,eE]*\d(?:[;|\s]+[-+.]?\d[-+\d.,eE]*)+|[-+\d.,eE]*\d[,;]")
 _LONGEST_CELL_LINES = 200
+_HEAD = 2**18
 _HEAD_LINES = 25_000
 _FEWEST_FOR_PANDAS = 500
 
@@ -39,6 +41,53 @@ def open_text(source: Source, options: TableOptions) -> Table:
     content, encoding = as_utf8(source, options.get("encoding"))
     if len(content) > LIMITS["cells"].most:
         check_limit("cells", content.count(b"\n"), source.name)
+    is_plain = "skip" in options or "separator" in options
+    dialect = None if is_plain else dialects.recognise(content[:_HEAD].decode(errors="replace"))
+    if dialect and dialect.split:
+        parts = dialect.split(lines := content.decode().split("\n"))
+        table = _open_part(source, parts, lines, dialect.separator, options)
+    elif "sheet" in options:
+        raise InputError(f"sheet= does not apply to {source.name}, a text file.")
+    else:
+        table = _open_plain(source, content, options)
+    table.notes |= {"encoding": encoding}
+    if dialect:
+        table.notes["format"] = dialect.name
+        dialect.amend(table)
+    return table
+
+
+def _open_part(
+    source: Source,
+    parts: dict[str, dialects.Part],
+    lines: list[str],
+    separator: str,
+    options: TableOptions,
+) -> Table:
+    """One of the tables of a file whose format says where they lie."""
+    titles = {title: part.header for title, part in parts.items()}
+    title = choose_sheet(source.name, titles, options, source.wanted)
+    header, rows = parts[title]
+
+    def rows_after(start: int) -> Iterator[Row]:
+        for number, line in rows.items():
+            if line.strip():
+                cells = line.split() if separator == " " else line.split(separator)
+                # These formats part all fields, so only blanks can have been trimmed.
+                yield number, cells + [""] * (len(header) - len(cells)) * (separator != " ")
+
+    start = min(rows, default=1) - 1
+    first = islice((cells for _, cells in rows_after(start) if not layout.is_comment(cells)), 60)
+    above = [(number, [line]) for number, line in enumerate(lines[:start][:500], 1)]
+    found = Layout(header, None, start, len(header), list(first), above)
+    notes = {"format": "", "encoding": "", "separator": _SEPARATORS[separator]}
+    notes |= {"sheet": title} if len(parts) > 1 else {}
+    return layout.build_table(
+        source.name, found if found.data else None, rows_after, notes, options
+    )
+
+
+def _open_plain(source: Source, content: bytes, options: TableOptions) -> Table:
     skip = options.get("skip") or 0
     lines = content[: _end_of_lines(content, skip + _HEAD_LINES)].decode().split("\n")
     separator = options.get("separator")
@@ -51,7 +100,7 @@ def open_text(source: Source, options: TableOptions) -> Table:
     else:
         separator, found = _choose(lines, skip, separator, source.name)
         notes = {"format": "text table"}
-    notes |= {"encoding": encoding, "separator": _SEPARATORS.get(separator, separator)}
+    notes |= {"encoding": "", "separator": _SEPARATORS.get(separator, separator)}
 
     def rows_after(start: int) -> Iterator[Row]:
         return _rows(content.decode().split("\n"), start, separator, source.name)
@@ -62,7 +111,7 @@ def open_text(source: Source, options: TableOptions) -> Table:
         offset = _end_of_lines(content, start)
 
         def load(columns: Sequence[int]) -> Cells:
-            parted = body.sort_lines(content, offset, separator, len(table.names))
+            parted = body.sort_lines(content, offset, separator, table.width)
             if parted is None:
                 return row_by_row(columns)
             return _load_body(table, parted, start, separator, columns)
@@ -84,7 +133,7 @@ def _load_body(
     table: Table, parted: body.Body, start: int, separator: str, columns: Sequence[int]
 ) -> Cells:
     """What `layout.gather` gives, but with columns of plain numbers as floats."""
-    check_limit("cells", parted.lines.size * len(table.names), table.source)
+    check_limit("cells", parted.lines.size * table.width, table.source)
     rows = (
         (start + index + 1, cells)
         for index, line in parted.others.items()
@@ -195,7 +244,9 @@ def _choose(
         return given or " ", None
 
     def count(separator: str) -> int:
-        return sum(numbers.is_number(x) for cells in trials[separator].data for x in cells)
+        data = trials[separator].data
+        others = list(_other_cells(trials[separator], len(data)))
+        return sum(map(len, data)) - len(others) + sum(map(numbers.is_number, others))
 
     counts = {separator: count(separator) for separator in trials}
 
@@ -215,9 +266,16 @@ def _choose(
     return best, trials[best]
 
 
+def _other_cells(found: Layout, rows: int) -> Iterator[str]:
+    """The first cells, but for angles in the columns of latitude and longitude."""
+    angles = layout.angle_columns(found.header or [])
+    for cells in found.data[:rows]:
+        yield from (x for i, x in enumerate(cells) if not (i in angles and numbers.is_angle(x)))
+
+
 def _is_clean(found: Layout) -> bool:
     """Whether no cell is several numbers with another separator between them."""
-    cells = (cell.strip() for cells in found.data[:10] for cell in cells if len(cell) < 200)
+    cells = (cell.strip() for cell in _other_cells(found, 10) if len(cell) < 200)
     return not any(_RUN_TOGETHER.fullmatch(x) and not numbers.is_number(x) for x in cells)
 
 

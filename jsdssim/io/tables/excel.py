@@ -6,12 +6,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from jsdssim._checks.limits import check_limit
-from jsdssim.errors import FileFormatError
-from jsdssim.io import names
-from jsdssim.io.source import Source, listing, reading
+from jsdssim.io.source import Source, reading
 from jsdssim.io.tables import layout
 from jsdssim.io.tables.layout import Row
-from jsdssim.io.tables.table import Table, TableOptions
+from jsdssim.io.tables.table import Table, TableOptions, choose_sheet
 from jsdssim.io.workbooks import open_sheets
 
 
@@ -19,14 +17,9 @@ def open_excel(source: Source, options: TableOptions) -> Table:
     with reading(source.name, "an Excel workbook"), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # About styles, which do not matter here.
         sheets = open_sheets(source)
-        titles, chosen = list(sheets), options.get("sheet")
-        if chosen is not None:
-            picked = [t for i, t in enumerate(titles, 1) if chosen in (t, i)]
-            if not picked:
-                raise FileFormatError(
-                    f"{source.name} has no sheet {chosen!r}. It has {listing(titles)}."
-                )
-            titles = picked[:1]
+        titles = list(sheets)
+        if "sheet" in options:
+            titles = [choose_sheet(source.name, dict.fromkeys(titles, ()), options, ())]
         rows = {t: _sheet_rows(sheets[t], options.get("skip") or 0, source.name) for t in titles}
 
     layouts = {
@@ -34,13 +27,8 @@ def open_excel(source: Source, options: TableOptions) -> Table:
         for title in titles
         if (found := layout.find_layout(layout.head(iter(rows[title]), source.name), _as_header))
     }
-    placed = [t for t, found in layouts.items() if names.names_a_position(found.header or [])]
-    titles = placed or list(layouts) or titles[:1]
-    if len(titles) != 1:
-        raise FileFormatError(
-            f"{source.name} has tables on the sheets {listing(titles)}. Choose one with sheet=."
-        )
-    title = titles[0]
+    headers = {title: found.header or [] for title, found in layouts.items()}
+    title = choose_sheet(source.name, headers, {}, source.wanted) if headers else titles[0]
 
     def rows_after(start: int) -> Iterator[Row]:
         return (row for row in rows[title] if row[0] > start)

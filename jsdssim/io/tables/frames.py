@@ -1,6 +1,7 @@
 """Any table as a pandas DataFrame."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -8,17 +9,32 @@ import pandas as pd
 
 from jsdssim.errors import FileFormatError, InputError
 from jsdssim.io import names, numbers
-from jsdssim.io.source import Data, Source, load, reading, warn
-from jsdssim.io.tables import cdf, delimited, excel, gaps, held, netcdf, rasters, times
+from jsdssim.io.source import Data, Source, load, reading, unread, warn
+from jsdssim.io.tables import (
+    cdf,
+    delimited,
+    excel,
+    flags,
+    gaps,
+    gis,
+    held,
+    netcdf,
+    placing,
+    rasters,
+    times,
+)
 from jsdssim.io.tables.table import Cells, Table, TableOptions, checked
 
 _NOT_FOR_ARRAYS = ("encoding", "separator", "sheet", "skip", "decimal")
 _FORMATS = {
-    "text": (delimited.open_text, ("sheet",)),
+    "text": (delimited.open_text, ()),
     "xlsx": (excel.open_excel, ("encoding", "separator")),
     "xls": (excel.open_excel, ("encoding", "separator")),
     "netCDF": (netcdf.open_netcdf, _NOT_FOR_ARRAYS),
     "CDF": (cdf.open_cdf, _NOT_FOR_ARRAYS),
+    "GeoTIFF": (gis.open_geotiff, _NOT_FOR_ARRAYS),
+    **dict.fromkeys(gis.VECTOR_SUFFIXES, (gis.open_vectors, ("separator", "skip"))),
+    **dict.fromkeys(("Parquet", "Arrow"), (gis.open_columns, _NOT_FOR_ARRAYS[:-1])),
     "DataFrame": (held.open_frame, _NOT_FOR_ARRAYS[:-1]),
     "Dataset": (held.open_dataset, _NOT_FOR_ARRAYS),
     "DataArray": (held.open_dataset, _NOT_FOR_ARRAYS),
@@ -35,8 +51,8 @@ def read_table(
     Parameters
     ----------
     path
-        Delimited or white-space text, GSLIB, Excel, netCDF or CDF; plain or in an archive. Or a
-        pandas DataFrame, an xarray Dataset or a DataArray.
+        Delimited or white-space text, GSLIB, Excel, netCDF, CDF or a GIS format; plain or in an
+        archive. Or a pandas DataFrame, an xarray Dataset or a DataArray.
     columns
         Names, or numbers from 1, of the columns to read; all by default. A mapping also renames
         them: ``{"source_lat": 1}``.
@@ -58,9 +74,16 @@ def read_table(
     first_year
         The earliest year that two digits may stand for.
     sheet
-        The name, or number from 1, of a sheet of a workbook.
+        The name, or number from 1, of one of a file's tables: a sheet of a workbook, a layer of a
+        GeoPackage, or a table of MagIC.
     member
         The name of a file in a zip archive.
+    quality
+        The records to keep where quality flags judge them: ``"good"`` ones, ``"usable"`` ones
+        (doubtful too), or ``"any"`` (bad too). By default doubtful ones are kept with a warning.
+    crs
+        The reference system of x and y, or easting and northing, in place of any that the file
+        states: whatever pyproj takes, such as ``"EPSG:32633"``. They give ``lat`` and ``lon``.
 
     Returns
     -------
@@ -69,14 +92,20 @@ def read_table(
         ``B`` becomes ``B[1]``, ``B[2]``, ... The index is the line or record in the file, and
         ``attrs`` says how the file was understood.
     """
-    table = open_table(load(path, checked(options).get("member")), options)
+    asked: Any = columns.values() if isinstance(columns, Mapping) else columns
+    asked = [asked] if asked is None or isinstance(asked, str | int) else asked
+    table = open_data(path, options, asked)
+    if isinstance(columns, Mapping) and {"lat", "lon"} <= columns.keys():
+        rest = placing.place(table, {role: columns[role] for role in ("lat", "lon")}, {})
+        columns = {**columns, "lat": "lat", "lon": "lon"} | rest
+    elif not isinstance(columns, Mapping) and "polygons" not in table.roles:
+        placing.project(table, {}, {})
     if isinstance(columns, Mapping):
         chosen = {name: table.find(column) for name, column in columns.items()}
     else:
         chosen = labelled(table, pick(table, columns))
-    with reading(table.source, "a table"):
-        flags = [flag.column for i in chosen.values() for flag in gaps.flags_of(table, i)]
-        cells = table.load(sorted({*chosen.values(), *flags}))
+    with reading_cells(table):
+        cells = load_with_flags(table, list(chosen.values()))
         data = {}
         for name, column in chosen.items():
             values = typed(table, column, cells)
@@ -90,9 +119,41 @@ def read_table(
     return frame
 
 
+def open_data(
+    data: Data, options: TableOptions, wanted: Iterable[Any] = (), as_raster: bool = False
+) -> Table:
+    """Of several tables in a file, open the one that has the `wanted` columns."""
+    source = load(data, checked(options).get("member"))
+    named = tuple(name for name in wanted if isinstance(name, str) and not name.isdecimal())
+    return open_table(source._replace(wanted=named), options, as_raster)
+
+
+@contextlib.contextmanager
+def reading_cells(table: Table) -> Iterator[None]:
+    """An error about a cell gets the line on which that cell first stands."""
+    with reading(table.source, "a table"):
+        try:
+            yield
+        except numbers.CellError as error:
+            for column in range(len(table.names)):
+                if str(error).startswith(where := table.where(column)):
+                    cells = table.load([column])
+                    for line in cells.lines[cells.columns[column] == error.cell][:1]:
+                        error.args = (f"{where}, {table.row} {line}{str(error)[len(where) :]}",)
+                        raise
+            raise
+
+
+def load_with_flags(table: Table, columns: Sequence[int]) -> Cells:
+    judges = (flag for column in columns for flag in flags.of(table, column))
+    return table.load(list(dict.fromkeys([*columns, *judges])))
+
+
 def open_table(source: Source, options: TableOptions, as_raster: bool = False) -> Table:
     """With `as_raster`, the formats that store a bare matrix give a row for each cell."""
     options = checked(options)
+    if source.kind not in _FORMATS:
+        raise unread(source)
     opener, foreign = _FORMATS[source.kind]
     for name in foreign:
         if name in options:
@@ -120,15 +181,15 @@ def labelled(table: Table, columns: Sequence[int]) -> dict[str, int]:
 def typed(table: Table, column: int, loaded: Cells, is_screened: bool = False) -> np.ndarray:
     """A column as numbers, vectors, times or text, whichever most of its cells are."""
     cells, where = loaded.columns[column], table.where(column)
-    if cells.dtype.kind == "M":
+    if cells.dtype.kind in "MO":
         return cells
     is_text = cells.dtype == numbers.TEXT
     filled = cells[cells != ""][:200].tolist() if is_text else []
     filled = [cell for cell in filled if not numbers.is_missing(cell)]
+    stems = [table.stems[column]]
+    is_angle = any(names.candidates(role, stems, or_axes=False) for role in ("lat", "lon"))
     mostly_numbers = 2 * sum(map(numbers.is_number, filled)) > len(filled)
-    if not filled or mostly_numbers or table.is_vector(column):
-        stems = [table.stems[column]]
-        is_angle = any(names.candidates(role, stems, or_axes=False) for role in ("lat", "lon"))
+    if not filled or mostly_numbers or is_angle or table.is_vector(column):
         values, unreadable = table.floats(column, cells, is_angle)
         if unreadable.sum() > np.count_nonzero(~np.isnan(values)):
             return table.text(column, cells)

@@ -1,4 +1,4 @@
-"""Gaps in a column: blanks, undeclared codes, and records that a flag marks as absent."""
+"""Gaps in a column: blanks, undeclared codes, and records that a flag marks as absent or bad."""
 
 import re
 from collections.abc import Iterator
@@ -7,23 +7,11 @@ from typing import Any
 import numpy as np
 
 from jsdssim._checks.missing import Code, describe, find_codes, is_code_like
-from jsdssim.io import numbers
 from jsdssim.io.source import warn
-from jsdssim.io.tables.table import Cells, Flag, Table
+from jsdssim.io.tables import flags
+from jsdssim.io.tables.table import Cells, Table
 
-ABSENT = re.compile(
-    r"(value_|data_)?(missing|absent|fill|no_?data|not_(recorded|measured|observed|available))"
-    r"(_value|_data)?"
-)
-"""The key of a flag's word for a record that has no value."""
-
-_NO_SWARM_DATUM = 255
-_SWARM_FLAGS = {
-    r"f(_res\w*)?": ("flags_f",),
-    r"b_vfm": ("flags_b",),
-    r"b_nec(_res\w*)?|b_[nec]": ("flags_b", "flags_q"),
-}
-_QC_MISSING = 9  # In the schemes of Argo, OceanSITES, SeaDataNet, QARTOD and WOCE.
+_REFUSED = {"good": ("bad", "doubtful"), "usable": ("bad",), "any": ()}
 _FEWEST_POSITIONS = 20
 _LABELS = re.compile(r"(^|_)(flags?|id|code|qc|status|number|wmo|wban)(_|$)")
 
@@ -39,7 +27,8 @@ class Sieve:
     def drop(self, rows: np.ndarray, reason: str) -> None:
         rows = self.valid & (rows.any(axis=1) if rows.ndim > 1 else rows)
         if rows.any():
-            self.dropped[reason] = self.cells.lines[rows]
+            lines = self.cells.lines[rows]
+            self.dropped[reason] = np.r_[self.dropped.get(reason, lines[:0]), lines]
             self.valid = self.valid & ~rows
 
     def read(
@@ -84,10 +73,20 @@ class Sieve:
 
 
 def absent_rows(table: Table, column: int, cells: Cells) -> Iterator[tuple[np.ndarray, str]]:
-    """Masks of the rows in which `column` has a number but no datum, each with its reason."""
-    for flag in flags_of(table, column):
-        marked = _is_marked(table, flag, cells.columns[flag.column])
-        yield marked, f"that {table.names[flag.column]!r} marks as absent"
+    """Masks of the rows in which `column` has a number but no datum to use, and the reasons."""
+    quality = table.options.get("quality")
+    for flag, scheme in flags.of(table, column).items():
+        for verdict, marked in flags.verdicts(table, scheme, cells.columns[flag]):
+            reason = f"that {table.names[flag]!r} marks as {verdict}"
+            if verdict == "absent" or verdict in _REFUSED[quality or "usable"]:
+                yield marked, reason + ', which quality="any" would keep' * (verdict == "bad")
+            elif quality is None and marked.any() and flag not in table.warned:
+                table.warned.add(flag)
+                found = table.summary({f"rows {reason}": cells.lines[marked]})
+                warn(
+                    f'{table.source}: {found} were kept. Give quality="good" to drop them, or '
+                    'quality="usable" to keep them.'
+                )
     if (
         table.is_vires
         and table.stems[column] in ("f", "b_nec", "b_vfm")
@@ -149,7 +148,7 @@ def _sure_codes(
     table: Table, column: int, values: np.ndarray, valid: np.ndarray | slice = slice(None)
 ) -> list[Code]:
     """The codes to take as gaps. A warning names the others that the `valid` rows have."""
-    codes = find_codes(values) if _asks_for_search(table) else []
+    codes = find_codes(values) if _asks_for_search(table) and table.codes.get(column) != [] else []
     # Whoever lists the codes decides what is dropped.
     sure = [] if "missing" in table.options else [code for code in codes if code.is_sure]
     if kept := [c for c in codes if c not in sure and (values[valid] == c.value).any()]:
@@ -166,42 +165,3 @@ def _codes_outside(table: Table, values: np.ndarray, low: float, high: float) ->
     # 99 and 255 may be longitudes in the place of latitudes.
     codes = [Code(v, n, True) for v, n in pairs if is_code_like(v) and v not in (99, -99, 255)]
     return codes if len(codes) == distinct.size and _asks_for_search(table) else []
-
-
-def is_flag(stem: str) -> bool:
-    return re.search(r"(^|_)flags?(_|$)|_qc$", stem) is not None
-
-
-def flags_of(table: Table, column: int) -> Iterator[Flag]:
-    """The columns that can mark a record of `column` as absent."""
-    yield from table.flags.get(column, [])
-    name = table.stems[column]
-    swarm = next((flags for key, flags in _SWARM_FLAGS.items() if re.fullmatch(key, name)), ())
-    own = [name + ending for ending in ("_qc", "_flag_w", "_flag", "_qf", "_quality")]
-    for stem in (*swarm, *own, "flag", "status", "quality"):
-        i = table.by_stem.get(stem, column)
-        if i == column or table.is_vector(i):
-            continue
-        if table.dimensions and not set(table.dimensions[i]) <= set(table.dimensions[column]):
-            continue
-        if stem in swarm:
-            yield Flag(i, [_NO_SWARM_DATUM])
-        elif stem in own[:2] and column not in table.flags:
-            yield Flag(i, [_QC_MISSING])
-        elif not table.is_numeric(i):
-            yield Flag(i)
-
-
-def _is_marked(table: Table, flag: Flag, cells: np.ndarray) -> np.ndarray:
-    if cells.dtype == numbers.TEXT:
-        words = [x for x in set(cells.tolist()) if ABSENT.fullmatch(re.sub(r"\W", "_", x.lower()))]
-        marked = np.isin(cells, np.array(words, numbers.TEXT))
-        if not (flag.values or flag.bits):
-            return marked
-        values = numbers.to_floats(cells, table.where(flag.column), ".", set())[0]
-    else:
-        # As the usual fill value of a byte, 255 may have been masked.
-        values = cells.astype(np.float64)
-        marked = np.isnan(values) & (table.row == "record" and _NO_SWARM_DATUM in flag.values)
-    whole = np.where(np.abs(values) < 2**62, values, 0).astype(np.int64)
-    return marked | np.isin(values, flag.values) | (whole & flag.bits > 0)

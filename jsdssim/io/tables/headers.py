@@ -14,7 +14,9 @@ _NUMBERED = re.compile(
     r"\s*(?:[#%!/]+\s*|(?=col))(?:col(?:umn)?\.?\s*)?\(?(\d{1,4})\s*[:.)=\s-]\s*([^\W\d].*)", re.I
 )
 _RULER = re.compile(
-    r"[-=_*~+|:\s]*(?:---|===)[-=_*~+|:\s]*|\W*(?:end[_ ](?:of[_ ])?head(?:er)?|eoh)[\W_]*", re.I
+    r"[-=_*~+|:\s]*(?:---|===)[-=_*~+|:\s]*"
+    r"|\W*(?:end[_ ](?:of[_ ])?head(?:er)?|eoh|end_data)[\W_]*",
+    re.I,
 )
 _UNIT = re.compile(
     r"[(\[].*[)\]]|°.?|deg\w*|rad(ians?)?|units?:?|k?m|nT|[^\W\d]+/[^\W\d]+\^?\d?", re.I

@@ -11,26 +11,31 @@ import xarray as xr
 from jsdssim._checks.limits import check_limit
 from jsdssim.io import names, numbers
 from jsdssim.io.source import Source
-from jsdssim.io.tables import variables
+from jsdssim.io.tables import shapes, variables
 from jsdssim.io.tables.table import Table, TableOptions, of_arrays
 
 _KEPT_FROM_ENCODING = ("grid_mapping", "bounds")
 
 
 def open_frame(source: Source, options: TableOptions) -> Table:
+    return table_of_frame(source.name, source.held, None, options)
+
+
+def table_of_frame(source: str, frame: pd.DataFrame, crs: Any, options: TableOptions) -> Table:
     """An index with a name, or of dates, is a column too. Rising whole numbers number the rows."""
-    frame, index = source.held, source.held.index
-    check_limit("columns", frame.shape[1], source.name)
+    index = frame.index
+    check_limit("columns", frame.shape[1], source)
     levels = [index.get_level_values(i) for i in range(index.nlevels)]
     dated = (pd.DatetimeIndex, pd.PeriodIndex)
     columns = [
         (name, level)
         for level in levels
         if (name := level.name or "time" * isinstance(level, dated))
-        and name not in (*frame.columns, "line", "record", "row", "cell")
+        and name not in (*frame.columns, "line", "record", "row", "cell", "feature")
     ]
     labels = set(range(len(columns)))
-    columns += frame.items()
+    drawn = {name: cells for name, cells in frame.items() if _holds_shapes(cells)}
+    columns += [(name, cells) for name, cells in frame.items() if name not in drawn]
     header = [
         " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name)
         for name, _ in columns
@@ -42,13 +47,22 @@ def open_frame(source: Source, options: TableOptions) -> Table:
         for name, (_, cells) in zip(header, columns, strict=True)
     ]
     arrays = [as_cells(cells) for _, cells in columns]
-    table = of_arrays(source.name, header, units, arrays, {"format": "DataFrame"}, options)
+    table = of_arrays(source, header, units, arrays, {"format": "DataFrame"}, options)
     table.labels, load = labels, table.load
     is_numbered = index.dtype.kind in "iu" and index.is_monotonic_increasing and index.is_unique
     table.row = str(index.name or "row") if is_numbered else "position"
     lines = np.array(index, int) if is_numbered else np.arange(len(frame))
     table.load = lambda wanted: load(wanted)._replace(lines=lines)
+    if drawn:
+        cells = drawn.get("geometry", next(iter(drawn.values())))
+        table.crs = getattr(cells.array, "crs", crs)  # As GeoPandas has it.
+        shapes.attach(table, cells.to_numpy(object, na_value=None))
     return table
+
+
+def _holds_shapes(cells: pd.Series) -> bool:
+    may_hold = cells.dtype == object or cells.dtype.name == "geometry"
+    return may_hold and any(hasattr(cell, "geom_type") for cell in cells.dropna().iloc[:1])
 
 
 def as_cells(column: Any) -> np.ndarray:
@@ -103,7 +117,7 @@ def open_dataset(source: Source, options: TableOptions) -> Table:
     described = [_described(name, variable) for name, variable in held.items()]
     notes = {"format": source.kind}
     table = variables.table_of(source.name, described, read, data.attrs, notes, options)
-    table.labels = {i for i, name in enumerate(table.names) if name not in data.data_vars}
+    table.labels |= {i for i, name in enumerate(table.names) if name not in data.data_vars}
     return table
 
 

@@ -14,6 +14,7 @@ from jsdssim.io import names, numbers
 from jsdssim.io.source import COMMENT, warn
 from jsdssim.io.tables import headers
 from jsdssim.io.tables.table import Cells, Table, TableOptions
+from jsdssim.io.units import is_unit
 
 Row = tuple[int, list[str]]
 """The number of a line, and its cells."""
@@ -53,6 +54,11 @@ def is_comment(cells: list[str]) -> bool:
     return COMMENT.match(cells[0]) is not None
 
 
+def angle_columns(header: list[str]) -> set[int]:
+    stems = [names.stem(name) for name in header]
+    return {i for role in ("lat", "lon") for i in names.candidates(role, stems, or_axes=False)}
+
+
 def find_layout(
     rows: list[Row], as_header: Callable[[Row], list[list[str]]], spaced: bool = False
 ) -> Layout | None:
@@ -61,8 +67,14 @@ def find_layout(
     `as_header` gives the ways in which a row can be read as column names. If white space
     separates them (`spaced`), only the right count of names shows that they line up with the data.
     """
+    # Under such a name, "51 30.0" is degrees and minutes, and not two numbers run together.
+    named = (cells for _, cells in rows[:200] if not numbers.is_number(cells[-1]))
+    angles = angle_columns(next(filter(names.names_a_position, named), []))
     flags = {
-        line: [numbers.is_number(cell) for cell in cells]
+        line: [
+            numbers.is_number(cell) or (i in angles and numbers.is_angle(cell))
+            for i, cell in enumerate(cells)
+        ]
         for line, cells in rows
         if not is_comment(cells)
     }
@@ -176,7 +188,7 @@ def _is_units(cells: list[str], header: list[str] | None = None) -> bool:
         below = [cells[i] for i in names.candidates("lon", stems) if i < len(cells)]
         if not all(map(numbers.is_missing, below)):
             return True
-    return headers.has_units(cells)
+    return headers.has_units(cells) or bool(header and any(is_unit(x.strip()) for x in cells[:200]))
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -250,7 +262,7 @@ def _decimal_marks(table: Table) -> set[str]:
 
 def gather(table: Table, rows: Iterator[Row], columns: Sequence[int]) -> Cells:
     """Collect `columns` as text. A row may lack trailing text, but no column of numbers."""
-    width = len(table.names)
+    width = table.width
     needed = next((i + 1 for i in reversed(range(width)) if table.is_numeric(i)), width)
     dropped: dict[str, list[int]] = defaultdict(list)
     blocks: dict[int, list[np.ndarray]] = {column: [] for column in columns}

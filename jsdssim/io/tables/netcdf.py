@@ -40,9 +40,10 @@ def open_netcdf(source: Source, options: TableOptions) -> Table:
             for variable in (file.variables[key] for key in keys):
                 variable.set_auto_chartostring(False)
                 values = read_masked(variable)
-                if variable.dtype == "S1" and variable.dimensions:
-                    letters = np.ma.filled(values, b"")
-                    values = netCDF4.chartostring(letters)
+                if _is_spelled(variable):
+                    values = netCDF4.chartostring(np.ma.filled(values, b""))
+                elif variable.dtype == "S1":
+                    values = np.ma.filled(values, b"")
                 yield plain(values)
 
     with reading(source.name, "netCDF"), opened(source) as file:
@@ -52,12 +53,20 @@ def open_netcdf(source: Source, options: TableOptions) -> Table:
 
 def _described(variable: Any) -> Variable:
     sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
-    if variable.dtype == "S1" and sizes:
-        sizes.popitem()  # The letters of a text.
+    if _is_spelled(variable):
+        sizes.popitem()
     sample = np.empty(0, float if np.dtype(variable.dtype).kind in "iuf" else numbers.TEXT)
     if variable.dtype is str and variable.ndim == 1:
         sample = np.array(variable[:4].tolist(), numbers.TEXT)
     return Variable(variable.name, sizes, _attributes(variable), sample)
+
+
+def _is_spelled(variable: Any) -> bool:
+    """Whether the last dimension runs over letters. Argo's flags are one letter a record."""
+    if variable.dtype != "S1" or not variable.dimensions:
+        return False
+    others = (other for other in variable.group().variables.values() if other.dtype != "S1")
+    return not any(variable.dimensions[-1] in other.dimensions for other in others)
 
 
 def _attributes(holder: Any) -> dict[str, Any]:

@@ -10,9 +10,9 @@ import xarray as xr
 
 from jsdssim.errors import FileFormatError, InputError
 from jsdssim.geometry.coordinates import Ellipsoid
-from jsdssim.io.source import Data, load, reading
-from jsdssim.io.tables import dating, frames, gaps, noise, positions, roles, vectors
-from jsdssim.io.tables.table import Cells, Table, TableOptions, checked
+from jsdssim.io.source import Data
+from jsdssim.io.tables import dating, frames, gaps, noise, placing, positions, roles, vectors
+from jsdssim.io.tables.table import Cells, Table, TableOptions
 from jsdssim.io.units import convert
 
 _UNITS = {
@@ -101,10 +101,11 @@ def read_observations(
         dropped, with a warning; ``attrs`` has ``rows_read``, ``rows_dropped`` and how the file was
         read.
     """
-    table = frames.open_table(load(path, checked(options).get("member")), options, as_raster=True)
+    asked = [value, *(columns.values() if isinstance(columns, Mapping) else ())]
+    table = frames.open_data(path, options, asked, as_raster=True)
     meaning = Meaning(component=component, units=units, frame=frame, ellipsoid=ellipsoid)
     meaning |= Meaning(fill=fill, convert_to=convert_to)
-    with reading(table.source, "a table"):
+    with frames.reading_cells(table):
         return observations(table, value, columns, keep, meaning)
 
 
@@ -116,6 +117,7 @@ def observations(
     meaning: Meaning,
 ) -> xr.Dataset:
     given, stated, fill = _mappings(value, columns, meaning)
+    given = placing.place(table, given, stated)
     found, choice, ellipsoid = roles.assign(
         table, given, meaning.get("component"), meaning.get("ellipsoid"), stated
     )
@@ -130,9 +132,8 @@ def observations(
         raise InputError(f"{needless[0]}= is for values, but columns leaves them out.")
     parts = choice.columns if choice else []
     extra = _further_columns(table, found, keep)
-    flags = [flag.column for column in (*parts, *extra) for flag in gaps.flags_of(table, column)]
     companions = itertools.chain(*positions.companions(table, found).values())
-    cells = table.load(sorted({*found.values(), *parts, *extra, *flags, *companions}))
+    cells = frames.load_with_flags(table, sorted({*found.values(), *parts, *extra, *companions}))
 
     sieve = gaps.Sieve(table, cells)
     data = _coordinates(sieve, found, fill, is_height_optional="altitude" not in given)
@@ -199,6 +200,8 @@ def _coordinates(
     data = {role: np.full(len(sieve.valid), float(fill[role])) for role in fill}
     for role in (role for role in positions.ROLES if role in found):
         gap = fill.get(role, np.nan if role == "altitude" and is_height_optional else None)
+        if role in positions.ANGLES:
+            sieve.drop_flagged(found[role])
         data[role] = sieve.read(found[role], bounds=positions.ANGLES.get(role), fill=gap)
         if data[role].ndim > 1:
             where = table.where(found[role])

@@ -12,13 +12,14 @@ from jsdssim.io import names, numbers
 from jsdssim.io.source import warn
 from jsdssim.io.tables import gaps
 from jsdssim.io.tables.table import Table
+from jsdssim.io.units import convert
 
 ANGLES = {"lat": (-90, 90), "colatitude": (0, 180), "lon": (-360, 720)}
 ROLES = (*ANGLES, "x", "y", "z", "radius", "altitude")
 
 NOT_ANGLES = (
-    "Convert projected coordinates to latitude and longitude first. Give Cartesian ones, about the "
-    'body\'s centre, as columns={"x": ..., "y": ..., "z": ...}.'
+    'For projected coordinates give their reference system, as in crs="EPSG:32633". Give Cartesian '
+    'ones, about the body\'s centre, as columns={"x": ..., "y": ..., "z": ...}.'
 )
 
 _LENGTH = re.compile(
@@ -33,6 +34,7 @@ _GEODETIC_PROSE = re.compile(
 )
 _MOVING_AXES = re.compile(r"\b(GS[EM]|GEI|ECI|[JKMV]SO|J2000|[Ii]nertial)\b")
 _HEMISPHERES = {"lat": ("N", "S"), "lon": ("E", "W")}
+_PACKED = re.compile(r"d{2,3}mm(ss)?(?:_m+|_s+(?!outh))?_?")
 _SMALLEST_PLANET = 1500.0
 
 
@@ -140,7 +142,8 @@ def locate(
         is_trusted = role in stated or role not in found or (ellipsoid and role == "altitude")
         if least <= 0 or (least < _SMALLEST_PLANET and not is_trusted):
             raise FileFormatError(
-                f"{table.source} gives a radius of {least:g} km. Is it an altitude? Then give "
+                f"{table.source}, {table.row} {lines[places['radius'].argmin()]} gives a radius of "
+                f"{least:g} km. Is it an altitude? Then give "
                 f'columns={{"altitude": {found.get(str(role), 0) + 1}}}. For a small body confirm '
                 'it with units={"radius": "km"}; to ignore it give columns={"radius": False}.'
             )
@@ -172,7 +175,8 @@ def _angles(
     angles = {}
     for role in (role for role in ANGLES if role in found):
         unit, where = names.key(units[role]), table.where(found[role])
-        is_angle = unit.startswith(("deg", "rad"))
+        packed = _PACKED.match(unit)
+        is_angle = unit.startswith(("deg", "rad")) or packed or re.search("arc_?(min|sec)", unit)
         if is_length(units[role]) or (role in stated and not is_angle):
             raise FileFormatError(
                 f'{where} is in {units[role]!r}, but {role} must be in degrees ("deg") or radians '
@@ -181,6 +185,11 @@ def _angles(
         if role not in stated and is_projected(table, found[role]):
             raise FileFormatError(f"{where} is a projected coordinate. {NOT_ANGLES}")
         angles[role] = np.degrees(data[role]) if unit.startswith("rad") else data[role]
+        if packed:
+            angles[role] = _unpacked(data[role], 2 if packed[1] else 1, where, table.row, lines)
+            unit = unit[packed.end() :]
+        elif "arc" in unit and is_angle:
+            angles[role] = convert(data[role], units[role], "deg", where)
         if re.fullmatch(r"(deg(rees?)?_?)?(w|west|s|south)", unit):
             angles[role] = -angles[role]
             if role not in stated and data[role].max() < 0:
@@ -214,6 +223,22 @@ def _angles(
     return {"lat": lat, "lon": angles["lon"]}
 
 
+def _unpacked(
+    packed: np.ndarray, places: int, where: str, row: str, lines: np.ndarray
+) -> np.ndarray:
+    """Degrees from 5130.5, with one place of minutes, or from 513030, with seconds too."""
+    rest, fraction = np.abs(packed), np.zeros(len(packed))
+    for _ in range(places):
+        rest, part = np.divmod(rest, 100)
+        if (wrong := part > 60).any():
+            raise FileFormatError(
+                f"{where}, {row} {lines[wrong][0]}: {packed[wrong][0]:.10g} has more than 60 "
+                "minutes or seconds. Correct it, or its unit."
+            )
+        fraction = (part + fraction) / 60
+    return np.copysign(rest + fraction, packed)
+
+
 def _side(table: Table, role: str, found: Mapping[str, int]) -> str | None:
     """South or west, if an angle's name says so. A word that both angles have does not."""
     side = {"lat": "south", "lon": "west"}.get(role)
@@ -230,7 +255,10 @@ def is_projected(table: Table, column: int) -> bool:
 
 def _remedy(role: str, angles: Mapping[str, np.ndarray]) -> str:
     if any(np.unique(values[np.abs(values) > 720]).size > 1 for values in angles.values()):
-        return f"These are no angles. {NOT_ANGLES}"
+        return (
+            f"These are no angles in degrees. {NOT_ANGLES} If 5130 is 51°30', give "
+            'units={"lat": "ddmm", "lon": "ddmm"}, or "ddmmss".'
+        )
     code = "If this is a code for a missing value, give it as missing=."
     if np.abs(angles[role]).max() > 360:
         return f"{code} {NOT_ANGLES}"

@@ -9,7 +9,7 @@ from jsdssim._checks.limits import check_limit
 from jsdssim.errors import FileFormatError
 from jsdssim.io import numbers
 from jsdssim.io.source import Source, decode
-from jsdssim.io.tables import delimited, netcdf
+from jsdssim.io.tables import delimited, gis, netcdf
 from jsdssim.io.tables.table import Table, TableOptions, of_arrays
 from jsdssim.io.tables.variables import plain
 
@@ -49,7 +49,7 @@ def _raster(
     arrays = (np.repeat(y, x.size), np.tile(x, y.size), values)
     notes = {"format": kind, "dimensions": f"y: {y.size}, x: {x.size}"}
     table = of_arrays(source.name, "yxz", units, arrays, notes, options)
-    table.missing = missing
+    table.missing, table.crs = missing, gis.sidecar_system(source)
     table.row, table.dimensions = "cell", [{"y": y.size}, {"x": x.size}, {"y": y.size, "x": x.size}]
     return table
 

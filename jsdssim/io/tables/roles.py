@@ -7,7 +7,7 @@ from jsdssim.errors import FileFormatError, InputError
 from jsdssim.geometry.coordinates import Ellipsoid
 from jsdssim.io import names
 from jsdssim.io.source import listing, warn
-from jsdssim.io.tables import dating, gaps, positions, times, vectors
+from jsdssim.io.tables import dating, flags, positions, times, vectors
 from jsdssim.io.tables.table import Table
 
 Columns = Mapping[str, vectors.Value | Literal[False] | None]
@@ -56,7 +56,7 @@ def assign(
     def look_for(role: str, candidates: list[int] | None = None) -> None:
         if role in given or any(role in r and set(r) & set(found) for r in _RIVALS):
             return
-        candidates = names.candidates(role, stems) if candidates is None else candidates
+        candidates = table.candidates(role) if candidates is None else candidates
         columns = sorted(set(candidates) & set(free()))
         if len(columns) > 1:
             raise FileFormatError(
@@ -68,7 +68,7 @@ def assign(
             found[role] = columns[0]
 
     is_cartesian = bool({*"xyz"} & {*found, *stated}) or (
-        not {*positions.ANGLES} & {*found, *stated} and _seems_cartesian(table, taken)
+        not {*positions.ANGLES} & {*found, *stated, *table.roles} and _seems_cartesian(table, taken)
     )
     for role in "xyz" if is_cartesian else ("lat", "colatitude", "lon"):
         look_for(role)
@@ -97,6 +97,9 @@ def assign(
                 'as the height. Give units={"altitude": "m"} or columns={"altitude": False}.'
             )
     parts = {role: column for role, column in found.items() if role in dating.ROLES}
+    linked = table.roles | (table.linked.get(found["value"], {}) if choice else {})
+    if "time" in linked and not parts and "time" not in given:
+        parts["time"] = linked["time"]
     if parts or "time" not in given:
         left_out = {i for r in given if r in dating.ROLES for i in names.candidates(r, stems)}
         left_out |= set().union(*positions.companions(table, found).values())
@@ -104,7 +107,8 @@ def assign(
         found |= dating.find_columns(table, parts, usable, "time" in stated)
     if choice is not None:
         own = stems[found["value"]] if len(choice.columns) == 1 else ""
-        look_for("noise", names.noise_candidates(own, stems))
+        usual = names.noise_candidates(own, stems)
+        look_for("noise", [linked["noise"]] if "noise" in linked else usual)
     return Assignment(found, choice, body)
 
 
@@ -149,7 +153,7 @@ def _require_position(table: Table, found: dict[str, int], is_cartesian: bool) -
     if projected := [n for i, n in enumerate(table.names) if positions.is_projected(table, i)]:
         raise FileFormatError(
             f"{table.source} has the projected coordinates {listing(projected)}, and no latitude "
-            "and longitude. Convert them first, as with pyproj."
+            'and longitude. Give their reference system, as in crs="EPSG:32633".'
         )
     named = table.notes.get("header") != "none"
     raise FileFormatError(
@@ -164,6 +168,9 @@ def _left_over(table: Table, found: dict[str, int], ellipsoid: Ellipsoid | None)
     stems = table.stems
     used = set(found.values()).union(*positions.companions(table, found).values())
     taken = used | {i for r in ("time", "radius", "noise") for i in names.candidates(r, stems)}
+    taken |= {i for links in table.linked.values() for i in links.values()} | {
+        *table.roles.values()
+    }
     taken |= {i for i, s in enumerate(stems) if s == "t" and times.is_unit(table.units[i])}
     lesser = (
         *dating.ROLES,
@@ -172,7 +179,9 @@ def _left_over(table: Table, found: dict[str, int], ellipsoid: Ellipsoid | None)
         *["altitude"] * (ellipsoid is not None),
     )
     spare = {i for role in lesser for i in names.candidates(role, stems)}
-    spare |= {i for i, stem in enumerate(stems) if gaps.is_flag(stem) or stem.endswith("_time")}
+    spare |= {
+        i for i, stem in enumerate(stems) if flags.is_flag(table, i) or stem.endswith("_time")
+    }
     has_others = any(table.is_numeric(i) for i in range(len(stems)) if i not in taken | spare)
     return only_value(table, taken | spare if has_others else taken)
 

@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import numbers as abstract
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypedDict
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -26,6 +26,8 @@ class TableOptions(TypedDict, total=False):
     first_year: int | None
     sheet: str | int | None
     member: str | None
+    quality: Literal["good", "usable", "any"] | None
+    crs: Any
 
 
 class Cells(NamedTuple):
@@ -36,20 +38,25 @@ class Cells(NamedTuple):
     dropped: dict[str, list[int]]
 
 
-class Flag(NamedTuple):
-    """A column that marks the records of another as absent, by some values or some bits."""
+Verdict = Literal["absent", "bad", "doubtful"]
 
-    column: int
-    values: Sequence[float] = ()
-    bits: int = 0
+
+class Scheme(NamedTuple):
+    """The codes of a flag that give each verdict, or the masks of its bits and their patterns."""
+
+    codes: Mapping[Verdict, Sequence[str]]
+    bits: Mapping[Verdict, Sequence[tuple[int, int]]] = {}
 
 
 @dataclasses.dataclass
 class Table:
     """A table whose layout is known. `sample` holds the first cells of each column.
 
-    `preamble` is the text above it. `remarks` and `flags` are what the format says of a column.
-    `labels` are the columns of an index or of coordinates, which are not guessed to be the value.
+    The other fields are what its format says, by the index of a column: `codes` for gaps beyond
+    the whole table's `missing`, `remarks` in words, the `flags` that judge it, and a flag's
+    `schemes`. `roles` are the columns that the format fixes, and `linked` those that go with one
+    value. `labels`, such as an index, are not guessed to be the value. `preamble` is the text above
+    the table, and `crs` its coordinate reference system.
     """
 
     source: str
@@ -65,8 +72,17 @@ class Table:
     row: str = "line"
     preamble: str = ""
     remarks: dict[int, str] = dataclasses.field(default_factory=dict)
-    flags: dict[int, list[Flag]] = dataclasses.field(default_factory=dict)
+    codes: dict[int, list[float]] = dataclasses.field(default_factory=dict)
+    flags: dict[int, list[int]] = dataclasses.field(default_factory=dict)
+    schemes: dict[int, Scheme] = dataclasses.field(default_factory=dict)
+    roles: dict[str, int] = dataclasses.field(default_factory=dict)
+    linked: dict[int, dict[str, int]] = dataclasses.field(default_factory=dict)
+    crs: Any = None
+    warned: set[int] = dataclasses.field(default_factory=set)
     labels: set[int] = dataclasses.field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self.width = len(self.names)  # Without the columns that `add` derives.
 
     @functools.cached_property
     def stems(self) -> list[str]:
@@ -75,6 +91,33 @@ class Table:
     @functools.cached_property
     def by_stem(self) -> dict[str, int]:
         return {stem: column for column, stem in enumerate(self.stems)}
+
+    def candidates(self, role: str) -> list[int]:
+        if role == "colatitude" and "lat" in self.roles:
+            return []
+        return [self.roles[role]] if role in self.roles else names.candidates(role, self.stems)
+
+    def add(
+        self, name: str, unit: str, needs: Sequence[int], make: Callable[..., np.ndarray]
+    ) -> int:
+        """Append a label that `make` derives from the cells of the columns that it `needs`."""
+        new, load = len(self.names), self.load
+
+        def extended(wanted: Sequence[int]) -> Cells:
+            if new not in wanted:
+                return load(wanted)
+            cells = load(list(dict.fromkeys([*(i for i in wanted if i != new), *needs])))
+            return cells._replace(columns=cells.columns | {new: make(cells)})
+
+        self.load = extended
+        self.stems.append(names.stem(name))
+        self.names.append(name)
+        self.units.append(unit)
+        self.sample.append(np.empty(0))
+        self.labels.add(new)
+        if self.dimensions is not None:
+            self.dimensions.append({k: n for i in needs for k, n in self.dimensions[i].items()})
+        return new
 
     @property
     def is_vires(self) -> bool:
@@ -103,12 +146,12 @@ class Table:
             wanted = theirs(name)
             if found := [i for i, known in enumerate(self.names) if ours(known) == wanted]:
                 return found
-        return []
+        return [i for i, stem in enumerate(self.stems) if stem and stem == names.key(name)]
 
     def find(self, column: str | int) -> int:
         """The index of a column given by name or by number from 1."""
         if isinstance(column, str):
-            found = self.matches(column)
+            found = [self.roles[column]] if column in self.roles else self.matches(column)
             if not found and column in ("lat", "lon"):
                 found = names.candidates(column, self.stems)
             if not found and not column.isdecimal():
@@ -158,6 +201,8 @@ class Table:
         unreadable = np.zeros(len(cells), bool)
         if cells.dtype.kind == "M":
             raise FileFormatError(f"{self.where(column)} holds times, not numbers.")
+        if cells.dtype == object:
+            raise FileFormatError(f"{self.where(column)} holds shapes, not numbers.")
         if cells.dtype != numbers.TEXT:
             values = cells
         elif (vectors := numbers.to_vectors(cells)) is not None:
@@ -170,7 +215,7 @@ class Table:
                 cells, self.where(column), decimal, self.marks, is_angle
             )
         given: Any = self.options.get("missing", [])
-        codes = np.append(self.missing, given)
+        codes = np.append([*self.missing, *self.codes.get(column, ())], given)
         is_gap = np.isinf(values)
         if codes.size:
             with np.errstate(over="ignore"):
@@ -219,6 +264,29 @@ def of_arrays(
     return Table(source, list(header), list(units), sample, load, notes, options, row="record")
 
 
+def choose_sheet(
+    source: str, headers: Mapping[str, Sequence[str]], options: TableOptions, wanted: Sequence[str]
+) -> str:
+    """Of a file's tables, the one asked for, or the one with the `wanted` columns and positions."""
+    titles, chosen = list(headers), options.get("sheet")
+    if chosen is not None:
+        if picked := [t for i, t in enumerate(titles, 1) if chosen in (t, i, str(i))]:
+            return str(chosen) if chosen in picked else picked[0]
+        raise FileFormatError(f"{source} has no sheet {chosen!r}. It has {listing(titles)}.")
+    asked = {names.stem(name) for name in wanted} - {"lat", "lon"}
+    for test in (
+        lambda title: asked <= set(map(names.stem, headers[title])),
+        lambda title: names.names_a_position(headers[title]),
+        lambda title: title in ("sites", "pmag_sites"),  # MagIC has summaries beside them.
+    ):
+        titles = list(filter(test, titles)) or titles
+    if len(titles) != 1:
+        raise FileFormatError(
+            f"{source} has tables on the sheets {listing(titles)}. Choose one with sheet=."
+        )
+    return titles[0]
+
+
 def checked(options: TableOptions) -> TableOptions:
     """The options that are set, after a check of their names and values."""
     wanted: dict[str, tuple[Callable[[Any], bool], str]] = {
@@ -235,6 +303,8 @@ def checked(options: TableOptions) -> TableOptions:
         "first_year": (lambda x: _is_whole(x) and 1000 <= x <= 9000, "a year such as 1930"),
         "sheet": (lambda x: isinstance(x, str) or _is_whole(x), "a name, or a number from 1"),
         "member": (lambda x: isinstance(x, str), "the name of a file in the archive"),
+        "quality": (lambda x: x in ("good", "usable", "any"), "'good', 'usable' or 'any'"),
+        "crs": (lambda x: not isinstance(x, bool), "a reference system such as 'EPSG:32633'"),
     }
     given: Any = {name: value for name, value in options.items() if value is not None}
     for name, value in given.items():

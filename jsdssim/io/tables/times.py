@@ -4,12 +4,16 @@ import datetime
 import re
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import cftime
 import numpy as np
 import pandas as pd
 
-from jsdssim.errors import FileFormatError, InputError
+from jsdssim._checks.arrays import as_host_floats
+from jsdssim._checks.times import dates_as_years
+from jsdssim.errors import InputError
+from jsdssim.io.numbers import CellError
 from jsdssim.io.source import warn
 from jsdssim.io.tables.table import TableOptions
 
@@ -22,6 +26,7 @@ _COUNTS = {
     "mjd": ("1858-11-17", DAY),
     "jd": ("-4713-11-24T12", DAY),
     "julian_date": ("-4713-11-24T12", DAY),
+    "chronological_julian_date": ("-4713-11-24", DAY),
     "excel": ("1899-12-30", DAY),
     "unix": ("1970-01-01", 1.0),
 }
@@ -35,6 +40,7 @@ _STEPS = {
     r"ns|nanosec(ond)?s?": 1e-9,
 }
 _YEARS = re.compile(r"(dec(imal)?[_ ]?|d)?(year|yr)s?|yyyy")
+_ERA = re.compile(r"(?:cal )?(?:(y|yrs?|years?|a|ka(?= ?bp)|kyr(?= ?bp)) *)?(ad|ce|bp|bce?)")
 _SINCE = re.compile(r"(\w+) since (.+?)(?:, (\w+) calendar)?")
 _ORIGIN = re.compile(
     r"(-?\d{3,4}|[01](?=-0?1-0?1(?!\d)))-(\d\d?)-(\d\d?)"
@@ -52,7 +58,7 @@ _OFFSET = re.compile(r"([-+])(\d\d?):?(\d\d)?")
 _ZONE_NAME = re.compile(r"\d ?(?:[AP]M )?(?!UTC?\b|GMT\b)[A-Z]{1,4}T\b")
 
 
-class MixedDatesError(FileFormatError):
+class MixedDatesError(CellError):
     """Some dates of a column start with the day, and others with the month."""
 
 
@@ -86,11 +92,23 @@ def from_years(years: np.ndarray) -> np.ndarray:
     return after(start, np.round(years % 1 * ((end - start) / np.timedelta64(1, "s")), 4))
 
 
+def decimal_years(dates: Any) -> Any:
+    """Dates as decimal years, in which noon of 2 July 2023 is 2023.5. Numbers stay as they are.
+
+    They may be NumPy's, pandas' or Python's, or ISO text.
+    """
+    return as_host_floats("dates", dates_as_years(dates))[()]
+
+
 def from_numbers(numbers: np.ndarray, unit: str, where: str = "") -> np.ndarray | None:
     """Times from counts in `unit`; None if `unit` is not a unit of time with an origin."""
     unit = " ".join(unit.lower().split())
     if _YEARS.fullmatch(unit):
         return from_years(numbers)
+    if era := _ERA.fullmatch(unit.replace(".", " ").strip()):
+        if era[2] == "bp":
+            return from_years(1950 - numbers * (1000 if era[1] in ("ka", "kyr") else 1))
+        return from_years(1 - numbers if era[2].startswith("b") else numbers)
     if unit in _COUNTS:
         origin, seconds = _COUNTS[unit]
         # A count of days in float64 resolves little more than milliseconds.
@@ -102,7 +120,10 @@ def from_numbers(numbers: np.ndarray, unit: str, where: str = "") -> np.ndarray 
     if length is None or (start := _origin(match[2], calendar)) is None:
         return None
     if calendar in _REAL_CALENDARS:
-        return after(_as_instant(start.change_calendar("proleptic_gregorian")), numbers * length)
+        with warnings.catch_warnings(action="ignore", category=cftime.CFWarning):
+            instant = _as_instant(start.change_calendar("proleptic_gregorian"))
+        # Counted from antiquity, float64 resolves little more than milliseconds.
+        return after(instant, np.round(numbers * length, 3 if start.year < 0 else 6))
     return _in_model_calendar(start, numbers * length, where)
 
 
@@ -122,9 +143,12 @@ def _origin(text: str, calendar: str) -> cftime.datetime | None:
         midnight = start.astype("M8[D]")
         year, month, day = midnight.item().timetuple()[:3]
         seconds = (start - midnight).astype(int) / 1e6
+    if (year, month, day) == (-4712, 1, 1) and calendar != "proleptic_gregorian":
+        year = -4713  # The start of Julian dates, as astronomers number that year.
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("error", cftime.CFWarning)  # Of a year that the calendar lacks.
+            # CF frowns on all years before 1, but only the year 0 is lacking in a calendar.
+            warnings.simplefilter("ignore" if year < 0 else "error", cftime.CFWarning)
             if calendar in _REAL_CALENDARS + _MODEL_CALENDARS:
                 date = cftime.datetime(year, month, day, calendar=calendar)
                 return date + datetime.timedelta(seconds=seconds)
@@ -239,18 +263,20 @@ def _order(dates: list[re.Match[str]], where: str, day_first: bool | None) -> st
         remedy += ', or date_format="%y{0}%m{0}%d"'.format(dates[0][2])
         doubt = f"{where}: the date {dates[0][0]!r} is ambiguous, as the year may come first."
         if np.ptp(days("ymd")) < np.ptp(days(order)):
-            raise FileFormatError(f"{doubt} {remedy}.")
+            raise CellError(f"{doubt} {remedy}.", dates[0][0])
         if not is_dotted and (day_first or (fields[:, 0] == fields[:, 1]).all()):
             warn(f"{doubt} It was taken to come last. {remedy}.")
     if day_first and month_first and (fields[:, 0] != fields[:, 1]).any():
         raise MixedDatesError(
             f"{where} is ambiguous: some dates start with the day, but "
-            f"{dates[(fields[:, 1] > 12).argmax()][0]!r} with the month. {remedy}."
+            f"{dates[(fields[:, 1] > 12).argmax()][0]!r} with the month. {remedy}.",
+            dates[(fields[:, 1] > 12).argmax()][0],
         )
     if day_first == month_first and (unclear := fields[:, 0] != fields[:, 1]).any():
-        raise FileFormatError(
+        raise CellError(
             f"{where}: the date {dates[unclear.argmax()][0]!r} is ambiguous, as the column does "
-            f"not show whether the day or the month comes first. {remedy}."
+            f"not show whether the day or the month comes first. {remedy}.",
+            dates[unclear.argmax()][0],
         )
     return order
 
@@ -266,7 +292,8 @@ def _from_format(texts: list[str], spelling: str, where: str, options: TableOpti
         raise InputError(f"date_format={spelling!r} is not a format of dates: {error}") from None
     if np.isnat(times).all():
         example = next(filter(None, texts), "")
-        raise FileFormatError(f"{where}: date_format={spelling!r} does not fit {example[:60]!r}.")
+        fault = f"{where}: date_format={spelling!r} does not fit {example[:60]!r}."
+        raise CellError(fault, example)
     if "%y" not in spelling:
         return times
     months = times.astype("M8[M]")

@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 
 from jsdssim.errors import FileFormatError
+from jsdssim.geometry.coverage import host_vectors
 from jsdssim.io import names
-from jsdssim.io.source import Data, load, reading, warn
-from jsdssim.io.tables import frames, gaps, positions, roles
-from jsdssim.io.tables.table import Cells, Table, TableOptions, checked
+from jsdssim.io.source import Data, warn
+from jsdssim.io.tables import frames, gaps, placing, positions, roles
+from jsdssim.io.tables.table import Table, TableOptions
 
 _RASTER_AXES = re.compile(r"lat|lon|^n?[xy]$|row|col|north|east", re.I)
 
@@ -40,10 +41,11 @@ def read_training(
         the cells' areas in steradians as weights. A node with a gap in any field is dropped and
         reported.
     """
-    table = frames.open_table(load(path, checked(options).get("member")), options, as_raster=True)
-    with reading(table.source, "a table"):
+    table = frames.open_data(path, options, [value], as_raster=True)
+    with frames.reading_cells(table):
+        placing.project(table, {}, {})
         stems = table.stems
-        found = {r: names.candidates(r, stems) for r in ("lat", "lon", "colatitude", "time")}
+        found = {r: table.candidates(r) for r in ("lat", "lon", "colatitude", "time")}
         weight = table.matches("weights") or table.matches("weight")
         named = names.candidates("value", stems)
         if value is not None:
@@ -67,13 +69,8 @@ def read_training(
         return _column(table, column)
 
 
-def _load(table: Table, columns: list[int]) -> Cells:
-    flags = [flag.column for flag in gaps.flags_of(table, columns[0])]
-    return table.load(list(dict.fromkeys(columns + flags)))
-
-
 def _column(table: Table, column: int) -> xr.Dataset:
-    sieve = gaps.Sieve(table, _load(table, [column]))
+    sieve = gaps.Sieve(table, frames.load_with_flags(table, [column]))
     sieve.drop_flagged(column)
     values = sieve.read(column)[sieve.valid]
     attrs = frames.report(table, len(values), sieve.dropped)
@@ -88,7 +85,7 @@ def _fields(table: Table, columns: list[int], is_colatitude: bool) -> xr.Dataset
     inner += [axis for axis in shape if axis in lon_axes - lat_axes]
     order = [axis for axis in shape if axis not in inner] + inner
     nodes = int(np.prod([shape[axis] for axis in inner]))
-    cells = _load(table, columns)
+    cells = frames.load_with_flags(table, columns)
     if not cells.lines.size:
         raise FileFormatError(f"{table.source} holds no data.")
 
@@ -109,13 +106,15 @@ def _fields(table: Table, columns: list[int], is_colatitude: bool) -> xr.Dataset
         is_projected |= positions.is_length(table.units[column])
         is_projected |= positions.is_projected(table, column)
     if is_projected and not stored:
-        warn(f"{table.source} has projected coordinates, not degrees. Its nodes count equally.")
+        warn(f"{table.source} has projected coordinates, and no crs=. Its nodes count equally.")
         weight = np.ones(nodes)
     elif stored:
         weight = stored[0]
     elif len(lat_axes) == len(lon_axes) == 1 and lat_axes != lon_axes:
         columns_per_row = shape[inner[1]]
         weight = _cell_areas(lat[::columns_per_row], lon[:columns_per_row]).ravel()
+    elif len(inner) == 2 and "position" in table.notes and min(shape[d] for d in inner) > 1:
+        weight = _projected_areas(*(x.reshape(shape[inner[0]], -1) for x in (lat, lon))).ravel()
     else:
         weight = np.ones(nodes)
         if len(inner) > 1:
@@ -131,6 +130,11 @@ def _fields(table: Table, columns: list[int], is_colatitude: bool) -> xr.Dataset
     places = {} if is_projected else {"lat": lat[valid].clip(-90, 90), "lon": lon[valid]}
     coordinates = places | {"weight": weight[valid]}
     return _dataset(table, columns[0], values[:, valid], coordinates, attrs)
+
+
+def _projected_areas(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    down, across = np.gradient(host_vectors(lat, lon), axis=(0, 1))
+    return np.linalg.norm(np.cross(down, across), axis=-1)
 
 
 def _cell_areas(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:

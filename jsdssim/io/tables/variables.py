@@ -9,8 +9,8 @@ import numpy as np
 
 from jsdssim._checks.limits import check_limit
 from jsdssim.io import names, numbers
-from jsdssim.io.tables import gaps
-from jsdssim.io.tables.table import Cells, Flag, Table, TableOptions
+from jsdssim.io.tables import flags
+from jsdssim.io.tables.table import Cells, Table, TableOptions
 
 _CF_POSITIONS = {"lat": r"degrees?_?n(orth)?|latitude", "lon": r"degrees?_?e(ast)?|longitude"}
 _FRAMES = re.compile(r"nec|ned|enu|rtp|components?|xyz|vfm|vector|quaternion")
@@ -79,15 +79,21 @@ def table_of(
     notes = notes | {"dimensions": ", ".join(f"{axis}: {size}" for axis, size in sizes.items())}
     units = [_unit(variable) for variable in variables]
     table = Table(source, header, units, sample, load, notes, options, declared_codes(attrs))
+    mapped = (
+        by_name.get(variable.said("grid_mapping").partition(":")[0]) for variable in variables
+    )
+    if system := next(filter(None, mapped), by_name.get("spatial_ref")):
+        table.crs = dict(system.attrs) or None
+        table.labels = {keys.index(system.name)}
     table.row, table.dimensions = "record", spans
     for i, (variable, last) in enumerate(zip(variables, inner, strict=True)):
         parts = by_name[last].sample.tolist() if last in by_name else []
         said = [variable.said("standard_name"), variable.said("long_name"), *parts, last or ""]
         table.remarks[i] = " ".join(said)
-        if flags := _flags(variable, variables, keys):
-            table.flags[i] = [
-                flag for flag in flags if spans[flag.column].keys() <= spans[i].keys()
-            ]
+        ancillary = variable.said("ancillary_variables").replace(",", " ").split()
+        table.flags[i] = [keys.index(name) for name in ancillary if name in keys]
+        if (scheme := flags.declared_scheme(variable.attrs)) is not None:
+            table.schemes[i] = scheme
     return table
 
 
@@ -114,21 +120,6 @@ def without_codes(values: Any, attrs: Mapping[str, Any]) -> Any:
     with np.errstate(over="ignore"):
         codes = np.r_[codes, codes.astype(np.float32), codes * scale + shift]
     return np.ma.masked_where(np.isin(np.ma.getdata(values), codes), values)
-
-
-def _flags(variable: Variable, variables: list[Variable], keys: list[str]) -> list[Flag]:
-    """The variable's ancillary flags, with the values and bits that mean an absent record."""
-    found = []
-    for name in set(variable.said("ancillary_variables").split()) & set(keys):
-        flag = variables[keys.index(name)]
-        meanings = flag.said("flag_meanings").split()
-        absent = [i for i, word in enumerate(meanings) if gaps.ABSENT.fullmatch(names.key(word))]
-        values, masks = (np.ravel(flag.attrs.get(a, [])) for a in ("flag_values", "flag_masks"))
-        if masks.size == len(meanings) and masks.dtype.kind in "iu":
-            found.append(Flag(keys.index(name), bits=sum({int(masks[i]) for i in absent})))
-        elif values.size == len(meanings) and values.dtype.kind in "iuf":
-            found.append(Flag(keys.index(name), values[absent].tolist()))
-    return found
 
 
 def _with_cf_positions(variables: list[Variable]) -> list[str]:

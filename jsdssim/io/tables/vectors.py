@@ -114,6 +114,8 @@ def frame_of(
         if frame == "cartesian" and not is_cartesian:
             # Beside a latitude, a bare X, Y and Z are north, east and down. Bx may be either.
             frame = "ned" if table.stems[columns[0]] == "x" else ""
+    elif table.remarks.get(columns[0]) == "rtp":
+        frame = "spherical"
     elif choice.component or is_geodetic or is_cartesian:
         said = table.said_of(columns[0])
         known = (f for f, words in _FRAME_WORDS.items() if re.search(rf"(^|_)({words})(_|$)", said))

@@ -50,6 +50,8 @@ def read_request(
     epochs = {name: group for name, group in epochs.items() if group}
     grid = stored.grids[next(iter(table.get("layers") or stored.grids))]
     scope = Scope(config.folder if config else Path.cwd(), grid)
+    units = config.label("units") if config else stored.label("units")
+    scope.units.update({None: units} if isinstance(units, str) else units)
 
     def gather(table: dict, components: Any = None) -> tuple[ObservationSection, records.Records]:
         section, random = ObservationSection.model_validate(table), np.random.default_rng(0)
@@ -70,7 +72,7 @@ def read_request(
     link = observations.build_operator(section, found, stored.grids, epochs, scope)
     request = Request(
         link,
-        section.data_units(config.label("units") if config else stored.label("units")),
+        section.data_units(units),
         _labels(found),
         remark=remark,
     )

@@ -112,6 +112,43 @@ def test_gfc_time_terms(save):
     assert (model.gm, model.r0, model.coeffs[1, 2, 2]) == (3.986004415e14, 6378136.3, 4e-6)
 
 
+def test_gfc_has_comments_among_and_after_its_records(save):
+    text = GFC.replace("gfc 2 1", "CMMNT from 3 lasers\ngfc 2 1").replace(
+        "D-06\n", "D-06 (in 2019) 5\n"
+    )
+    assert io.read_coefficients(save(text)).coeffs[1, 2, 2] == 4e-6
+    with pytest.raises(FileFormatError, match="line 13: a row must start with"):
+        io.read_coefficients(save(GFC.replace("gfc 2 1", "gcf 2 1")))
+
+
+@pytest.mark.parametrize(("second", "expected"), [(1, 1), (2, -2)])
+def test_gfc_seasons_go_on_where_intervals_repeat_their_amplitudes(save, second, expected):
+    head = GFC[: GFC.index("gfct")].replace("errors", "format icgem2.0\nerrors")
+    spans = {"20130101 20140702.1200": 1, "20140702.1200 20500101": second}
+    rows = "".join(f"gfct 2 0 0 0 {s}\nacos 2 0 {a} 0 {s} 1\n" for s, a in spans.items())
+    path = save(head + rows + GFC[GFC.index("gfc 2 1") :])
+    assert io.read_coefficients(path, 2016).coeffs[0, 2, 0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "name", ["CHAOS-8.1_core.shc", "IGRF14.shc", "WMM2015v2.COF", "GOCO06s_l20.gfc"]
+)
+def test_a_derivative_is_the_limit_of_differences(data_file, name):
+    def at(epoch, derivative):
+        return io.read_coefficients(data_file(name), epoch, derivative=derivative).coeffs
+
+    for order in (1, 2):
+        expected = (at(2017.3005, order - 1) - at(2017.2995, order - 1)) / 0.001
+        np.testing.assert_allclose(at(2017.3, order), expected, atol=1e-4 * abs(expected).max())
+
+
+def test_the_rate_at_an_epoch_is_that_after_it_and_a_static_model_has_none(save):
+    rate = io.read_coefficients(save(IGRF), np.datetime64("2020-01-01"), derivative=1)
+    assert rate.coeffs[0, 1, 0] == pytest.approx(float(IGRF.splitlines()[3].split()[-1]))
+    with pytest.raises(InputError, match="does not say how it changes"):
+        io.read_coefficients(save(PLAIN), derivative=1)
+
+
 def test_gfc_intervals(save):
     head = GFC[: GFC.index("gfct")].replace("errors", "format icgem2.0\nerrors")
     spans = ("20000101.0000 20050101.0000", "20050101.0000 20100101.0000")
