@@ -66,8 +66,10 @@ def predict(
 
 
 def _cells(column: np.ndarray) -> list:
+    from jsdssim.workflow.as_typed import for_csv
+
     if column.dtype.kind != "M":
-        return column.tolist()
+        return list(map(for_csv, column.tolist()))
     return np.where(np.isnat(column), "", np.datetime_as_string(column, "ms")).tolist()
 
 

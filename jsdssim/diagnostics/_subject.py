@@ -89,10 +89,10 @@ class Subject:
             return np.broadcast_to(own.mean_at(sites), sites.shape)
         if not isinstance(self.model, Posterior):
             raise InputError("The prior has a trend, which the data set. Pass the posterior.")
-        amplitudes = self.model.coefficients
-        whole = _prior_of(self.model)
-        number = 0 if self.layer is None else whole.grid.names.index(self.layer)
-        return np.asarray(_expected(whole, host_sites(sites.xyz, sites.node, number), amplitudes))
+        whole, sites = self.model.prior, self._in_layer(sites)
+        patterns = np.asarray(_patterns(whole, sites))
+        amplitudes = np.asarray(self.model.coefficients)[: patterns.shape[1]]
+        return np.asarray(whole.mean_at(sites)) + patterns @ amplitudes
 
     def covariance(self, a: Sites, b: Sites) -> np.ndarray:
         """The layer's prior covariance between matching sites."""
@@ -107,10 +107,10 @@ class Subject:
         return np.asarray(_pair(model, a, b, variance))
 
     def kriging(
-        self, xyz: np.ndarray, count: int, *, ordinary: bool = False
+        self, xyz: np.ndarray, count: int, *, ordinary: bool = False, trend_error: bool = False
     ) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
         """Kriging between the nodes from the `count` nearest: the map from the layer's fields to
-        the means at `xyz`, and the variances."""
+        the means at `xyz`, and the variances, with the `trend_error` if that is asked for."""
         own = self.sites()
         near = search_tree(own.xyz).query(xyz, np.arange(min(count, own.size)) + 1)[1]
         sites = host_sites(np.vstack([own.xyz, xyz]), np.r_[own.node, np.full(len(xyz), OFF_NODE)])
@@ -119,9 +119,27 @@ class Subject:
         parts = self.prior.covariance, sites, members, self._copula_variance, jitter, ordinary
         weights, variances = map(np.asarray, _kriging(*parts))
         means = self.expected(sites)
+        if trend_error and self.prior.trend is not None:
+            variances = variances + self._of_amplitudes(sites, members, weights)
         offset = means[own.size :] - (weights * means[near]).sum(axis=1)
         pairs = list(zip(near.T, weights.T, strict=True))
         return lambda fields: offset + sum(fields[:, i] * share for i, share in pairs), variances
+
+    def _of_amplitudes(self, sites: Sites, members: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The variance of that part of the trend which the neighbours do not carry."""
+        assert isinstance(self.model, Posterior)
+        patterns = np.asarray(_patterns(self.model.prior, self._in_layer(sites)))
+        lack = patterns[members[:, -1]] - np.einsum(
+            "nk,nkp->np", weights, patterns[members[:, :-1]]
+        )
+        count = lack.shape[1]
+        return ((lack @ np.asarray(self.model.coefficient_covariance)[:count, :count]) * lack).sum(
+            1
+        )
+
+    def _in_layer(self, sites: Sites) -> Sites:
+        number = 0 if self.layer is None else _prior_of(self.model).grid.names.index(self.layer)
+        return sites.replace(layer=np.full(sites.shape, number))
 
     def spectrum(self, max_degree: int) -> np.ndarray:
         """The degree variance of the layer's isotropic prior."""
@@ -171,9 +189,8 @@ def _prior_of(model: Any) -> Any:
 
 
 @eqx.filter_jit
-def _expected(prior: Any, sites: Sites, amplitudes: Array) -> Array:
-    patterns = prior.trend_at(sites)
-    return prior.mean_at(sites) + patterns @ amplitudes[: patterns.shape[1]]
+def _patterns(prior: Any, sites: Sites) -> Array:
+    return prior.trend_at(sites)
 
 
 @eqx.filter_jit

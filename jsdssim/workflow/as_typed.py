@@ -2,28 +2,39 @@
 
 import re
 from collections import UserString
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jsdssim.errors import FileFormatError
-from jsdssim.io import numbers
+from jsdssim.io import names, numbers
 from jsdssim.io.source import Data, load
 from jsdssim.io.tables.frames import labelled, open_table
-from jsdssim.io.tables.table import Table, TableOptions
+from jsdssim.io.tables.table import Table
 
+_PLACING = "lat", "colatitude", "lon", "radius", "time"
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
 def columns_as_typed(
-    path: Data, lines: np.ndarray, options: TableOptions | None = None
+    path: Data, lines: np.ndarray, options: Any = None, used: Sequence[Any] | None = None
 ) -> dict[str, list[Any]]:
-    """The cells on these lines. There are none for a file of arrays, whose shapes may differ."""
-    table = open_table(load(path, (options or {}).get("member")), options or {}, as_raster=True)
+    """The cells on these lines. There are none for a file of arrays, whose shapes may differ.
+
+    With `used`, those columns are left out, and so are the usual ones of a position and a time.
+    """
+    options = options or {}
+    table = open_table(load(path, options.get("member")), options, as_raster=True)
     if table.dimensions is not None:
         return {}
-    columns = range(len(table.names))
+    left_out = set()
+    if used is not None:
+        left_out = {i for role in _PLACING for i in names.candidates(role, table.stems, False)}
+        left_out |= {i - 1 for i in used if isinstance(i, int)}
+        left_out |= {i for name in used if isinstance(name, str) for i in table.matches(name)}
+    if not (columns := [i for i in range(len(table.names)) if i not in left_out]):
+        return {}
     cells = table.load(columns)
     row_of = {line: row for row, line in enumerate(cells.lines.tolist())}
     rows, own = [row_of.get(line) for line in lines.tolist()], {}
@@ -39,9 +50,9 @@ def for_csv(cell: Any) -> Any:
     return UserString(cell) if isinstance(cell, str) and _NUMBER.fullmatch(cell) else cell
 
 
-def without_clashes(names: Iterable[str], taken: Collection[str]) -> list[str]:
+def without_clashes(wanted: Iterable[str], taken: Collection[str]) -> list[str]:
     found = []
-    for name in names:
+    for name in wanted:
         while name in taken or name in found:
             name += "_given"
         found.append(name)

@@ -101,13 +101,13 @@ def test_unseen_places_are_predicted_nearly_as_by_the_true_model(tmp_path, no_fi
 def test_predictions_keep_the_users_own_columns(tmp_path, no_figures):
     WELLS[:20].to_csv(tmp_path / "a.csv", index=False)
     (tmp_path / "towns.csv").write_text(
-        "town;code;lat;lon;mean\n=Nadi;007;-17,8;177,4;\nNA;12;-8,5;179,2;3\nTwin;9;-8,5;179,2;4\n"
+        "town;code;lat;lon;mean\n=Nadi;007;-17,8;177,4;\nNA;3.10;-8,5;179,2;3\nTwin;9;-8,5;179,2;4\n"
     )
     outcome, _ = interpolate(tmp_path / "a.csv", "--at", tmp_path / "towns.csv", "--exceed", 60)
     found = pd.read_csv(tmp_path / "out" / "predictions.csv", dtype=str, keep_default_na=False)
     assert "predictions.csv" in outcome.out
     assert found.loc[0, :"mean_given"].tolist() == ["'=Nadi", "007", "-17.8", "177.4", ""]
-    assert found["town"][1] == "NA"
+    assert found.loc[1, :"code"].tolist() == ["NA", "3.10"]
     fields = realizations(tmp_path / "out")
     expected = fields.mean(axis=0), np.quantile(fields, 0.95, axis=0), (fields > 60).mean(axis=0)
     np.testing.assert_allclose(found[["mean", "q95", "p_above_60"]].astype(float).T, expected)

@@ -68,6 +68,8 @@ def test_the_report_has_figures_of_angles_around_a_vortex(tmp_path):
     errors = (mean - direction(lat, lon) + 180) % 360 - 180
     assert np.median(abs(errors)) < 3 and np.mean(abs(errors) < 2 * spread) > 0.85
     assert same_again(tmp_path)
+    found = js.predict(tmp_path / "out", ([47.4, 47.7], [11.1, 11.3]))
+    np.testing.assert_allclose(found["mean"], direction(found.lat, found.lon), atol=5)
 
 
 @pytest.mark.slow
@@ -104,6 +106,19 @@ def test_figures_and_exports_leave_out_masked_and_empty_cells(tmp_path, cell_mea
         expected = (file.lon // 2 % 3 % 2).where(file.lon // 1 != 7) + 0 * file.lat
         xr.testing.assert_allclose(file["mean"], expected.T, atol=0.15)
         assert file["mean"].shape == (9, 14)
+
+
+@pytest.mark.slow
+def test_predict_follows_a_drift_between_the_nodes(tmp_path):
+    height = on_cells(1000 * (1 + np.sin(9 * ROWS[:, None]) * np.cos(7 * COLUMNS)))
+    truth = 15 - 0.0065 * np.asarray(js.io.read_raster(height)(LAT, LON)) + 0.1 * NOISE
+    js.workflow.interpolate(PLACES.assign(t=truth)[:N], tmp_path, drift=height, step=1)
+    found = js.predict(tmp_path, PLACES[N:])
+    assert abs(found["mean"] - truth[N:]).max() < 0.4 and found["deviation"].max() < 0.2
+    with pytest.raises(
+        InputError, match=r"drift has no value at 1 of the points \(first, number 1"
+    ):
+        js.predict(tmp_path, ([47.1, 60], [7.1, 7]))
 
 
 def test_few_sites_give_realizations_that_pass_their_range():

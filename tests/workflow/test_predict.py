@@ -151,3 +151,25 @@ def test_a_robust_interpolation_ignores_wild_values_and_predicts(tmp_path, monke
     found = js.predict(out, tmp_path / "unseen.csv")
     assert found.attrs["rms"] < 0.05
     assert 0.8 < found.attrs["coverage_90_with_noise"] <= 0.99
+
+
+@pytest.mark.parametrize("trend", [None, pytest.param("constant", marks=pytest.mark.slow)])
+def test_far_outside_the_grid_it_returns_to_the_prior_and_says_so(tmp_path, monkeypatch, trend):
+    monkeypatch.setattr("jsdssim.report.write_report", brief_report)
+    config = {
+        "grid": {"kind": "regular", "step": 1.0, "bounds": [45, 50, 5, 12]},
+        "prior": {"covariance": {"kind": "exponential", "variance": 1.0, "scale": 1.0}},
+        "observations": [{"kind": "points", "lat": [49.5], "lon": [8.5], "values": [3.0]}],
+    }
+    config["prior"] |= {"mean": -1.0, "trend": trend}
+    js.workflow.run(Config.from_dict(config), tmp_path / "out")
+    (tmp_path / "at.csv").write_text("code,lat,lon,mean\n3.10,49.5,8.5,-1e3\n+12E3,80,8.5,=x\n")
+    outcome = jsdssim(
+        "predict", tmp_path / "out", "--at", tmp_path / "at.csv", "-o", tmp_path / "p"
+    )
+    assert "line 3 of at.csv" in outcome.err and "return to the prior" in outcome.err
+    found = pd.read_csv(tmp_path / "p", dtype={"code": str})
+    # One datum gives an unknown mean its value, and adds its variance.
+    expected = [[3, 0], [3, 2**0.5] if trend else [-1, 1]]
+    np.testing.assert_allclose(found[["mean", "deviation"]], expected, atol=1e-4)
+    assert found[["code", "mean_given"]].values.tolist() == [["3.10", "-1e3"], ["+12E3", "'=x"]]

@@ -217,7 +217,7 @@ def interpolate(
             folder, problem, posterior, listener=listener, extra_sections=extra
         )
         if targets is not None:
-            targets.write(folder.staging, config.exceed)
+            targets.write(folder.staging, config.exceed, found.model)
         table_read: dict[str, Any] = {"name": path.name}
         table_read |= {"sha256": files.digest(path)} if isinstance(path, Path) else {}
         table_read |= {"n_rows": rows.line.size, "n_sites": len(sites)}

@@ -12,6 +12,7 @@ from jsdssim.io.ensemble import FILE_NAME
 from jsdssim.io.ensemble.export_tables import write_rows
 from jsdssim.io.ensemble.fields import Fields
 from jsdssim.io.source import Data
+from jsdssim.points import Model
 from jsdssim.workflow.as_typed import columns_as_typed, for_csv, without_clashes
 from jsdssim.workflow.interpolation.rows import Rows, quietly
 
@@ -47,7 +48,7 @@ class Targets:
     def places(self) -> dict[str, np.ndarray]:
         return {"lat": self.rows.lat[self.simulated], "lon": self.rows.lon[self.simulated]}
 
-    def write(self, folder: Path, exceed: list[float]) -> None:
+    def write(self, folder: Path, exceed: list[float], model: Model) -> None:
         """The user's columns, and the statistics of the ensemble in `folder`."""
         with io.open_ensemble(folder / FILE_NAME) as ensemble:
             fields = Fields(ensemble)
@@ -55,6 +56,9 @@ class Targets:
             for value in exceed:
                 shares = [(block > value).mean(axis=0) for _, block in fields.by_nodes()]
                 found[f"p_above_{value:.12g}"] = np.concatenate(shares)
+        if model.period and model.sites.value.min() >= 0:
+            turns = found["mean"] - found["mean"] % model.period
+            found = {name: x if name == "deviation" else x - turns for name, x in found.items()}
         table = np.full((len(found), self.simulated.size), np.nan)
         table[:, self.simulated] = list(found.values())
         header = [*without_clashes(self.own, found), *found]

@@ -1,52 +1,94 @@
-"""A stored field between its nodes."""
+"""A stored field between its nodes, and beyond them."""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from jsdssim.errors import InputError, warn_caller
+from jsdssim.geometry.coverage import host_vectors
+from jsdssim.geometry.interpolation import Interpolator
+from jsdssim.geometry.lattice import Lattice
 from jsdssim.model import Points
-from jsdssim.workflow.prediction.stored import Stored
+from jsdssim.points.directions import PARTS, as_angles, as_vectors
+from jsdssim.workflow.prediction.stored import Continuation, Stored
 
 _NEIGHBOURS = 24
 
+Where = Callable[[np.ndarray], str]
 
-def between_nodes(stored: Stored, places: Points, first: int) -> np.ndarray:
+
+def between_nodes(stored: Stored, places: Points, first: int, where: Where) -> np.ndarray:
     """Each realization's values. `first` is the number of the first point, which seeds the draws.
 
-    A value is drawn given the nearest nodes by ordinary kriging, which also follows an unknown
-    mean. Cell means have no values between: a point takes that of its cell.
+    A value is drawn given the nearest nodes. Cell means have no values between: a point takes that
+    of its cell. `where` puts some of the points into words.
     """
-    if stored.config and stored.config.cell_means:
-        cells = _cells(stored, places)
+    grid = stored.grids[places.layer or next(iter(stored.grids))]
+    if stored.config and stored.config.cell_means and (lattice := Lattice.of(grid)):
+        cells = lattice.node_at(*map(np.asarray, places.positions))
+        if (cells < 0).any():
+            raise InputError(
+                f"The ensemble holds cell means, but no cell holds {where(cells < 0)}. "
+                "Leave them out."
+            )
         return np.vstack([block[:, cells] for block in stored.blocks()])
-    subject, transform, error = stored.model(places.layer)
+    outside = Interpolator(grid).locate(host_vectors(*places.positions))[1]
+    random = np.random.default_rng([0, first])
+
+    def drawn(model: Continuation, forward: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        mean, variance = _kriged(stored, model, forward, places, outside)
+        if (unknown := ~np.isfinite(mean).all(axis=0)).any():
+            raise InputError(
+                f"The prior's mean or drift has no value at {where(unknown)}. If the drift is a "
+                "column, simulate these points with interpolate and at=; else leave them out."
+            )
+        draws = random.normal(size=mean.shape)
+        if len(draws) > 1:  # So that they add their variance, and no sampling error to the mean.
+            draws = (draws - draws.mean(axis=0)) / draws.std(axis=0, ddof=1)
+        return mean + np.sqrt(variance) * draws
+
+    if period := stored.period:
+        model, other = map(stored.model, PARTS)
+        cosine = drawn(model, lambda fields: as_vectors(fields, period).real)
+        sine = drawn(other, lambda fields: as_vectors(fields, period).imag)
+        values = as_angles(cosine + 1j * sine, period)
+    else:
+        model = stored.model(places.layer)
+        transform, nodes = model.transform, model.subject.nodes
+        values = transform.back(drawn(model, lambda fields: transform.forward(fields[:, nodes])))
+    if outside.any():
+        fate = "return to the prior"
+        if not model.knows_mean:
+            fate = "keep the level of its edge, since the prior's mean is in files (see inputs=)"
+        warn_caller(
+            f"The ensemble's grid does not reach {where(outside)}. Far from it, predictions "
+            f"{fate}. Are latitude and longitude swapped?"
+        )
+    return values
+
+
+def _kriged(
+    stored: Stored,
+    model: Continuation,
+    forward: Callable[[np.ndarray], np.ndarray],
+    places: Points,
+    outside: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Ordinary kriging, but simple kriging `outside` the grid, where the edge's level fades."""
+    subject, is_simple = model.subject, outside & model.knows_mean
     xyz = np.asarray(subject.prior.locate(Points(*places.positions)).xyz)
-    kriged, variance = subject.kriging(xyz, _NEIGHBOURS, ordinary=True)
-    if error**2 > 0.01 * variance.mean():
+    means, variance = np.empty((stored.good.sum(), len(xyz))), np.empty(len(xyz))
+    for ordinary, chosen in ((True, ~is_simple), (False, is_simple)):
+        if chosen.any():
+            # Among the nodes, a pair (posterior, fields) gives the same as its file.
+            trend_error = stored.config is not None or not ordinary
+            kriged, variance[chosen] = subject.kriging(
+                xyz[chosen], _NEIGHBOURS, ordinary=ordinary, trend_error=trend_error
+            )
+            means[:, chosen] = np.vstack([kriged(forward(block)) for block in stored.blocks()])
+    if model.mean_error**2 > 0.01 * variance.mean():
         warn_caller(
             f"The prior's mean has finer detail than the file holds, so values between the nodes "
-            f"may be off by {error:.2g}. Give predict the pair (posterior, fields)."
+            f"may be off by {model.mean_error:.2g}. Give predict the pair (posterior, fields)."
         )
-    forward = np.asarray if transform is None else transform.forward
-    mean = np.vstack([kriged(np.asarray(forward(x[:, subject.nodes]))) for x in stored.blocks()])
-    draws = np.random.default_rng([0, first]).normal(size=mean.shape)
-    if len(draws) > 1:  # So that they add their variance, and no sampling error to the mean.
-        draws = (draws - draws.mean(axis=0)) / draws.std(axis=0, ddof=1)
-    drawn = mean + np.sqrt(variance) * draws
-    return drawn if transform is None else transform.back(drawn)
-
-
-def _cells(stored: Stored, places: Points) -> np.ndarray:
-    grid = stored.grids[None]
-    lat, lon = np.asarray(grid.lat), np.asarray(grid.lon)
-    n_columns = np.count_nonzero(lat == lat[0])
-    step = (lon[1] - lon[0]) % 360 if n_columns > 1 else lat[0] - lat[1]
-    down = (lat[0] - np.asarray(places.lat)) / step + 0.5
-    across = (np.asarray(places.lon) - lon[0] + step / 2 + 1e-9) % 360 / step
-    n_rows = lat.size // n_columns
-    if (outside := (down < -1e-6) | (down > n_rows + 1e-6) | (across > n_columns + 1e-6)).any():
-        raise InputError(
-            f"The ensemble holds cell means, and {outside.sum():,} points lie in no cell. "
-            "Leave them out."
-        )
-    row, column = down.astype(int).clip(0, n_rows - 1), across.astype(int).clip(0, n_columns - 1)
-    return row * n_columns + column
+    return means, variance

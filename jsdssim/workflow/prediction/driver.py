@@ -1,5 +1,6 @@
 """From a stored ensemble and what is asked of it to the statistics of each datum."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -17,6 +18,8 @@ from jsdssim.io.ensemble.opening import AnyEnsemble
 from jsdssim.io.source import Data, PathLike, accept, is_data
 from jsdssim.model import Observations, Points
 from jsdssim.operators import NonLinear, Operator
+from jsdssim.points.directions import as_angles, as_vectors, nearest_turn
+from jsdssim.workflow.as_typed import without_clashes
 from jsdssim.workflow.prediction.between import between_nodes
 from jsdssim.workflow.prediction.stored import Stored
 from jsdssim.workflow.prediction.tables import Request, read_request
@@ -67,7 +70,8 @@ def predict(
     xarray.Dataset
         On `datum`: `mean`, `deviation` and the quantiles, in the run's units, and for data with
         values `observed` and the `noise` that the run would give them. A vector is three data: r,
-        theta and phi. With values, `attrs` has the `rms` error, for vectors also `vector_rms`, and
+        theta and phi. A table's other columns are coordinates, as they were typed.
+        With values, `attrs` has the `rms` error, for vectors also `vector_rms`, and
         the share of the data in the central 50 % and 90 % intervals, as in
         `coverage_90` and `coverage_90_with_noise`.
     """
@@ -77,7 +81,7 @@ def predict(
     with io.open_ensemble(result) as ensemble:
         stored = Stored(ensemble, result, inputs)
         request = _request(stored, at, like, layer)
-        parts = [_statistics(request, *chunk, levels) for chunk in _chunks(stored, request.link)]
+        parts = [_statistics(request, *chunk, levels) for chunk in _chunks(stored, request)]
     if not parts:
         raise InputError("There is nothing to predict. Give at least one place.")
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -94,10 +98,12 @@ def predict(
     found |= {
         name: x for name in ("observed", "noise") if (x := getattr(request, name)) is not None
     }
+    free = without_clashes(request.others, {*request.columns, *found, "datum"})
+    others = dict(zip(free, request.others.values(), strict=True))
     labels = {"units": request.units} if request.units else {}
     return xr.Dataset(
         {name: ("datum", values, labels) for name, values in found.items()},
-        {name: ("datum", np.array(column)) for name, column in request.columns.items()},
+        {name: ("datum", np.array(column)) for name, column in (request.columns | others).items()},
         attrs,
     )
 
@@ -126,40 +132,42 @@ def _request(stored: Stored, at: Any, like: str | None, layer: str | None) -> Re
     return request
 
 
-def _chunks(stored: Stored, link: Any) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+def _chunks(stored: Stored, request: Request) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """Some of the data, what all realizations make of them, and the periods of angles."""
+    link: Any = request.link
     count = link.shape[0]
     for part in chunks(count, _CHUNK_FLOATS // max(int(stored.good.sum()), 32)):
-        start, rows = part.start, np.arange(part.start, part.stop)
+        rows = np.arange(part.start, part.stop)
         own = link if rows.size == count else link.take(rows)
         forward = Forward(own, stored.grid, stored.engine)
         values = np.vstack([forward(block) for block in stored.blocks()])
-        if forward.between.size:
-            values[:, forward.between] = between_nodes(stored, own.take(forward.between), start)
-        if not np.isfinite(values).all():
-            bad = start + np.argmin(np.isfinite(values).all(axis=0))
-            raise InputError(f"Datum {bad} is not finite for some realizations. Leave it out.")
-        yield part, values, np.asarray(getattr(own, "period", 0.0))
-
-
-def _nearest_turn(angles: Any, centre: np.ndarray, period: np.ndarray) -> np.ndarray:
-    return angles - period * np.round((angles - centre) / np.where(period > 0, period, 1))
+        if (between := forward.between).size:
+            where = functools.partial(request.where, rows[between])
+            values[:, between] = between_nodes(stored, own.take(between), part.start, where)
+        if (bad := ~np.isfinite(values).all(axis=0)).any():
+            raise InputError(
+                f"Some realizations are not finite at {request.where(rows, bad)}. Leave them out."
+            )
+        period = np.asarray(stored.period or getattr(own, "period", 0.0))
+        if period.any():
+            turn = np.where(period > 0, period, 1)
+            centre = as_angles(as_vectors(values, turn).mean(axis=0), turn)
+            if stored.period and stored.ensemble["mean"].max() > stored.period / 2:
+                centre %= stored.period  # As the run's own angles are.
+            values = nearest_turn(values, centre, period)
+        yield part, values, period
 
 
 def _statistics(
     request: Request, rows: slice, values: np.ndarray, period: np.ndarray, levels: np.ndarray
 ) -> dict[str, np.ndarray]:
-    if period.any():
-        radians = 2 * np.pi / np.where(period > 0, period, 1)
-        centre = np.angle(np.exp(1j * radians * values).mean(axis=0)) / radians
-        values = _nearest_turn(values, centre, period)
     mean = values.mean(axis=0)
     deviation = values.std(axis=0, ddof=1) if len(values) > 1 else np.full(mean.shape, np.nan)
     found = {"mean": mean, "deviation": deviation}
     found |= dict(zip(map(_name, levels), np.quantile(values, levels, axis=0), strict=True))
     if request.observed is None:
         return found
-    observed = _nearest_turn(request.observed[rows], mean, period)
+    observed = nearest_turn(request.observed[rows], mean, period)
     found["error"] = observed - mean
     ranks = {"": (values < observed).mean(axis=0) + (values == observed).mean(axis=0) / 2}
     if request.noise is not None and np.all(request.noise[np.isfinite(request.observed)] > 0):

@@ -5,7 +5,7 @@ import functools
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -17,16 +17,27 @@ from jsdssim.config.engines import ENGINES
 from jsdssim.config.text import parse
 from jsdssim.diagnostics._subject import Subject
 from jsdssim.engines import Engine
-from jsdssim.errors import InputError
+from jsdssim.errors import InputError, warn_caller
 from jsdssim.geometry import Grid
+from jsdssim.inference import Posterior
 from jsdssim.io.ensemble.prior import read_prior
 from jsdssim.io.ensemble.store import FILE_NAME, layers_of
 from jsdssim.io.source import PathLike
 from jsdssim.model import Prior
-from jsdssim.transforms import Transform
+from jsdssim.transforms import Identity, Transform
 
 _BLOCK_FLOATS = 2**23
+_OF_MEAN = "training", "mean"
 _OF_TRAINING = "training", "max_degree", "method", "lookup", "regions"
+
+
+class Continuation(NamedTuple):
+    """A layer with its prior, the map to the stored values, and how well its mean is known."""
+
+    subject: Subject
+    transform: Transform = Identity()
+    mean_error: float = 0.0
+    knows_mean: bool = True
 
 
 class Stored:
@@ -69,6 +80,11 @@ class Stored:
             return ENGINES[taken]()
         return self.config.simulation.chosen_engine() if self.config else None
 
+    @property
+    def period(self) -> float:
+        """A whole turn if the field is an angle, else 0."""
+        return (self.config and self.config.period) or 0.0
+
     def label(self, key: str) -> dict[Any, str]:
         """Each layer's quantity or units."""
         return {name: own[key] for name, own in self._layers.items()}
@@ -79,14 +95,13 @@ class Stored:
             if self.good[rows].any():
                 yield self.ensemble["realizations"][rows].values[self.good[rows]].astype(float)
 
-    def model(self, layer: str | None) -> tuple[Subject, Transform | None, float]:
-        """A layer with its prior, the transform to its units, and the error of its stored mean."""
+    def model(self, layer: str | None) -> Continuation:
         layer = layer or next(iter(self._layers))
         if self._posterior is not None:
-            return Subject.of(self._posterior, layer), None, 0.0
+            return Continuation(Subject.of(self._posterior, layer))
         if self.config is not None:
-            prior, transform = self._of_config
-            return Subject.of(prior, layer), transform, 0.0
+            model, transform, knows_mean = self._of_config
+            return Continuation(Subject.of(model, layer), transform or Identity(), 0.0, knows_mean)
         table = self._layers[layer].get("prior") or {"absent": "The ensemble holds no prior."}
         if "absent" in table:
             raise InputError(
@@ -96,12 +111,13 @@ class Stored:
         numbers = self.ensemble.attrs.get("prior_numbers", np.zeros(0))
         subject = Subject.of(read_prior(table, numbers, self.grids[layer]))
         nodes = Subject.of(self.grid, layer).nodes
-        return dataclasses.replace(subject, nodes=nodes), None, table["mean_error"]
+        subject = dataclasses.replace(subject, nodes=nodes)
+        return Continuation(subject, mean_error=table["mean_error"])
 
     @functools.cached_property
-    def _of_config(self) -> tuple[Prior, Transform | None]:
-        """The prior and its transform. Without the run's files, one with the same covariance."""
-        config = self.config
+    def _of_config(self) -> tuple[Prior | Posterior, Transform | None, bool]:
+        """The prior, its transform, and whether it has its mean, which may take the run's files."""
+        config, dropped = self.config, set()
         assert config is not None
         if self._folder_with_inputs is None:
             table, names = config.to_dict(), config.file_names()
@@ -109,8 +125,12 @@ class Stored:
                 table.pop(key, None)
             for section in [table["prior"]] if config.prior else table["layers"].values():
                 for part in (section, *section.get("members", {}).values()):
-                    for key in (*_OF_TRAINING, "mean", "trend", "drift"):
-                        part.pop(key, None)
+                    is_plain = isinstance(part.get("mean"), int | float)
+                    for key in part.keys() & {*_OF_TRAINING, "mean", "trend", "drift"}:
+                        if not (is_plain and key == "mean"):
+                            del part[key]
+                        if key in ("trend", "drift") or (not is_plain and key in _OF_MEAN):
+                            dropped.add(key)
             try:
                 config = Config.from_dict(table, config.folder)
                 if config.file_names():
@@ -124,11 +144,18 @@ class Stored:
                 ) from error
         else:
             problem = build(config)
+        if "drift" in dropped:
+            warn_caller(
+                "The run's files were not found, so its drift plays no part between the nodes. "
+                "Name the folder of the run's config with inputs=."
+            )
+        if problem.prior.has_trend and not dropped:  # The ensemble does not hold its amplitudes.
+            return problem.condition(), problem.transform, True
         # Patterns are learnt on the nodes. Between them, their image's spectrum is all there is.
         prior = getattr(problem.prior, "gaussian", problem.prior)
-        if prior.has_trend:  # Its amplitudes are not stored, and ordinary kriging follows it.
+        if prior.has_trend:
             prior = Prior(prior.grid, prior.covariance, prior.mean)
-        return prior, problem.transform
+        return prior, problem.transform, not dropped
 
     @functools.cached_property
     def _folder_with_inputs(self) -> Path | None:

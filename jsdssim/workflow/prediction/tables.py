@@ -16,6 +16,7 @@ from jsdssim.config.scope import Scope
 from jsdssim.config.sections import ObservationSection
 from jsdssim.errors import InputError, JsdssimWarning
 from jsdssim.io.source import Source
+from jsdssim.workflow.as_typed import columns_as_typed
 from jsdssim.workflow.prediction.stored import Stored
 
 # These keys say which data a run used, and how it weighed them.
@@ -35,6 +36,14 @@ class Request:
     noise: np.ndarray | None = None
     degrees_of_freedom: float | None = None
     remark: str = ""
+    source: str = ""
+    others: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
+
+    def where(self, rows: np.ndarray, chosen: np.ndarray) -> str:
+        """How many of some data are chosen, and which is the first."""
+        first, count = rows[chosen][0], np.count_nonzero(chosen)
+        name = f"line {self.columns['line'][first]} of {self.source}" if self.source else None
+        return f"{count:,} of the points (first, {name or f'number {first}'})"
 
 
 def read_request(
@@ -75,6 +84,7 @@ def read_request(
         section.data_units(units),
         _labels(found),
         remark=remark,
+        source=path.name,
     )
     factor = section.rules.factor(grid, found.arguments)
     factor = np.ones(()) if factor is None else factor
@@ -87,7 +97,10 @@ def read_request(
             request.degrees_of_freedom = table.get("degrees_of_freedom")
     names = request.columns.get("component", np.zeros(found.lines.size))
     ranks = np.array([_ORDER.get(name, 0) for name in names])
-    return _sorted(request, np.lexsort((ranks, found.lines)))
+    request = _sorted(request, np.lexsort((ranks, found.lines)))
+    used = [*section.columns.values(), *np.ravel(np.array(way.get("value"), object))]
+    request.others = columns_as_typed(path, request.columns["line"], section.options, used)
+    return request
 
 
 def _table_like(
