@@ -20,12 +20,17 @@ from jsdssim.plot.fitting import (
     standardised_errors,
 )
 from jsdssim.plot.maps import field_map, global_map, polar_map, weights_map
+from jsdssim.plot.overlays import add_arrows, add_line, add_points, degrees
 from jsdssim.plot.shapes import connectivity, pieces
 
 __all__ = [
+    "add_arrows",
+    "add_line",
+    "add_points",
     "connectivity",
     "coverage",
     "degree_correlation",
+    "degrees",
     "divergence",
     "field_map",
     "fitted_spectrum",

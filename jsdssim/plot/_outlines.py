@@ -6,7 +6,7 @@ from importlib import resources
 
 import numpy as np
 
-from jsdssim.plot._projections import Pair, Projection
+from jsdssim.plot._projections import Cartographic, Pair, Projection
 
 
 @cache
@@ -34,7 +34,11 @@ def graticule(
 def projected(projection: Projection, lat: np.ndarray, lon: np.ndarray) -> Pair:
     """A line on the map, broken where it leaves one edge and comes back at the other."""
     x, y = projection.forward(lat, lon)
-    jumps = np.flatnonzero((x[1:] * x[:-1] < 0) & (abs(np.diff(x)) > 0.3)) + 1
+    if isinstance(projection, Cartographic):  # Its cuts may lie anywhere.
+        far = np.hypot(np.diff(x), np.diff(y)) > 0.075 * np.ptp(projection.crs.x_limits)
+    else:
+        far = (x[1:] * x[:-1] < 0) & (abs(np.diff(x)) > 0.3)
+    jumps = np.flatnonzero(far) + 1
     return np.insert(x, jumps, np.nan), np.insert(y, jumps, np.nan)
 
 

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyproj
@@ -87,7 +88,30 @@ class Radians:
         return np.degrees(y), np.degrees(x)
 
 
-Projection = Mollweide | Azimuthal | Radians
+@dataclass(frozen=True)
+class Cartographic:
+    """The projection `crs` of Cartopy's axes. It is NaN off the globe."""
+
+    crs: Any
+    extent: Extent
+    pixels: tuple[int, int]
+
+    def forward(self, lat: np.ndarray, lon: np.ndarray) -> Pair:
+        return self._carried(self.crs.as_geodetic(), self.crs, lon, lat)
+
+    def inverse(self, x: np.ndarray, y: np.ndarray) -> Pair:
+        lon, lat = self._carried(self.crs, self.crs.as_geodetic(), x, y)
+        return lat, lon
+
+    @staticmethod
+    def _carried(source: Any, target: Any, x: np.ndarray, y: np.ndarray) -> Pair:
+        x, y = np.broadcast_arrays(x, y)
+        found = target.transform_points(source, x.ravel() * 1.0, y.ravel() * 1.0)[:, :2]
+        found[~np.isfinite(found).all(axis=1)] = np.nan
+        return found[:, 0].reshape(x.shape), found[:, 1].reshape(x.shape)
+
+
+Projection = Mollweide | Azimuthal | Radians | Cartographic
 
 
 def angles(xyz: np.ndarray) -> Pair:

@@ -9,19 +9,27 @@ from scipy.spatial import Delaunay, QhullError
 
 from jsdssim.geometry import Grid
 from jsdssim.geometry.coverage import host_vectors, local_spacing
-from jsdssim.geometry.lattice import Lattice
 from jsdssim.geometry.trees import search_tree
 from jsdssim.plot._projections import Projection, pixel_places
 
 Painter = Callable[[np.ndarray], np.ndarray]
 
 _MOST_TRIANGULATED = 30_000
+_LONGEST_WALK = 30
 _FINE = (540, 1080)
 
 
 def image(grid: Grid, values: np.ndarray, projection: Projection, smooth: bool) -> np.ndarray:
-    """The field in each pixel, and NaN outside a region. It stays within the nodes' range."""
-    return _painter(_ByIdentity(grid), projection, smooth)(values)
+    """The field in each pixel, within the nodes' range, and NaN in gaps and outside a region."""
+    paint, known = _painter(_ByIdentity(grid), projection, smooth), ~np.isnan(values)
+    if known.all():
+        return paint(values)
+    # Gaps take their neighbours' values first, so that they do not tint the map around them.
+    xyz, filled = host_vectors(grid.lat, grid.lon), values.copy()
+    reach = 3 * np.radians(grid.spacing)
+    nearest = search_tree(xyz[known]).query(xyz[~known], distance_upper_bound=reach)[1]
+    filled[~known] = np.append(values[known], values[known].mean())[nearest]
+    return np.where(paint(known.astype(float)) >= 0.5, paint(filled), np.nan)
 
 
 def is_global(grid: Grid) -> bool:
@@ -54,10 +62,15 @@ def _painter(key: _ByIdentity, projection: Projection, smooth: bool) -> Painter:
     grid = key.grid()
     assert grid is not None
     lat, lon = pixel_places(projection)
+    off_map = np.isnan(lat)
+    lat, lon = np.nan_to_num(lat), np.nan_to_num(lon)
     smooth = smooth and grid.size <= _MOST_TRIANGULATED
     if smooth and grid.rings is not None and min(grid.rings) >= 3:
-        return _cubic(grid, lat, lon)
-    nodes, weights = _scattered(grid, lat.ravel(), lon.ravel(), smooth)
+        paint = _cubic(grid, lat, lon)
+        return lambda values: np.where(off_map, np.nan, paint(values))
+    parts = grid, lat.ravel(), lon.ravel(), smooth
+    nodes, weights = _on_lattice(*parts) or _scattered(*parts)
+    weights[off_map.ravel()] = np.nan
     return lambda values: np.einsum("pk,pk->p", values[nodes], weights).reshape(lat.shape)
 
 
@@ -92,6 +105,57 @@ def _convolution(positions: np.ndarray, period: int) -> np.ndarray:
     return matrix
 
 
+def _on_lattice(
+    grid: Grid, lat: np.ndarray, lon: np.ndarray, smooth: bool
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Each pixel's nodes and bilinear weights, if the nodes fill cells of rows and columns."""
+    rows, row = np.unique(np.asarray(grid.lat), return_inverse=True)
+    columns, column = np.unique(np.round(np.asarray(grid.lon) % 360, 9) % 360, return_inverse=True)
+    least = {"regular": 1, "gauss_legendre": 1, "from_points": 1, "region": 0.05}.get(grid.kind, 2)
+    lowest = 1 if grid.kind == "regular" else 3
+    if grid.size < least * rows.size * columns.size or min(rows.size, columns.size) < lowest:
+        return None
+    gaps = np.diff(columns, prepend=columns[-1] - 360)
+    tall = np.diff(rows).min() if rows.size > 1 else gaps.min() if grid.size > 1 else grid.spacing
+    west, wide = columns[gaps.argmax()], gaps.min() if columns.size > 1 else tall
+    up, across = (rows - rows[0]) / tall, (columns - west) % 360 / wide
+    if gaps.max() < 1.5 * wide:  # All the way round, in whatever precision it was stored.
+        across, wide = np.arange(columns.size) - gaps.argmax(), 360 / columns.size
+        across = across % columns.size
+    steps = np.diff(up)
+    if abs(steps - steps.round()).max(initial=0) > 0.3 or abs(across - across.round()).max() > 0.1:
+        return None
+    up, across = np.r_[0, steps.round().cumsum()].astype(int), across.round().astype(int)
+    if (up[-1] + 3) * (across.max() + 3) > 100 * grid.size:
+        return None
+    table = np.full((up[-1] + 3, across.max() + 3), -1)  # With a blank border.
+    table[up[row] + 1, across[column] + 1] = np.arange(grid.size)
+    # HEALPix's rings are staggered, and would leave every other cell blank.
+    if (
+        columns.size > 1
+        and np.count_nonzero((table[:, 1:] >= 0) & (table[:, :-1] >= 0)) < grid.size / 2
+    ):
+        return None
+    if (across.max() + 1.5) * wide > 360:
+        table[:, 0], table[:, -1] = table[:, -2], table[:, 1]
+    # A row that is less than a step from a pole reaches it.
+    ends = [-1 + (rows[0] - 0.99 * tall < -90), up[-1] + 1 - (rows[-1] + 0.99 * tall > 90)]
+    y = 1 + np.interp(
+        lat, np.r_[rows[0] - tall, rows, rows[-1] + tall], np.r_[ends[0], up, ends[1]]
+    )
+    x = np.minimum((lon - west + wide / 2) % 360 / wide + 0.5, table.shape[1] - 1)
+    nearest = table[np.rint(y).astype(int), np.rint(x).astype(int)]
+    inside = np.where(nearest >= 0, 1.0, np.nan)[:, None]
+    if not smooth:
+        return nearest[:, None], inside
+    i, j = y.astype(int).clip(max=len(table) - 2), x.astype(int).clip(max=table.shape[1] - 2)
+    corners = [(a, b) for a in (0, 1) for b in (0, 1)]
+    nodes = np.column_stack([table[i + a, j + b] for a, b in corners])
+    weights = np.column_stack([(1 - abs(y - i - a)) * (1 - abs(x - j - b)) for a, b in corners])
+    weights *= nodes >= 0
+    return nodes, weights * (inside / np.maximum(weights.sum(axis=1, keepdims=True), 1e-9))
+
+
 def _scattered(
     grid: Grid, lat: np.ndarray, lon: np.ndarray, smooth: bool
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -101,34 +165,28 @@ def _scattered(
     nodes, weights = np.zeros((lat.size, 3), np.intp), np.full((lat.size, 3), np.nan)
     spacing, reach = np.full(grid.size, np.inf), np.inf
     if not whole and grid.size > _MOST_TRIANGULATED:
-        reach = 2 * np.radians(grid.spacing)
+        spacing, reach = np.zeros(grid.size), 2 * np.radians(grid.spacing)
     elif not whole:
         spacing = local_spacing(tree, xyz)
         typical = np.radians(grid.spacing)
         spacing, reach = np.minimum(spacing, 4 * typical), 0.6 * typical
 
+    distance, nearest = tree.query(pixels, distance_upper_bound=max(3 * spacing.max(), reach))
     meshed = np.zeros(lat.size, bool)
     if smooth or (not whole and grid.size <= _MOST_TRIANGULATED):
         for side in (1, -1):
-            half = np.flatnonzero(side * lat >= 0)
-            found, corners, shares = _triangles(xyz, pixels[half], side, 3 * spacing)
+            half = np.flatnonzero((side * lat >= 0) & np.isfinite(distance))
+            found, corners, shares = _triangles(xyz, pixels[half], nearest[half], side, 3 * spacing)
             nodes[half[found]], weights[half[found]], meshed[half[found]] = corners, shares, True
-    if lattice := Lattice.of(grid):
-        inside = lattice.node_at(lat, lon) >= 0
-    elif whole:
-        inside = np.ones(lat.size, bool)
-    else:
-        inside = meshed.copy()
-        inside[~meshed] = np.isfinite(tree.query(pixels[~meshed], distance_upper_bound=reach)[0])
-
+    inside = meshed | (distance < reach)
     rest = inside & ~(meshed & smooth)
-    nodes[rest], weights[rest] = tree.query(pixels[rest])[1][:, None], (1, 0, 0)
+    nodes[rest], weights[rest] = nearest[rest, None], (1, 0, 0)
     weights[~inside] = np.nan
     return (nodes, weights) if smooth else (nodes[:, :1], weights[:, :1])
 
 
 def _triangles(
-    xyz: np.ndarray, pixels: np.ndarray, side: int, longest: np.ndarray
+    xyz: np.ndarray, pixels: np.ndarray, nearest: np.ndarray, side: int, longest: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Which pixels of one hemisphere lie in a short triangle, with its corners and their weights.
 
@@ -146,8 +204,31 @@ def _triangles(
     corners, places = used[mesh.simplices], flat(pixels)
     sides = np.linalg.norm(xyz[corners] - xyz[np.roll(corners, 1, axis=1)], axis=-1)
     short = np.append(sides.max(axis=1) <= longest[corners].max(axis=1), False)
-    triangle = mesh.find_simplex(places)
+    start = np.full(len(xyz), -1)
+    start[corners] = np.arange(len(corners))[:, None]
+    triangle, shares = _walk(mesh, places, start[nearest])
     found = np.flatnonzero(short[triangle])
-    maps = mesh.transform[triangle[found]]
-    shares = np.einsum("pij,pj->pi", maps[:, :2], places[found] - maps[:, 2])
-    return found, corners[triangle[found]], np.column_stack([shares, 1 - shares.sum(axis=1)])
+    return found, corners[triangle[found]], shares[found]
+
+
+def _walk(
+    mesh: Delaunay, places: np.ndarray, triangle: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """From a triangle near each place to the one that holds it, or -1, and its corners' weights.
+
+    SciPy's own search calls LAPACK for each triangle, which on a busy machine takes a minute.
+    """
+    x, y = (mesh.points[:, axis][mesh.simplices] for axis in (0, 1))
+    (x1, x2), (y1, y2) = ((np.roll(a, -1, axis=1), np.roll(a, -2, axis=1)) for a in (x, y))
+    area = ((x1 - x) * (y2 - y) - (x2 - x) * (y1 - y))[:, :1]
+    dx, dy = ((b - a) / np.where(area == 0, np.nan, area) for a, b in ((x1, x2), (y1, y2)))
+    shares, walking = np.zeros((len(places), 3)), np.flatnonzero(triangle >= 0)
+    for _ in range(_LONGEST_WALK):
+        own, (across, up) = triangle[walking], places[walking].T[..., None]
+        shares[walking] = found = dx[own] * (up - y1[own]) - dy[own] * (across - x1[own])
+        beyond = ~(found.min(axis=1) >= -1e-9)
+        walking = walking[beyond]
+        triangle[walking] = mesh.neighbors[own[beyond], found[beyond].argmin(axis=1)]
+        walking = walking[triangle[walking] >= 0]
+    triangle[walking] = -1
+    return triangle, shares

@@ -1,6 +1,7 @@
 """The look that all plots share. Nothing here changes matplotlib's global settings."""
 
 import math
+import re
 from typing import Any, Literal
 
 import numpy as np
@@ -14,8 +15,8 @@ from jsdssim.errors import InputError
 BLUE, ORANGE, GREEN, VERMILION = "#0072b2", "#e69f00", "#009e73", "#d55e00"
 GREY, INK, FAINT = "#8a9099", "#22262b", "#e6e8eb"
 
-LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-"""Keeps `$` and backslashes in users' text as they are."""
+# As in Pandoc's Markdown, so that "$5 to $6" is no formula.
+_FORMULA = re.compile(r"\$(?=\S)[^$]+(?<=\S)\$(?!\d)")
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -42,15 +43,28 @@ def chart_axes(ax: Axes | None) -> Axes:
     return ax
 
 
+def as_meant(text: str) -> dict[str, Any]:
+    """Options that set formulae such as `$B_r$` as mathtext, and leave all other text as it is."""
+    is_math = "$" not in _FORMULA.sub("", text)
+    if is_math and "$" in text:
+        from matplotlib.mathtext import MathTextParser
+
+        try:
+            MathTextParser("path").parse(text)
+        except (ValueError, RecursionError):
+            is_math = False
+    return {"parse_math": is_math, "usetex": False}
+
+
 def title(ax: Axes, text: str) -> None:
     # A fixed height spares matplotlib a search of the whole axes for what the title might hit.
-    ax.set_title(text, fontsize=11, color=INK, y=1.0, **LITERAL)
+    ax.set_title(text, fontsize=11, color=INK, y=1.0, **as_meant(text))
 
 
 def legend(ax: Axes, loc: Any = "upper right", **options: Any) -> None:
     box = ax.legend(loc=loc, fontsize=9, edgecolor="none", labelcolor=INK, **options)
     for text in box.get_texts():
-        text.set(**LITERAL)
+        text.set(**as_meant(text.get_text()))
 
 
 def label_axis(axis: Axis, text: str, units: str = "", magnitude: float = 1.0) -> None:
@@ -66,7 +80,7 @@ def label_axis(axis: Axis, text: str, units: str = "", magnitude: float = 1.0) -
 
 def set_label(axis: Axis, text: str, units: str = "") -> None:
     label = f"{text} ({units})" if text and units else text or units
-    axis.set_label_text(label, fontsize=10, color=INK, **LITERAL)
+    axis.set_label_text(label, fontsize=10, color=INK, **as_meant(label))
 
 
 def log_axis(ax: Axes, which: Literal["x", "y"]) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from jsdssim.geometry import Grid
 from jsdssim.geometry.coverage import host_vectors
 from jsdssim.plot import _outlines, _raster, _style
-from jsdssim.plot._projections import Azimuthal, angles, pixel_places, wrapped
+from jsdssim.plot._projections import Azimuthal, Cartographic, angles, pixel_places, wrapped
 
 _WIDEST_REGION = 70.0
 
@@ -46,6 +47,25 @@ def view_around(lats: np.ndarray, lons: np.ndarray, border: float) -> Azimuthal 
     across, up = (x.min() + x.max()) / 2, (y.min() + y.max()) / 2
     extent = (across - width, across + width, up - height, up + height)
     return replace(view, extent=extent, pixels=(600, round(600 * height / width)))
+
+
+def cartopy_view(ax: Any, grid: Grid | None) -> Cartographic:
+    """The extent that the user set on Cartopy's axes, or else the globe or a region's."""
+    if ax.get_autoscale_on():
+        ax.set_global()
+        if grid is not None and close_view(grid) is not None:
+            whole = Cartographic(ax.projection, ax.get_extent(), (1, 1))
+            places = whole.forward(np.asarray(grid.lat), np.asarray(grid.lon))
+            ends = np.array([[np.nanmin(a), np.nanmax(a)] for a in places])
+            margin = np.ptp(ends, axis=1).max() * (0.04 + 0.7 / grid.size**0.5)
+            if margin > 0:
+                limits = np.reshape(whole.extent, (2, 2))
+                x, y = (ends + np.array([-margin, margin])).clip(limits[:, :1], limits[:, 1:])
+                ax.set(xlim=x, ylim=y)
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    step = max(right - left, top - bottom) / 720
+    pixels = math.ceil((right - left) / step), math.ceil((top - bottom) / step)
+    return Cartographic(ax.projection, (left, right, bottom, top), pixels)
 
 
 def label_edges(ax: Axes, view: Azimuthal) -> tuple[np.ndarray, np.ndarray]:

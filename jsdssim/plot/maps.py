@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Literal, TypedDict, Unpack
+from typing import Any, Literal, TypedDict, TypeGuard, Unpack
 
 import numpy as np
 from jaxtyping import ArrayLike
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import Colormap, LogNorm, Normalize
+from matplotlib.colors import Colormap, Normalize
 from matplotlib.patches import Ellipse, Patch, Rectangle
-from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from jsdssim._checks.arrays import as_host_floats, as_positions, require
 from jsdssim.diagnostics._ensemble import Fields
@@ -19,7 +17,8 @@ from jsdssim.errors import InputError
 from jsdssim.geometry.lattice import Lattice
 from jsdssim.model import Observations
 from jsdssim.noise.student import LOW_WEIGHT
-from jsdssim.plot import _outlines, _raster, _style, _views
+from jsdssim.plot import _colours, _outlines, _raster, _style, _values, _views, overlays
+from jsdssim.plot._colours import Levels, add_colorbar
 from jsdssim.plot._projections import (
     Azimuthal,
     Mollweide,
@@ -49,25 +48,32 @@ class MapOptions(TypedDict, total=False):
     colorbar: bool
     smooth: bool
     log: bool
+    levels: Levels | None
+    contours: Levels | None
 
 
 def field_map(
-    model: Model, values: Fields, *, ax: Axes | None = None, **options: Unpack[MapOptions]
+    model: Model | Fields,
+    values: Fields | None = None,
+    *,
+    ax: Axes | None = None,
+    **options: Unpack[MapOptions],
 ) -> Axes:
     """Map one field: the whole sphere for a global grid, and a close view for a region.
 
     Parameters
     ----------
     model
-        A grid, a prior or a posterior.
+        A grid, a prior or a posterior. It may be left out before a DataArray with `lat` and `lon`.
     values
         One value per node: a field, or a map from `jsdssim.diagnostics`, which brings its labels.
+        The map is blank where they are masked or NaN.
     ax
-        Ordinary axes, or for a global map one of matplotlib's geographic ones.
+        Ordinary axes, Cartopy's, or for a global map one of matplotlib's geographic ones.
     layer
         The layer to show, if there are several.
     title, quantity, units
-        The text above the map and at the colour bar.
+        The text above the map and at the colour bar. A formula such as `$B_r$` is set as one.
     limits
         The ends of the colour scale. By default they leave out 0.2 % of the values on each side,
         and are symmetric about zero for a signed field.
@@ -81,19 +87,25 @@ def field_map(
         Whether to interpolate between the nodes, as by default, or to show each node's own cell.
     log
         Whether the colour scale is logarithmic. Its limits must then be positive.
+    levels, contours
+        The values at which the colour steps, and those at which lines are drawn; or how many.
     """
-    view = _views.close_view(Subject.of(model, options.get("layer")).grid)
+    field = _values.resolved(model, values, options.get("layer"))
+    grid = field[0].grid
+    if _is_cartopy(ax):
+        return _draw(ax, *field, _views.cartopy_view(ax, grid), None, None, **options)
+    view = _views.close_view(grid)
     if view is None or getattr(ax, "name", None) in _GEOGRAPHIC_AXES:
-        return global_map(model, values, ax=ax, **options)
+        return _global_map(field, 0.0, ax, options)
     ax = _flat_axes(ax, (6.4, 5.2))
     left, right, bottom, top = view.extent
     frame = Rectangle((left, bottom), right - left, top - bottom)
-    return _draw(ax, model, values, view, frame, _views.label_edges(ax, view), **options)
+    return _draw(ax, *field, view, frame, _views.label_edges(ax, view), **options)
 
 
 def global_map(
-    model: Model,
-    values: Fields,
+    model: Model | Fields,
+    values: Fields | None = None,
     *,
     central_lon: float = 0.0,
     ax: Axes | None = None,
@@ -101,20 +113,28 @@ def global_map(
 ) -> Axes:
     """Map the whole sphere in Mollweide's projection. The options are those of `field_map`."""
     require("central_lon", central_lon, lambda x: abs(x) <= 360, "between -360 and 360 degrees")
-    if ax is not None and getattr(ax, "name", None) in _GEOGRAPHIC_AXES:
+    field = _values.resolved(model, values, options.get("layer"))
+    return _global_map(field, central_lon, ax, options)
+
+
+def _global_map(
+    field: tuple[Subject, Any, np.ndarray], central_lon: float, ax: Any, options: Any
+) -> Axes:
+    if _is_cartopy(ax) or getattr(ax, "name", None) in _GEOGRAPHIC_AXES:
         if central_lon:
             raise InputError("central_lon needs ordinary axes. Make them without a projection.")
-        return _draw(ax, model, values, Radians(), None, None, **options)
+        own = _views.cartopy_view(ax, None) if _is_cartopy(ax) else Radians()
+        return _draw(ax, *field, own, None, None, **options)
     lines = _outlines.graticule(np.arange(-60, 61, 30), np.arange(-180, 180, 60))
     ax = _flat_axes(ax, (7.2, 4.6))
     ax.set_axis_off()
     view = Mollweide(float(central_lon))
-    return _draw(ax, model, values, view, Ellipse((0, 0), 4, 2), lines, **options)
+    return _draw(ax, *field, view, Ellipse((0, 0), 4, 2), lines, **options)
 
 
 def polar_map(
-    model: Model,
-    values: Fields,
+    model: Model | Fields,
+    values: Fields | None = None,
     hemisphere: Literal["north", "south"] = "north",
     angle: float = 40.0,
     *,
@@ -132,6 +152,7 @@ def polar_map(
     require("angle", angle, lambda a: 0 < a <= 90, "above 0 and at most 90 degrees")
     if circle is not None:
         require("circle", circle, lambda c: 0 < c <= angle, f"above 0 and at most {angle:g}°")
+    field = _values.resolved(model, values, options.get("layer"))
     sign, rim = 1 if hemisphere == "north" else -1, _views.chord(angle)
     view = Azimuthal(90.0 * sign, 0.0, (-rim, rim, -rim, rim))
     ax = _flat_axes(ax, (4.8, 5.2))
@@ -150,7 +171,7 @@ def polar_map(
     if circle is not None:
         width = 2 * _views.chord(circle)
         ax.add_artist(Ellipse((0, 0), width, width, fill=False, ls="--", ec=_style.INK, zorder=5))
-    _draw(ax, model, values, view, Ellipse((0, 0), 2 * rim, 2 * rim), lines, **options)
+    _draw(ax, *field, view, Ellipse((0, 0), 2 * rim, 2 * rim), lines, **options)
     ax.set(xlim=(-1.14 * rim, 1.14 * rim), ylim=(-1.14 * rim, 1.14 * rim))
     return ax
 
@@ -199,6 +220,7 @@ def weights_map(
         zorder=5,
     )
     _frame(ax, frame, view, artists)
+    overlays.remember(ax, view, frame, {})
     _style.title(ax, title)
     add_colorbar(
         shown, np.zeros(1), "Weight", "", ax=ax, pad=0.09, shrink=0.6, aspect=28, fraction=0.06
@@ -206,22 +228,11 @@ def weights_map(
     return ax
 
 
-def colour_limits(values: np.ndarray) -> tuple[float, float]:
-    """Limits that outliers do not set, symmetric about zero if both signs matter."""
-    low, high = np.quantile(values, [0.002, 0.998])
-    if low == high:
-        low, high = values.min(), values.max()
-    reach = max(-low, high)
-    if min(-low, high) > 0.1 * reach:
-        return -reach, reach
-    margin = 0.0 if high - low > 1e-9 * reach else 0.05 * reach or 1.0
-    return low - margin, high + margin
-
-
 def _draw(
     ax: Axes,
-    model: Model,
-    values: Fields,
+    subject: Subject,
+    values: Any,
+    field: np.ndarray,
     view: Projection,
     frame: Patch | None,
     lines: tuple[np.ndarray, np.ndarray] | None,
@@ -237,27 +248,14 @@ def _draw(
     colorbar: bool = True,
     smooth: bool = True,
     log: bool = False,
+    levels: Levels | None = None,
+    contours: Levels | None = None,
 ) -> Axes:
-    subject = Subject.of(model, layer)
-    grid, ensemble = subject.grid, subject.view(values, "values")
-    if len(ensemble) != 1:
-        raise InputError(f"A map shows one field, but values holds {len(ensemble)}. Pick one.")
-    field, attrs = ensemble.read()[0], getattr(values, "attrs", {})
-    if limits is None and log and field.max() > 0:
-        limits = colour_limits(field[field > 0])
-    elif limits is None:
-        limits = attrs["valid_range"] if "valid_range" in attrs else colour_limits(field)
-    ends = as_host_floats("limits", limits)
-    if ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
-        raise InputError(f"limits must be a lower and a higher number, but are {limits}.")
-    low, high = ends
-    if log and low <= 0:
-        raise InputError("log=True needs positive limits or values. Give such, or leave it out.")
-    if isinstance(cmap, str) and cmap not in colormaps:
-        raise InputError(f"cmap must name one of matplotlib's colour maps, but is {cmap!r}.")
-    colours = colormaps.get_cmap(cmap or ("RdBu_r" if low == -high else "viridis"))
-    norm = LogNorm(low, high) if log else Normalize(low, high)
-    scale: dict[str, Any] = {"cmap": colours, "norm": norm}
+    grid, attrs, known = subject.grid, getattr(values, "attrs", {}), field[~np.isnan(field)]
+    if limits is None and not log and (levels is None or isinstance(levels, int)):
+        limits = attrs.get("valid_range")
+    scale = _colours.colour_scale(known, limits, cmap, log, levels)
+    low, high = scale["norm"].vmin, scale["norm"].vmax
     values_shown = field.clip(low / 2) if log else field
 
     shown: Any
@@ -268,7 +266,7 @@ def _draw(
         shown = ax.scatter(
             x, y, 70, values_shown, edgecolors=_style.INK, linewidths=0.6, zorder=4, **scale
         )
-    elif frame is None:
+    elif isinstance(view, Radians):
         x = np.linspace(view.extent[0], view.extent[1], view.pixels[0] + 1)
         y = np.linspace(view.extent[2], view.extent[3], view.pixels[1] + 1)
         shown = ax.pcolormesh(x, y, _raster.image(grid, values_shown, view, smooth), **scale)
@@ -280,6 +278,13 @@ def _draw(
         )
 
     artists = [] if dotted else [shown]
+    if contours is not None:
+        if dotted:
+            raise InputError(f"Contours need {_FEWEST_PAINTED} nodes or more. Leave contours= out.")
+        at = _colours.as_levels("contours", contours, low, high, log)
+        pixels = _raster.image(grid, field, view, True)
+        style: dict[str, Any] = {"colors": _style.INK, "linewidths": 0.6, "zorder": 2.5}
+        artists.append(ax.contour(pixels, at, extent=view.extent, origin="lower", **style))
     if lines is not None:
         artists += ax.plot(*_outlines.projected(view, *lines), c=_style.GREY, lw=0.4, alpha=0.5)
     if coastlines:
@@ -288,18 +293,19 @@ def _draw(
             artists += ax.plot(*coast, c="white", lw=1.5, alpha=0.45)
         artists += ax.plot(*coast, c=_style.INK, lw=0.55, alpha=0.85)
     if data is not None:
-        x, y = view.forward(*_places(data, subject.layer))
+        x, y = view.forward(*_places(data, subject.layer or layer))
         size = float(np.clip(70 / math.sqrt(x.size + 1), 0.8, 4.5))
         edge = 0.35 * (size > 2)
         artists += ax.plot(x, y, "o", ms=size, mfc="black", mec="white", mew=edge, zorder=5)
     if frame is not None:
         _frame(ax, frame, view, artists)
+    overlays.remember(ax, view, frame, scale)
     if title:
         _style.title(ax, title)
     if colorbar:
         label = quantity or _described(values), units or attrs.get("units", "")
         pad = 0.08 if ax.axison else 0.04
-        add_colorbar(shown, field, *label, ax=ax, pad=pad, shrink=0.6, aspect=28, fraction=0.06)
+        add_colorbar(shown, known, *label, ax=ax, pad=pad, shrink=0.6, aspect=28, fraction=0.06)
     return ax
 
 
@@ -312,24 +318,6 @@ def _frame(ax: Axes, frame: Patch, view: Projection, artists: Sequence[Any]) -> 
     ax.set(xlim=view.extent[:2], ylim=view.extent[2:], aspect="equal")
 
 
-def add_colorbar(shown: Any, values: np.ndarray, quantity: str, units: str, **place: Any) -> None:
-    """Add a colour bar that is pointed where values lie beyond it. `place` goes to matplotlib."""
-    low, high = shown.get_clim()
-    beyond = int(values.min() < low) + 2 * int(values.max() > high)
-    extend = ("neither", "min", "max", "both")[beyond]
-    bar = shown.axes.figure.colorbar(shown, orientation="horizontal", extend=extend, **place)
-    bar.outline.set_linewidth(0.5)
-    bar.ax.tick_params(labelsize=9, length=2.5, width=0.5, labelcolor=_style.INK)
-    log = isinstance(shown.norm, LogNorm)
-    _style.label_axis(bar.ax.xaxis, quantity, units, 1.0 if log else max(abs(low), abs(high)))
-    ticks: Any = MaxNLocator(5, steps=[1, 2, 5, 10])
-    if log:
-        ticks = LogLocator(subs=(1, 3) if high < 1000 * low else (1,)) if high > 10 * low else ticks
-        bar.ax.xaxis.set_major_formatter("{x:g}")
-        bar.ax.xaxis.set_minor_locator(NullLocator())
-    bar.ax.xaxis.set_major_locator(ticks)
-
-
 def _described(values: Any) -> str:
     """The name of a diagnostic map, with the probability or threshold that it is for."""
     coordinates = getattr(values, "coords", {})
@@ -338,7 +326,7 @@ def _described(values: Any) -> str:
     if "threshold" in coordinates:
         threshold = coordinates["threshold"]
         return f"Probability above {threshold.item():g} {threshold.attrs.get('units', '')}".strip()
-    return getattr(values, "attrs", {}).get("long_name", "")
+    return getattr(values, "attrs", {}).get("long_name") or str(getattr(values, "name", "") or "")
 
 
 def _places(data: Any, layer: str | None) -> tuple[np.ndarray, np.ndarray]:
@@ -360,6 +348,10 @@ def _all_places(data: Any, layer: str | None) -> tuple[np.ndarray, np.ndarray]:
     else:
         raise InputError("data must be Observations, a list of them, or (lat, lon).")
     return lat, lon
+
+
+def _is_cartopy(ax: Any) -> TypeGuard[Axes]:
+    return str(getattr(ax, "name", "")).startswith("cartopy")
 
 
 def _flat_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:

@@ -16,7 +16,7 @@ from jsdssim.diagnostics._subject import Subject
 from jsdssim.diagnostics.flux import TESLA
 from jsdssim.model import Histogram
 from jsdssim.patterns import PatternPrior
-from jsdssim.plot.maps import colour_limits
+from jsdssim.plot._colours import colour_limits
 from jsdssim.report import verdicts
 from jsdssim.report._shapes import shapes_part
 from jsdssim.report.figures import blank_figure, colorbar_below, map_figure, new_figure

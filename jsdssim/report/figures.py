@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jsdssim.plot.maps import add_colorbar
+from jsdssim.plot._colours import add_colorbar
 
 DPI = 120
 

@@ -171,7 +171,7 @@ def test_an_empirical_variogram_is_drawn_with_its_model():
     ("call", "message"),
     [
         (lambda: plot.field_map(GRID, np.ones((2, GRID.size)), ax=axes()), "one field"),
-        (lambda: plot.field_map(GRID, np.full(GRID.size, np.nan), ax=axes()), "not finite"),
+        (lambda: plot.field_map(GRID, np.full(GRID.size, np.nan), ax=axes()), "nothing to map"),
         (lambda: plot.field_map(GRID, GRID.lat, limits=(1, 0), ax=axes()), "limits"),
         (lambda: plot.field_map(GRID, GRID.lat, cmap="tartan", ax=axes()), "cmap"),
         (lambda: plot.field_map(GRID, GRID.lat, data="here", ax=axes()), "data must be"),
