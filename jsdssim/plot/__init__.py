@@ -11,6 +11,7 @@ from jsdssim.plot.charts import (
     spectra,
     variogram,
 )
+from jsdssim.plot.dots import data_map, weights_map
 from jsdssim.plot.fitting import (
     coverage,
     fitted_spectrum,
@@ -19,7 +20,7 @@ from jsdssim.plot.fitting import (
     rank_histogram,
     standardised_errors,
 )
-from jsdssim.plot.maps import field_map, global_map, polar_map, weights_map
+from jsdssim.plot.maps import field_map, global_map, polar_map
 from jsdssim.plot.overlays import add_arrows, add_line, add_points, degrees
 from jsdssim.plot.shapes import connectivity, pieces
 
@@ -29,6 +30,7 @@ __all__ = [
     "add_points",
     "connectivity",
     "coverage",
+    "data_map",
     "degree_correlation",
     "degrees",
     "divergence",

@@ -9,6 +9,7 @@ from scipy.spatial import Delaunay, QhullError
 
 from jsdssim.geometry import Grid
 from jsdssim.geometry.coverage import host_vectors, local_spacing
+from jsdssim.geometry.lattice import Lattice
 from jsdssim.geometry.trees import search_tree
 from jsdssim.plot._projections import Projection, pixel_places
 
@@ -69,7 +70,7 @@ def _painter(key: _ByIdentity, projection: Projection, smooth: bool) -> Painter:
         paint = _cubic(grid, lat, lon)
         return lambda values: np.where(off_map, np.nan, paint(values))
     parts = grid, lat.ravel(), lon.ravel(), smooth
-    nodes, weights = _on_lattice(*parts) or _scattered(*parts)
+    nodes, weights = _in_cells(*parts) or _scattered(*parts)
     weights[off_map.ravel()] = np.nan
     return lambda values: np.einsum("pk,pk->p", values[nodes], weights).reshape(lat.shape)
 
@@ -105,44 +106,49 @@ def _convolution(positions: np.ndarray, period: int) -> np.ndarray:
     return matrix
 
 
-def _on_lattice(
-    grid: Grid, lat: np.ndarray, lon: np.ndarray, smooth: bool
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """Each pixel's nodes and bilinear weights, if the nodes fill cells of rows and columns."""
+def _cells(grid: Grid) -> tuple[np.ndarray, np.ndarray, float, float, float] | None:
+    """If the nodes fill cells in rows and columns: each cell's node or -1, from the south-west,
+    the rows' latitudes, the first column's longitude, and the height and width of a cell."""
+    if lattice := Lattice.of(grid):
+        step, rows = lattice.step, np.arange(len(lattice.nodes)) + 0.5
+        south, west = lattice.box.south, lattice.box.west + step / 2
+        return lattice.nodes[::-1], south + step * rows, west, step, step
     rows, row = np.unique(np.asarray(grid.lat), return_inverse=True)
     columns, column = np.unique(np.round(np.asarray(grid.lon) % 360, 9) % 360, return_inverse=True)
-    least = {"regular": 1, "gauss_legendre": 1, "from_points": 1, "region": 0.05}.get(grid.kind, 2)
-    lowest = 1 if grid.kind == "regular" else 3
-    if grid.size < least * rows.size * columns.size or min(rows.size, columns.size) < lowest:
+    filled = grid.size / (rows.size * columns.size)
+    if filled < (0.05 if grid.kind == "region" else 1) or min(rows.size, columns.size) < 3:
         return None
-    gaps = np.diff(columns, prepend=columns[-1] - 360)
-    tall = np.diff(rows).min() if rows.size > 1 else gaps.min() if grid.size > 1 else grid.spacing
-    west, wide = columns[gaps.argmax()], gaps.min() if columns.size > 1 else tall
-    up, across = (rows - rows[0]) / tall, (columns - west) % 360 / wide
-    if gaps.max() < 1.5 * wide:  # All the way round, in whatever precision it was stored.
-        across, wide = np.arange(columns.size) - gaps.argmax(), 360 / columns.size
-        across = across % columns.size
-    steps = np.diff(up)
-    if abs(steps - steps.round()).max(initial=0) > 0.3 or abs(across - across.round()).max() > 0.1:
+    gaps, tall = np.diff(columns, prepend=columns[-1] - 360), np.diff(rows).min()
+    # All the way round, the width is known better than a file's precision gives it.
+    wide = 360 / columns.size if gaps.max() < 1.5 * gaps.min() else gaps.min()
+    west, steps = columns[gaps.argmax()], np.diff(rows) / tall
+    across = (columns - west) % 360 / wide
+    if abs(steps - steps.round()).max() > 0.3 or abs(across - across.round()).max() > 0.1:
         return None
     up, across = np.r_[0, steps.round().cumsum()].astype(int), across.round().astype(int)
-    if (up[-1] + 3) * (across.max() + 3) > 100 * grid.size:
+    if (up[-1] + 1) * (across.max() + 1) > 100 * grid.size:
         return None
-    table = np.full((up[-1] + 3, across.max() + 3), -1)  # With a blank border.
-    table[up[row] + 1, across[column] + 1] = np.arange(grid.size)
-    # HEALPix's rings are staggered, and would leave every other cell blank.
-    if (
-        columns.size > 1
-        and np.count_nonzero((table[:, 1:] >= 0) & (table[:, :-1] >= 0)) < grid.size / 2
-    ):
+    table = np.full((up[-1] + 1, across.max() + 1), -1)
+    table[up[row], across[column]] = np.arange(grid.size)
+    if np.count_nonzero(np.minimum(table[:, 1:], table[:, :-1]) >= 0) < grid.size / 2:
+        return None  # HEALPix's rings are staggered, and would leave every other cell blank.
+    return table, np.interp(np.arange(len(table)), up, rows), west, tall, wide
+
+
+def _in_cells(
+    grid: Grid, lat: np.ndarray, lon: np.ndarray, smooth: bool
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Each pixel's nodes and bilinear weights, if the grid has `_cells`."""
+    if (cells := _cells(grid)) is None:
         return None
-    if (across.max() + 1.5) * wide > 360:
+    table, rows, west, tall, wide = cells
+    table = np.pad(table, 1, constant_values=-1)
+    if (table.shape[1] - 1.5) * wide > 360:
         table[:, 0], table[:, -1] = table[:, -2], table[:, 1]
+    numbers = np.arange(len(table))
     # A row that is less than a step from a pole reaches it.
-    ends = [-1 + (rows[0] - 0.99 * tall < -90), up[-1] + 1 - (rows[-1] + 0.99 * tall > 90)]
-    y = 1 + np.interp(
-        lat, np.r_[rows[0] - tall, rows, rows[-1] + tall], np.r_[ends[0], up, ends[1]]
-    )
+    numbers[[0, -1]] += [int(rows[0] - 0.99 * tall < -90), -int(rows[-1] + 0.99 * tall > 90)]
+    y = np.interp(lat, np.r_[rows[0] - tall, rows, rows[-1] + tall], numbers)
     x = np.minimum((lon - west + wide / 2) % 360 / wide + 0.5, table.shape[1] - 1)
     nearest = table[np.rint(y).astype(int), np.rint(x).astype(int)]
     inside = np.where(nearest >= 0, 1.0, np.nan)[:, None]

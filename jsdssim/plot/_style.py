@@ -32,6 +32,15 @@ def any_axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
     return ax
 
 
+def flat_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    ax = any_axes(ax, size)
+    if ax.name != "rectilinear":
+        raise InputError(
+            f"This map makes its own projection, so it needs ordinary axes, not {ax.name!r} ones."
+        )
+    return ax
+
+
 def chart_axes(ax: Axes | None) -> Axes:
     """Axes with a light frame and grid."""
     ax = any_axes(ax)

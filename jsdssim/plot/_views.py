@@ -1,17 +1,26 @@
 """Framing a region of the sphere, and marking its parallels and meridians."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from jsdssim.geometry import Grid
 from jsdssim.geometry.coverage import host_vectors
 from jsdssim.plot import _outlines, _raster, _style
-from jsdssim.plot._projections import Azimuthal, Cartographic, angles, pixel_places, wrapped
+from jsdssim.plot._projections import (
+    Azimuthal,
+    Cartographic,
+    Projection,
+    angles,
+    pixel_places,
+    wrapped,
+)
 
 _WIDEST_REGION = 70.0
 
@@ -87,3 +96,12 @@ def label_edges(ax: Axes, view: Azimuthal) -> tuple[np.ndarray, np.ndarray]:
     ax.grid(False)
     ranges = (max(lat.min() - 1, -90), min(lat.max() + 1, 90)), (lon.min() - 2, lon.max() + 2)
     return _outlines.graticule(parallels, meridians, *ranges)
+
+
+def put_in_frame(ax: Axes, frame: Patch, view: Projection, artists: Sequence[Any]) -> None:
+    frame.set(fill=False, edgecolor=_style.INK, linewidth=0.8, clip_on=False, zorder=3)
+    ax.add_artist(frame)
+    for artist in artists:
+        artist.set_clip_path(frame)
+        artist.set_in_layout(False)
+    ax.set(xlim=view.extent[:2], ylim=view.extent[2:], aspect="equal")

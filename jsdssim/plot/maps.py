@@ -1,22 +1,18 @@
 """Equal-area maps of a field on any grid."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, Literal, TypedDict, TypeGuard, Unpack
 
 import numpy as np
-from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
-from matplotlib.colors import Colormap, Normalize
+from matplotlib.colors import Colormap
 from matplotlib.patches import Ellipse, Patch, Rectangle
 
-from jsdssim._checks.arrays import as_host_floats, as_positions, require
+from jsdssim._checks.arrays import require
 from jsdssim.diagnostics._ensemble import Fields
 from jsdssim.diagnostics._subject import Model, Subject
 from jsdssim.errors import InputError
 from jsdssim.geometry.lattice import Lattice
-from jsdssim.model import Observations
-from jsdssim.noise.student import LOW_WEIGHT
 from jsdssim.plot import _colours, _outlines, _raster, _style, _values, _views, overlays
 from jsdssim.plot._colours import Levels, add_colorbar
 from jsdssim.plot._projections import (
@@ -25,13 +21,10 @@ from jsdssim.plot._projections import (
     Projection,
     Radians,
 )
+from jsdssim.plot.dots import Places, some_places
 
-MOST_DOTS = 20_000
 _GEOGRAPHIC_AXES = ("mollweide", "hammer", "aitoff", "lambert")
 _FEWEST_PAINTED = 30
-
-
-Places = Observations | Sequence[Observations] | tuple[ArrayLike, ArrayLike]
 
 
 class MapOptions(TypedDict, total=False):
@@ -97,7 +90,7 @@ def field_map(
     view = _views.close_view(grid)
     if view is None or getattr(ax, "name", None) in _GEOGRAPHIC_AXES:
         return _global_map(field, 0.0, ax, options)
-    ax = _flat_axes(ax, (6.4, 5.2))
+    ax = _style.flat_axes(ax, (6.4, 5.2))
     left, right, bottom, top = view.extent
     frame = Rectangle((left, bottom), right - left, top - bottom)
     return _draw(ax, *field, view, frame, _views.label_edges(ax, view), **options)
@@ -126,7 +119,7 @@ def _global_map(
         own = _views.cartopy_view(ax, None) if _is_cartopy(ax) else Radians()
         return _draw(ax, *field, own, None, None, **options)
     lines = _outlines.graticule(np.arange(-60, 61, 30), np.arange(-180, 180, 60))
-    ax = _flat_axes(ax, (7.2, 4.6))
+    ax = _style.flat_axes(ax, (7.2, 4.6))
     ax.set_axis_off()
     view = Mollweide(float(central_lon))
     return _draw(ax, *field, view, Ellipse((0, 0), 4, 2), lines, **options)
@@ -155,7 +148,7 @@ def polar_map(
     field = _values.resolved(model, values, options.get("layer"))
     sign, rim = 1 if hemisphere == "north" else -1, _views.chord(angle)
     view = Azimuthal(90.0 * sign, 0.0, (-rim, rim, -rim, rim))
-    ax = _flat_axes(ax, (4.8, 5.2))
+    ax = _style.flat_axes(ax, (4.8, 5.2))
     ax.set_axis_off()
     parallels = sign * (90 - _views.round_angles(0, angle, 3)[1:])
     lines = _outlines.graticule(parallels, np.arange(0, 360, 45))
@@ -173,58 +166,6 @@ def polar_map(
         ax.add_artist(Ellipse((0, 0), width, width, fill=False, ls="--", ec=_style.INK, zorder=5))
     _draw(ax, *field, view, Ellipse((0, 0), 2 * rim, 2 * rim), lines, **options)
     ax.set(xlim=(-1.14 * rim, 1.14 * rim), ylim=(-1.14 * rim, 1.14 * rim))
-    return ax
-
-
-def weights_map(
-    data: Places,
-    weights: ArrayLike,
-    *,
-    title: str = "",
-    coastlines: bool = True,
-    ax: Axes | None = None,
-) -> Axes:
-    """Map the data that were weighted down among the others, from one of `posterior.weights`.
-
-    `data` are `Observations`, or `(lat, lon)`. A datum with a weight under 0.25 is coloured.
-    """
-    (lat, lon), weights = _all_places(data, None), as_host_floats("weights", weights)
-    if weights.shape != lat.shape or not lat.size:
-        raise InputError(f"There are {lat.size} points, but weights has shape {weights.shape}.")
-    some = np.random.default_rng(0).permutation(lat.size)[:MOST_DOTS]
-    low = np.argsort(weights)[: min(np.count_nonzero(weights < LOW_WEIGHT), MOST_DOTS)][::-1]
-    view: Projection = _views.view_around(lat[some], lon[some], 0.08) or Mollweide(0.0)
-    ax = _flat_axes(ax, (7.2, 4.6))
-    left, right, bottom, top = view.extent
-    frame: Patch = Rectangle((left, bottom), right - left, top - bottom)
-    if isinstance(view, Azimuthal):
-        lines = _views.label_edges(ax, view)
-    else:
-        lines = _outlines.graticule(np.arange(-60, 61, 30), np.arange(-180, 180, 60))
-        frame = Ellipse((0, 0), 4, 2)
-        ax.set_axis_off()
-    artists = ax.plot(*_outlines.projected(view, *lines), c=_style.GREY, lw=0.4, alpha=0.5)
-    if coastlines:
-        artists += ax.plot(*_outlines.projected(view, *_outlines.coasts()), c=_style.INK, lw=0.5)
-    size = float(np.clip(70 / math.sqrt(some.size), 0.8, 4.0))
-    artists += ax.plot(*view.forward(lat[some], lon[some]), "o", ms=size, c="0.7", mew=0)
-    area = float(np.clip(2000 / (low.size + 1), 4, 40))
-    shown = ax.scatter(
-        *view.forward(lat[low], lon[low]),
-        area,
-        weights[low],
-        cmap="YlOrRd_r",
-        norm=Normalize(0, LOW_WEIGHT),
-        edgecolors=_style.INK,
-        linewidths=0.5 * (area > 10),
-        zorder=5,
-    )
-    _frame(ax, frame, view, artists)
-    overlays.remember(ax, view, frame, {})
-    _style.title(ax, title)
-    add_colorbar(
-        shown, np.zeros(1), "Weight", "", ax=ax, pad=0.09, shrink=0.6, aspect=28, fraction=0.06
-    )
     return ax
 
 
@@ -293,12 +234,12 @@ def _draw(
             artists += ax.plot(*coast, c="white", lw=1.5, alpha=0.45)
         artists += ax.plot(*coast, c=_style.INK, lw=0.55, alpha=0.85)
     if data is not None:
-        x, y = view.forward(*_places(data, subject.layer or layer))
+        x, y = view.forward(*some_places(data, subject.layer or layer))
         size = float(np.clip(70 / math.sqrt(x.size + 1), 0.8, 4.5))
         edge = 0.35 * (size > 2)
         artists += ax.plot(x, y, "o", ms=size, mfc="black", mec="white", mew=edge, zorder=5)
     if frame is not None:
-        _frame(ax, frame, view, artists)
+        _views.put_in_frame(ax, frame, view, artists)
     overlays.remember(ax, view, frame, scale)
     if title:
         _style.title(ax, title)
@@ -307,15 +248,6 @@ def _draw(
         pad = 0.08 if ax.axison else 0.04
         add_colorbar(shown, known, *label, ax=ax, pad=pad, shrink=0.6, aspect=28, fraction=0.06)
     return ax
-
-
-def _frame(ax: Axes, frame: Patch, view: Projection, artists: Sequence[Any]) -> None:
-    frame.set(fill=False, edgecolor=_style.INK, linewidth=0.8, clip_on=False, zorder=3)
-    ax.add_artist(frame)
-    for artist in artists:
-        artist.set_clip_path(frame)
-        artist.set_in_layout(False)
-    ax.set(xlim=view.extent[:2], ylim=view.extent[2:], aspect="equal")
 
 
 def _described(values: Any) -> str:
@@ -329,35 +261,5 @@ def _described(values: Any) -> str:
     return getattr(values, "attrs", {}).get("long_name") or str(getattr(values, "name", "") or "")
 
 
-def _places(data: Any, layer: str | None) -> tuple[np.ndarray, np.ndarray]:
-    lat, lon = _all_places(data, layer)
-    chosen = np.random.default_rng(0).permutation(lat.size)[:MOST_DOTS]
-    return lat[chosen], lon[chosen]
-
-
-def _all_places(data: Any, layer: str | None) -> tuple[np.ndarray, np.ndarray]:
-    sets = [data] if isinstance(data, Observations) else data
-    if isinstance(sets, list | tuple) and all(isinstance(one, Observations) for one in sets):
-        links = [one.operator for one in sets]
-        links = [x for x in links if x.gives_values_of(layer) or not x.gives_values_of(None)]
-        if any(link.positions is None for link in links):
-            raise InputError("These data have no positions to mark. Give data=(lat, lon).")
-        lat, lon = np.hstack([np.zeros((2, 0)), *(np.array(link.positions) for link in links)])
-    elif hasattr(data, "__len__") and len(data) == 2:
-        lat, lon = map(np.asarray, as_positions(*data))
-    else:
-        raise InputError("data must be Observations, a list of them, or (lat, lon).")
-    return lat, lon
-
-
 def _is_cartopy(ax: Any) -> TypeGuard[Axes]:
     return str(getattr(ax, "name", "")).startswith("cartopy")
-
-
-def _flat_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
-    ax = _style.any_axes(ax, size)
-    if ax.name != "rectilinear":
-        raise InputError(
-            f"This map makes its own projection, so it needs ordinary axes, not {ax.name!r} ones."
-        )
-    return ax

@@ -18,7 +18,7 @@ from jsdssim.report.verdicts import Verdict
 _MOST_REALIZATIONS = 200
 _MOST_DATA, _FEWEST_DATA = 10_000, 200
 _MOST_OPERATOR_ENTRIES = 2**27
-_MOST_PICTURES = 8
+_MOST_PICTURES, _MOST_MAPS = 8, 3
 _TABLE_ROWS = {
     "n_data": "Number of data",
     "units": "Units",
@@ -40,12 +40,13 @@ def data_part(
     """The section, a verdict for each data set, and their entries in the summary."""
     sample = sample.thinned(_MOST_REALIZATIONS)
     pictures, answers, entries = list[Picture](), [], []
-    maps = list[Picture]()
+    maps, places = list[Picture](), list[Picture]()
     sets = zip(posterior.observations, posterior.weights, names, units, strict=True)
     for data, weights, name, unit in sets:
         if data.size == 0:
             continue
-        result = diagnostics.residuals(posterior, sample, _thinned(data), units=unit)
+        used_data = _thinned(data)
+        result = diagnostics.residuals(posterior, sample, used_data, units=unit)
         used, n_exact = result.sizes["datum"], int(result["exact"].values.sum())
         misfit, missed = _rms(result["misfit"].values), float(result["missed"].values.max())
         subject = "the data" if len(names) == 1 else f"the data of {name}"
@@ -73,6 +74,8 @@ def data_part(
             plot.residuals(result, title=f"Residuals: {name}", ax=ax)
             file = f"residuals_{len(pictures) + 1}" if pictures else "residuals"
             pictures.append(Picture(file, figure, _caption(data, result)))
+        if "lat" in result.coords and len(places) < _MOST_MAPS:
+            places.append(_map(used_data, result, name, len(places), coastlines))
     if not entries:
         return [], [verdicts.without_data()], []
 
@@ -92,7 +95,28 @@ def data_part(
             " For noise with heavy tails, the expected residual is its scale, and each residual "
             "counts in the misfit by its weight."
         )
-    return [Section("Fit to the data", text, pictures + maps, [table])], answers, entries
+    return [Section("Fit to the data", text, places + pictures + maps, [table])], answers, entries
+
+
+def _map(data: Observations, result: Any, name: str, number: int, coastlines: bool) -> Picture:
+    figure, units = blank_figure(wide=True), result["residual"].attrs.get("units", "")
+    left, right = (figure.add_axes((x, 0.1, 0.43, 0.82)) for x in (0.045, 0.55))
+    title = "Data" if name == "data" else f"Data: {name}"
+    plot.data_map(data, title=title, units=units, coastlines=coastlines, ax=left)
+    errors, quantity = result["residual"].values.mean(axis=0), "Residual"
+    reach = float(np.quantile(abs(errors), 0.998)) or 1.0
+    if not result["exact"].any():
+        errors, quantity, units = errors / result["expected"].values, "Residual over expected", ""
+        reach = 3.0
+    # The largest are drawn last.
+    order = np.argsort(abs(errors))
+    places = result["lat"].values[order], result["lon"].values[order]
+    style: dict[str, Any] = {"quantity": quantity, "units": units, "limits": (-reach, reach)}
+    plot.data_map(
+        places, errors[order], title="Residuals", coastlines=coastlines, ax=right, **style
+    )
+    caption = "Each datum, and that less the realizations' mean prediction; the largest lie on top."
+    return Picture(f"data_{number + 1}" if number else "data", figure, caption, wide=True)
 
 
 def _weights(

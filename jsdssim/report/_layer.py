@@ -1,7 +1,7 @@
 """The parts of a report on one layer."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,14 +13,13 @@ from jsdssim.diagnostics._chance import chance_shift
 from jsdssim.diagnostics._coefficients import highest_host_degree
 from jsdssim.diagnostics._ensemble import Ensemble
 from jsdssim.diagnostics._subject import Subject
-from jsdssim.diagnostics.flux import TESLA
 from jsdssim.model import Histogram
 from jsdssim.patterns import PatternPrior
 from jsdssim.plot._colours import colour_limits
-from jsdssim.report import verdicts
+from jsdssim.report import _magnetic, verdicts
 from jsdssim.report._shapes import shapes_part
 from jsdssim.report.figures import blank_figure, colorbar_below, map_figure, new_figure
-from jsdssim.report.page import Picture, Section, Table, shown
+from jsdssim.report.page import Picture, Section, shown
 from jsdssim.report.scales import deviation_limits, fenced, spread_style
 from jsdssim.report.verdicts import Verdict
 
@@ -30,7 +29,6 @@ _MOST_CURVES = 100
 _FEWEST_FOR_MARGINALS = 100
 _MOST_DEGREE = 200
 _TRANSFORM_WORK = 1e10
-_CORE_RADII = (3400, 3560)  # km; elsewhere the Earth's tangent cylinder means nothing
 _BAND = "The band holds 90\u00a0% of the realizations."
 
 
@@ -60,13 +58,13 @@ class LayerReport:
     def sections(self, shown: "LayerReport") -> list[Section]:
         """`shown` has the values that the user gets: these, or their means over cells."""
         maps, *others = shown._of_values()
+        maps = replace(maps, pictures=[*maps.pictures, *self._reduction(shown)])
         reproduction = [self._histograms(), *self._variogram(), *self._spectra()]
         agreement = Section(self._titled("Agreement with the prior"), self._basis(), reproduction)
         return [maps, agreement, *self._shapes(), *others]
 
     def _of_values(self) -> list[Section]:
-        moments = diagnostics.moments(self.subject.grid, self._shown(self.fields))
-        mean, deviation = moments["mean"].values, moments["deviation"].values
+        mean, deviation = self.moments
         self.summary |= {"n_nodes": mean.size, "quantity": self.quantity, "units": self.units}
         limits = colour_limits(fenced(self._shown(self.sample).thinned(20).read()))
         # A mean that is much weaker than the realizations would be blank on their scale.
@@ -75,9 +73,9 @@ class LayerReport:
         mean_limits = own if faint else limits
         pictures = self._maps(mean, deviation, limits, mean_limits) + self._exceedance()
         return [
-            Section(self._titled("Maps"), pictures=pictures),
+            Section(self._titled("Maps"), self._monte_carlo_error(), pictures),
             *self._marginals(deviation, mean_limits),
-            *self._flux(mean, mean_limits),
+            *_magnetic.sections(self, mean, mean_limits),
         ]
 
     def _maps(
@@ -113,6 +111,46 @@ class LayerReport:
             caption += f" (rms), and the spread is {self._amount(typical)}." if n > 1 else "."
             pictures.append(self._map("truth", "Truth", truth, caption, limits=limits))
         return pictures
+
+    @cached_property
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the deviation of all realizations, in the user's units."""
+        found = diagnostics.moments(self.subject.grid, self._shown(self.fields))
+        return found["mean"].values, found["deviation"].values
+
+    @cached_property
+    def prior_deviation(self) -> np.ndarray:
+        sites = self.subject.sites()
+        return np.sqrt(np.broadcast_to(self.subject.covariance(sites, sites), sites.shape))
+
+    def _monte_carlo_error(self) -> str:
+        if (n := len(self.fields)) < 2:
+            return ""
+        of_mean, share = self.summary["rms_deviation"] / n**0.5, (2 * n - 2) ** -0.5
+        self.summary["monte_carlo_error"] = {"mean": of_mean, "deviation_share": share}
+        return (
+            f"With {n:,} realizations, the Monte Carlo error of the mean at a node is "
+            f"{self._amount(of_mean)} (rms), and that of the standard deviation about "
+            f"{100 * share:.2g} %. Four times as many would halve both."
+        )
+
+    def _reduction(self, shown: "LayerReport") -> list[Picture]:
+        """How much of the spread is only the prior's."""
+        has_data = any(data.size for data in getattr(self.subject.model, "observations", ()))
+        if not has_data or len(self.sample) < 2 or not self.prior_deviation.all():
+            return []
+        as_simulated = shown is self and self.back_transform is None
+        spread = self.moments[1] if as_simulated else self.sample.read().std(axis=0, ddof=1)
+        ratio, areas = spread / self.prior_deviation, abs(np.asarray(self.subject.grid.weights))
+        typical = float(np.sqrt(np.average(ratio**2, weights=areas)))
+        self.summary["deviation_over_prior"] = typical
+        caption = "Near 0 the data fix the field, and near 1 the spread is only the prior's."
+        caption += f" The rms is {typical:.2g}."
+        if self.subject.prior.trend is not None:
+            caption += " The trend's own uncertainty can take it above 1."
+        caption += " It is of the simulated values." * (not as_simulated)
+        style = {"limits": (0, 1), "cmap": "cividis", "label": ("Ratio", "")}
+        return [self._map("deviation_ratio", "Deviation over the prior's", ratio, caption, **style)]
 
     def _exceedance(self) -> list[Picture]:
         if not self.exceed:
@@ -186,7 +224,7 @@ class LayerReport:
 
     def _variogram(self) -> list[Picture]:
         xyz, pictures, error, excess = np.asarray(self.subject.sites().xyz), [], None, None
-        above = 0.0
+        above, ratios = 0.0, []
         if np.ptp(xyz, axis=0).max() > 1e-9:
             sample = self.sample.thinned(_MOST_CURVES)
             result = diagnostics.variogram_reproduction(
@@ -196,11 +234,12 @@ class LayerReport:
             excess, prior = float(result["excess"]), result["prior"]
             over = result["semivariance"].mean("realization") - prior - result["chance"]
             above = float((over.clip(min=0) / prior.where(prior > 0)).fillna(0).mean())
+            ratios = (result["semivariance"].mean("realization") / prior).values[prior > 0].tolist()
             caption = f"From {int(result['count'].sum()):,} pairs of nodes{self._used(sample)}."
             caption += f" {_BAND} The grey one is what chance and the data allow their mean."
             pictures.append(self._chart("variogram", plot.variogram, result, caption))
         self.summary["variogram_error"] = error
-        self.verdicts.append(verdicts.on_variogram(self._of, excess, self._n_values, above))
+        self.verdicts.append(verdicts.on_variogram(self._of, excess, self._n_values, above, ratios))
         return pictures
 
     def _spectra(self) -> list[Picture]:
@@ -268,52 +307,6 @@ class LayerReport:
             "Gaussian, by its Kullback-Leibler divergence; chance alone gives 5 %."
         )
         return [Section(self._titled("Distributions at the nodes"), text, pictures)]
-
-    def _flux(self, mean: np.ndarray, limits: Any) -> list[Section]:
-        grid = self.subject.grid
-        on_core = _CORE_RADII[0] < float(grid.radius) < _CORE_RADII[1] and self._is_global
-        if not (self.magnetic and self.units in TESLA and on_core):
-            return []
-        axial = np.asarray(grid.weights) * np.sin(np.radians(np.asarray(grid.lat))) @ mean
-        dipole: Any = "positive" if axial > 0 else "negative"
-        flux = diagnostics.tangent_cylinder_flux(
-            grid, self._shown(self.sample), dipole=dipole, units=self.units
-        )
-        rows, entry = [], self.summary.setdefault("tangent_cylinder_flux_MWb", {})
-        for i, hemisphere in enumerate(flux["hemisphere"].values):
-            for j, polarity in enumerate(flux["polarity"].values):
-                values = flux.values[:, i, j]
-                figures = [float(x) for x in (values.mean(), *np.quantile(values, [0.05, 0.95]))]
-                rows.append([f"{hemisphere.capitalize()}, {polarity}", *figures])
-                entry[f"{hemisphere}_{polarity}"] = dict(
-                    zip(("mean", "low", "high"), figures, strict=True)
-                )
-        caption = f"Normal flux has the sign of the mean's axial dipole, whose g₁⁰ is {dipole}."
-        pictures = [
-            self._poles(mean, flux.attrs["angle"], limits),
-            self._chart("flux", plot.flux, flux, caption),
-        ]
-        table = Table(("Flux (MWb)", "Mean", "5 %", "95 %"), rows)
-        return [Section(self._titled("Flux in the tangent cylinder"), "", pictures, [table])]
-
-    def _poles(self, mean: np.ndarray, circle: float, limits: Any) -> Picture:
-        figure = blank_figure()
-        sides: Any = ("north", "south")
-        for i, side in enumerate(sides):
-            ax = figure.add_axes((0.005 + i / 2, 0.165, 0.49, 0.755))
-            plot.polar_map(
-                self.subject.grid,
-                mean,
-                side,
-                circle=circle,
-                limits=limits,
-                title=side.capitalize(),
-                ax=ax,
-                **self._style,
-            )
-        colorbar_below(figure, mean, self.quantity, self.units)
-        caption = f"The ensemble mean. The dashed tangent cylinder is {circle:.1f}° from the pole."
-        return Picture("poles" + self.suffix, figure, caption)
 
     def _chart(self, name: str, draw: Any, result: Any, caption: str, **options: Any) -> Picture:
         figure, ax = new_figure()

@@ -9,8 +9,8 @@ from jsdssim.plot._colours import add_colorbar
 DPI = 120
 
 
-def blank_figure() -> Figure:
-    return Figure((6.0, 3.9), DPI)
+def blank_figure(wide: bool = False) -> Figure:
+    return Figure((12.3 if wide else 6.0, 3.9), DPI)
 
 
 def new_figure() -> tuple[Figure, Axes]:

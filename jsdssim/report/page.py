@@ -34,7 +34,7 @@ class Picture:
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of text and numbers under a header. Numbers are shown to four digits."""
+    """Rows of text and numbers under a header, if any. Numbers are shown to four digits."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[object]]

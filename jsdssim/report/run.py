@@ -14,6 +14,7 @@ from matplotlib.colors import Colormap
 
 from jsdssim._checks.arrays import as_floats
 from jsdssim._checks.missing import screened
+from jsdssim.diagnostics import EngineError
 from jsdssim.diagnostics._ensemble import Ensemble, Fields
 from jsdssim.diagnostics._subject import Subject
 from jsdssim.diagnostics.flux import TESLA
@@ -24,6 +25,7 @@ from jsdssim.io.ensemble.opening import open_ensemble
 from jsdssim.operators import NonLinear
 from jsdssim.points.directions import PARTS
 from jsdssim.report import verdicts
+from jsdssim.report._case import case_section
 from jsdssim.report._data import data_part
 from jsdssim.report._layer import LayerReport
 from jsdssim.report.page import Section, Table, write_page
@@ -58,6 +60,8 @@ def write_report(
     exceed: Sequence[float] | Mapping[str, Sequence[float]] = (),
     cell_means: tuple[Grid, Fields] | None = None,
     extra_sections: Sequence[Section] = (),
+    seed: int | None = None,
+    engine_error: EngineError | None = None,
 ) -> dict[str, Any]:
     """Write the figures of an ensemble and a self-contained `report.html` into `directory`.
 
@@ -99,6 +103,9 @@ def write_report(
         A grid, and the means of `fields` over its cells in `units`, which the maps then show.
     extra_sections
         Further sections, which come last.
+    seed, engine_error
+        For the page to state: that of the random key, and what `diagnostics.engine_error` gave, if
+        it need not be measured again.
 
     Returns
     -------
@@ -127,7 +134,11 @@ def write_report(
         "n_data": n_data,
         "data": [],
     }
-    sections = []
+    numbered = ["data"] if len(sets) == 1 else [f"set {i + 1}" for i in range(len(sets))]
+    data_names, sections = _each("data_names", data_names, numbered), []
+    case = case_section(
+        posterior, [Subject.of(posterior, name) for name in names], data_names, seed, engine_error
+    )
     if len(ensemble):
         sample = _sample(ensemble, notes)
         layers = [
@@ -148,11 +159,10 @@ def write_report(
             )
             for name, suffix in zip(names, _suffixes(names), strict=True)
         ]
-        numbered = ["data"] if len(sets) == 1 else [f"set {i + 1}" for i in range(len(sets))]
         on_data, data_answers, summary["data"] = data_part(
             posterior,
             sample,
-            _each("data_names", data_names, numbered),
+            data_names,
             _each("data_units", data_units, [_data_units(data.operator, layers) for data in sets]),
             coastlines,
         )
@@ -173,7 +183,7 @@ def write_report(
     figures = write_page(
         directory,
         title or "Simulation report",
-        [*sections, *last_sections, *extra_sections],
+        [case, *sections, *last_sections, *extra_sections],
         verdicts=answers,
         facts=facts if names == [None] else {**facts, "Layers": ", ".join(names)},
         notes=notes,

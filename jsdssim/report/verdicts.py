@@ -1,6 +1,8 @@
 """Plain answers, from thresholds that each sentence states."""
 
 import math
+import statistics
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -68,8 +70,13 @@ def on_histogram(of: str, error: float | None, n_values: int, chance: float = 0.
     return _unless_few(Verdict(question, _grade(error, (yes, roughly)), sentence), n_values)
 
 
-def on_variogram(of: str, error: float | None, n_values: int, above: float = 0.0) -> Verdict:
-    """`above` is the part of the departure that lies above what chance alone explains."""
+def on_variogram(
+    of: str, error: float | None, n_values: int, above: float = 0.0, ratios: Sequence[float] = ()
+) -> Verdict:
+    """`above` is the part of the departure that lies above what chance alone explains.
+
+    `ratios` are what the figure shows: their mean semivariance over the prior's, at each lag.
+    """
     question = f"Do they reproduce the variogram{of}?"
     if error is None:
         return Verdict(question, "not judged", "A variogram needs nodes at two positions or more.")
@@ -78,9 +85,19 @@ def on_variogram(of: str, error: float | None, n_values: int, above: float = 0.0
         f"Their mean variogram departs from the prior's by {100 * error:.1f} % more than chance "
         f"and the data explain (yes up to {100 * yes:g} %, no above {100 * roughly:g} %)."
     )
+    answer = _grade(error, VARIOGRAM_LIMITS)
+    if ratios:
+        sentence = (
+            f"Their mean variogram is {min(ratios):.2f} to {max(ratios):.2f} times the prior's, by "
+            f"lag. Beyond what chance and the data explain, it is off by {100 * error:.1f} % "
+            f"(yes up to {100 * yes:g} %, no above {100 * roughly:g} %)."
+        )
+        if answer == "yes" and statistics.fmean(abs(ratio - 1) for ratio in ratios) > roughly:
+            answer = "roughly"
+            sentence += " So wide a gap is allowed, but is no close match."
     if above - error > roughly:
         sentence += " The data vary more than the prior expects: its sill may be too low."
-    return _unless_few(Verdict(question, _grade(error, VARIOGRAM_LIMITS), sentence), n_values)
+    return _unless_few(Verdict(question, answer, sentence), n_values)
 
 
 def on_convergence(n_converged: int, n_all: int) -> Verdict:

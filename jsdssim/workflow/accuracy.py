@@ -6,21 +6,19 @@ from typing import Any
 from jsdssim.errors import JsdssimWarning
 from jsdssim.inference import Posterior
 from jsdssim.inference.approximate.linearised import is_linearised, remembered_error
-from jsdssim.inference.gaussian.accuracy import engine_error, has_engine
+from jsdssim.inference.gaussian.accuracy import EngineError
 
 
-def check_engine(posterior: Posterior) -> tuple[dict[str, Any], list[str]]:
+def check_engine(
+    posterior: Posterior, error: EngineError | None
+) -> tuple[dict[str, Any], list[str]]:
     """Entries for the summary and notes for the report. A large error is also warned of."""
-    if not has_engine(posterior):
+    if error is None:
         return {}, []
-    name, error = posterior.engine.name, engine_error(posterior)
+    name = posterior.engine.name
     if not error.n_nodes:
         return {"engine": name}, []
-    notes = [
-        f"The {name} engine approximates kriging. Checked at {error.n_nodes:,} nodes, its mean is "
-        f"off by {error.mean:.2f} posterior standard deviations (rms), its standard deviation by "
-        f"{error.deviation:.1%}, and that of its realizations by {error.realizations:.1%}."
-    ]
+    notes = []
     if error.warning:
         warnings.warn(error.warning, JsdssimWarning, stacklevel=2)
         notes.append(f"Warning: {error.warning}")

@@ -21,6 +21,7 @@ from jsdssim.config import Config, Problem, build
 from jsdssim.errors import ConvergenceError, JsdssimWarning, OutputError
 from jsdssim.harmonics.transforms import resolved_degree
 from jsdssim.inference import Posterior, simulate_batches
+from jsdssim.inference.gaussian.accuracy import engine_error, has_engine
 from jsdssim.inference.sampling.paths import on_each_path
 from jsdssim.inference.sampling.simulation import Batch
 from jsdssim.io import ensemble
@@ -252,7 +253,8 @@ def _assemble(
         io.export_ensemble(path, folder.staging / name, overwrite=True)
     held_out, units = _test_held_out(problem, posterior, mean), problem.data_units
     tests = [_held_out_in_words(name, score, units[name]) for name, score in held_out.items()]
-    of_engine, accuracy = check_engine(posterior)
+    measured = engine_error(posterior) if has_engine(posterior) else None
+    of_engine, accuracy = check_engine(posterior, measured)
     of_data, linearity = check_linearisation(posterior)
     write_weights(folder.staging, problem, posterior)
     simulated = path
@@ -283,6 +285,8 @@ def _assemble(
             exceed=config.exceed,
             cell_means=means,
             extra_sections=extra_sections,
+            seed=config.simulation.seed,
+            engine_error=measured,
             **labels,
         )
     return {

@@ -56,3 +56,9 @@ def test_data_that_vary_more_than_the_prior_expects_are_no_fault_of_the_realizat
     assert right["error"] > 1 and right["excess"] == 0 and inflated["excess"] > 0.25
     verdict = verdicts.on_variogram("", 0.0, 1000, above=float(right["error"]))
     assert verdict.answer == "yes" and "sill may be too low" in verdict.sentence
+
+
+def test_a_variogram_at_half_the_priors_is_said_to_be_so():
+    verdict = verdicts.on_variogram("", 0.007, 1000, ratios=[0.45, 0.5, 0.55])
+    assert verdict.answer == "roughly" and "0.45 to 0.55 times the prior's" in verdict.sentence
+    assert verdicts.on_variogram("", 0.007, 1000, ratios=[0.9, 1.1]).answer == "yes"

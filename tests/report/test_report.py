@@ -91,7 +91,7 @@ def test_a_report_is_whole_self_contained_and_literal(case, tmp_path):
 
     html = Page(tmp_path)
     assert "script" not in html.tags
-    assert html.text.count(HOSTILE) == 11
+    assert html.text.count(HOSTILE) == 12
     assert "1,235" in html.text
     embedded = [
         base64.b64decode(src.removeprefix("data:image/png;base64,")) for src in html.sources
@@ -222,3 +222,27 @@ def test_bad_input_is_named(case, tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(OutputError, match="could not be written"):
         report.write_page(tmp_path / "file", "", [])
+
+
+def test_the_report_states_its_case(tmp_path, unrendered):
+    grid = js.Grid.gauss_legendre(8, radius=3480.0)
+    data = js.Observations.points(grid.lat[::2], grid.lon[::2], np.zeros(60), 0.25)
+    posterior = js.condition(js.Prior(grid, js.covariance.Matern(4.0, 20.0)), data)
+    fields = draws(posterior, 400)
+    summary = write_report(tmp_path, posterior, fields, magnetic=True, seed=1234)
+    text = Page(tmp_path).text
+    for fact in (
+        "Matern(variance 4, scale 20",
+        "60 point data, with noise of 0.25",
+        "1234",
+        "Exact",
+    ):
+        assert fact in text
+    assert {"data.png", "deviation_ratio.png"} <= set(summary["figures"])
+    expected = np.sqrt(np.average(posterior.variance, weights=grid.weights))
+    assert summary["deviation_over_prior"] == pytest.approx(expected / 2, rel=0.03)
+    assert summary["monte_carlo_error"]["mean"] == pytest.approx(expected / 20, rel=0.03)
+    gauss = np.asarray(js.harmonics.to_gauss(grid, fields))
+    for name, own in (("g10", gauss[:, 0, 1, 0]), ("h21", gauss[:, 1, 2, 1])):
+        found = summary["gauss_coefficients"][name]
+        assert found == pytest.approx({"mean": own.mean(), "deviation": own.std(ddof=1)})
