@@ -134,5 +134,7 @@ def test_unseen_pixels_of_healpix_are_missing(dtype):
     field = np.where(np.arange(48) % 24, np.arange(48), -1.6375e30).astype(dtype)
     with pytest.warns(GapCodeWarning, match="2 of 48 entries are HEALPix's UNSEEN"):
         assert js.Histogram(field).values.min() == 1
+    with pytest.warns(GapCodeWarning, match="UNSEEN"):
+        assert js.Observations.points(grid.lat, grid.lon, field).size == 46
     with pytest.warns(GapCodeWarning, match="UNSEEN"), pytest.raises(ValueError, match="entry 0"):
         js.harmonics.to_coefficients(grid, field, 2)

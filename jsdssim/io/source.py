@@ -233,7 +233,7 @@ def _unzip(source: Source, member: str | None) -> Source:
 
 def unread(source: Source) -> FileFormatError:
     return FileFormatError(
-        f"{source.name} is a {source.kind} file, which cannot be read here. Save it as CSV or "
+        f"{source.name} is in a format that cannot be read here: {source.kind}. Save it as CSV or "
         "netCDF. In Python, a DataFrame or an xarray object serves as a table too."
     )
 

@@ -20,7 +20,7 @@ from jsdssim._checks.arrays import (
     is_concrete,
     require,
 )
-from jsdssim._checks.missing import warn_of_codes
+from jsdssim._checks.missing import mask_unseen, warn_of_codes
 from jsdssim._checks.parameters import parameter
 from jsdssim.errors import InputError, NotPositiveDefiniteError, UnsupportedError
 from jsdssim.geometry.sites import first_at_place, unit_vectors
@@ -84,6 +84,7 @@ class Observations(eqx.Module):
         likelihood = _as_likelihood(likelihood, noise, operator.shape[0])
         noise = noise.scale if isinstance(noise, StudentT) else noise
         count = operator.shape[0]
+        values = mask_unseen("values", values)
         kept = _unmasked(count, values, noise)
         values = as_vector("values", _filled(values))
         if values.size != count:

@@ -41,11 +41,12 @@ def open_text(source: Source, options: TableOptions) -> Table:
     content, encoding = as_utf8(source, options.get("encoding"))
     if len(content) > LIMITS["cells"].most:
         check_limit("cells", content.count(b"\n"), source.name)
-    is_plain = "skip" in options or "separator" in options
-    dialect = None if is_plain else dialects.recognise(content[:_HEAD].decode(errors="replace"))
-    if dialect and dialect.split:
-        parts = dialect.split(lines := content.decode().split("\n"))
-        table = _open_part(source, parts, lines, dialect.separator, options)
+    dialect, separator = dialects.recognise(content[:_HEAD].decode(errors="replace"))
+    is_laid_out = "skip" in options or options.get("separator", separator) != separator
+    if dialect and dialect.split and not is_laid_out:
+        lines = content.decode().split("\n")
+        parts = dialect.split([dialects.with_tabs(line, separator) for line in lines])
+        table = _open_part(source, parts, lines, separator, options)
     elif "sheet" in options:
         raise InputError(f"sheet= does not apply to {source.name}, a text file.")
     else:
@@ -72,7 +73,7 @@ def _open_part(
     def rows_after(start: int) -> Iterator[Row]:
         for number, line in rows.items():
             if line.strip():
-                cells = line.split() if separator == " " else line.split(separator)
+                cells = line.split("\t")
                 # These formats part all fields, so only blanks can have been trimmed.
                 yield number, cells + [""] * (len(header) - len(cells)) * (separator != " ")
 

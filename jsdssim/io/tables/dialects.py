@@ -1,5 +1,6 @@
 """The field's own text formats: where their tables lie, and what their standards leave unsaid."""
 
+import csv
 import re
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jsdssim.io import names, numbers
+from jsdssim.io.source import COMMENT
 from jsdssim.io.tables.table import Scheme, Table
 
 
@@ -18,21 +20,36 @@ class Part(NamedTuple):
 
 
 class Dialect(NamedTuple):
-    """`mark` finds the format near a file's start. `split` gives its tables by title."""
+    """`mark` finds the format near a file's start. `split` gives its tables by title.
+
+    Its lines have tabs between their fields, whatever the mark's group `by` found in the file.
+    """
 
     name: str
     mark: str
-    separator: str
     split: Callable[[list[str]], dict[str, Part]] | None
     amend: Callable[[Table], None]
 
 
-def recognise(head: str) -> Dialect | None:
-    return next((dialect for dialect in _DIALECTS if re.search(dialect.mark, head)), None)
+def recognise(head: str) -> tuple[Dialect | None, str]:
+    """The dialect, and what parts its fields."""
+    for dialect in _DIALECTS:
+        if found := re.search(dialect.mark, head.replace('"', ""), re.I):
+            return dialect, found.groupdict().get("by", " ")
+    return None, " "
+
+
+def with_tabs(line: str, separator: str) -> str:
+    if separator == " ":
+        return "\t".join(line.split())
+    if '"' not in line or line.count('"') % 2 or COMMENT.match(line):
+        return line.replace(separator, "\t")
+    cells = next(csv.reader([line], delimiter=separator))
+    return "\t".join(cell.replace("\t", " ") for cell in cells)
 
 
 def _first(lines: list[str], start: str) -> int:
-    return next((i for i, line in enumerate(lines) if re.match(start, line)), len(lines) - 1)
+    return next((i for i, line in enumerate(lines) if re.match(start, line, re.I)), len(lines) - 1)
 
 
 def _below(lines: list[str], header: int) -> dict[int, str]:
@@ -50,7 +67,7 @@ def _split_iaga(lines: list[str]) -> dict[str, Part]:
     top = _first(lines, r"\s*DATE\s+TIME")
     rows = _below(lines, top)
     is_header = [line.rstrip().endswith("|") for line in rows.values()]
-    said = {"".join(line.split()) for line in lines if re.match(r"(?i)\s*(DATE |geodetic)", line)}
+    said = {"".join(line.split()) for line in lines if re.match(r"(?i)\s*(DATE\s|geodetic)", line)}
     if len(said) <= 3:  # Otherwise they differ in place or columns, and are refused as a table.
         rows = {
             n: line for (n, line), skip in zip(rows.items(), is_header, strict=True) if not skip
@@ -61,9 +78,12 @@ def _split_iaga(lines: list[str]) -> dict[str, Part]:
 def _amend_iaga(table: Table) -> None:
     """A column answers to its element's letter, as well as to its name."""
     for column in range(3, len(table.names)):
-        table.stems[column] = element = table.names[column][-1].lower()
-        table.units[column] = "arcmin" if element in "di" else "nT"
         table.codes[column] = [88888.0, 99999.0]
+        if found := re.fullmatch(r"\w{3}[-_]?([a-z])", table.names[column].lower()):
+            table.stems[column] = found[1]
+            table.units[column] = "arcmin" if found[1] in "di" else "nT"
+    if baseline := re.search(r"DECBAS\s+(\d+)", table.preamble):
+        table.notes["declination_baseline"] = f"{int(baseline[1]) / 10:g} arcmin, not added"
     place_from_header(table, "m")
 
 
@@ -92,7 +112,7 @@ def _amend_magic(table: Table) -> None:
 
 def _split_odv(lines: list[str]) -> dict[str, Part]:
     """Only a station's first row need have its name, time and place."""
-    top = _first(lines, "Cruise")
+    top = _first(lines, " *Cruise")
     header = [
         re.sub(r":(METAVAR|[A-Z_]*TEXT|DOUBLE|FLOAT).*", "", x) for x in lines[top].split("\t")
     ]
@@ -111,11 +131,15 @@ def _split_odv(lines: list[str]) -> dict[str, Part]:
 
 
 def _amend_odv(table: Table) -> None:
-    table.missing.append(-1e10)
+    stated = " ".join(re.findall("<MissingValueIndicators>([^<]*)", table.preamble)).split()
+    table.missing += [
+        -1e10,
+        *(found["."] for found in map(numbers.readings, stated) if "." in found),
+    ]
     if "mon_day_yr" in table.by_stem:
         table.options = {"day_first": False, **table.options}
     for column, name in enumerate(table.names):
-        if name == "STANDARD_DEV":
+        if names.key(name) == "standard_dev":
             table.linked[column - 1] = {"noise": column}
 
 
@@ -124,7 +148,7 @@ def _split_rdb(lines: list[str]) -> dict[str, Part]:
     parts: dict[str, Part] = {}
     rows: dict[int, str] = {}
     for number, line in enumerate(lines, 1):
-        if number > 1 and re.fullmatch(_RDB_TYPES, line):
+        if number > 1 and re.fullmatch(r"(\d*[sdn]\t)+\d+[sdn]\s*", line, re.I):
             rows.pop(number - 1, None)
             header = lines[number - 2].split("\t")
             same = (title for title, part in parts.items() if part.header == header)
@@ -180,7 +204,6 @@ def place_from_header(table: Table, height_unit: str = "") -> None:
     table.notes["position"] = "from the header"
 
 
-_RDB_TYPES = r"\d*[sdn](?:\t\d*[sdn])*\t\d+[sdn]\s*"
 _ENTRY = re.compile(
     r"[#%!/\s]*([A-Za-z][A-Za-z_ ]{1,30}?(?: ?[(\[][^()\[\]]*[)\]])?)[\s:=,;]+"
     r"([-+]?\d[\d.°'\" ]*?[NSEW]?)[\s|,;]*"
@@ -191,11 +214,12 @@ _PLACE_KEYS = {
     "lon": rf"{_WHOSE}lon(g|gitude)?",
     "altitude": rf"{_WHOSE}(elevation|altitude)",
 }
+_BY = r"(?P<by>[\t;,])"
 _DIALECTS = (
-    Dialect("IAGA-2002", r"(?i)\A\s*format\s+IAGA-?2002", " ", _split_iaga, _amend_iaga),
-    Dialect("MagIC", r"\A\s*tab( delimited)? *\t\w+\s*\n", "\t", _split_magic, _amend_magic),
-    Dialect("ODV spreadsheet", r"(?m)^Cruise\tStation\t", "\t", _split_odv, _amend_odv),
-    Dialect("USGS RDB", rf"(?m)^{_RDB_TYPES}$", "\t", _split_rdb, _amend_rdb),
-    Dialect("WHP exchange", r"\A(BOTTLE|CTD),\d{8}", ",", None, _amend_whp),
-    Dialect("GEOMAGIA50", r"Age\[yr\.[A-Z]+\],\s*Sigma-ve", ",", None, _amend_geomagia),
+    Dialect("IAGA-2002", r"\A\s*format\s+IAGA-?2002", _split_iaga, _amend_iaga),
+    Dialect("MagIC", rf"\A\s*tab( delimited)? *{_BY}\w+[;,\s]*\n", _split_magic, _amend_magic),
+    Dialect("ODV spreadsheet", rf"(?m)^ *Cruise *{_BY} *Station *(?P=by)", _split_odv, _amend_odv),
+    Dialect("USGS RDB", rf"(?m)^\d+s{_BY}(\d*[sdn](?P=by))*\d+[sdn]\s*$", _split_rdb, _amend_rdb),
+    Dialect("WHP exchange", r"\A(BOTTLE|CTD),\d{8}", None, _amend_whp),
+    Dialect("GEOMAGIA50", r"Sigma-ve\[yr", None, _amend_geomagia),
 )

@@ -42,7 +42,7 @@ _OWN_ENDINGS = {"_qc": _COMMON, "_flag_w": _WOCE, "_qartod": _COMMON, "_qc_agg":
 _OWN_ENDINGS |= dict.fromkeys(("_flag", "_qf", "_quality", "_quality_flag", "_qc_flag"), Scheme({}))
 _OF_ALL = ("flag", "status", "quality", "qc", "quality_flag", "qc_flag", "quality_level")
 # As Ocean Data View writes them. pandas numbers those that repeat.
-_ODV_FLAG = re.compile(r"(?:QF|QV:(\w+))(?::(.+?))?(?:\.\d+)?")
+_ODV_FLAG = re.compile(r"(?:QF|QV:(\w+))(?::(.+?))?(?:\.\d+)?", re.I)
 
 
 def is_flag(table: Table, column: int) -> bool:
@@ -108,10 +108,10 @@ def _usual(table: Table, column: int) -> Iterator[tuple[int, Scheme]]:
 def _beside(table: Table, column: int) -> Iterator[tuple[int, Scheme]]:
     """Ocean Data View's flags name their variable, or follow it, or judge the whole sample."""
     for flag, name in enumerate(table.names):
-        if name[:1] == "Q" and (match := _ODV_FLAG.fullmatch(name)):
-            before = flag - 1 - table.names[flag - 1].startswith("STANDARD_DEV")
+        if name[:1] in "Qq" and (match := _ODV_FLAG.fullmatch(name)):
+            before = flag - 1 - table.stems[flag - 1].startswith("standard_dev")
             judged = table.matches(match[2]) if match[2] else [before]
-            if column in judged or match[2] == "SAMPLE":
+            if column in judged or (match[2] or "").upper() == "SAMPLE":
                 # A bare QF is known only in ODV's own files.
                 is_known = match[1] or table.stems[:2] == ["cruise", "station"]
                 yield flag, (is_known and named_scheme(match[1] or "")) or Scheme({})

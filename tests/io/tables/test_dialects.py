@@ -93,15 +93,19 @@ A\t2\tB\t2001-06-02T09:00:00\t18.5\t35.75\t\t5\t0\t38.4\t0.4\t1
 """
 
 
-def test_odv_rows_take_after_their_station(save):
+@pytest.mark.parametrize("text", [ODV, ODV.replace("\t", ";").replace("A;", '"A;1";')])
+def test_odv_rows_take_after_their_station(save, text):
     with pytest.warns(JsdssimWarning, match=r"'QV:SEADATANET' marks as bad.*\(line 5\)"):
-        data = io.read_observations(save(ODV), "Salt", keep=["Bot. Depth"])
+        data = io.read_observations(save(text), "Salt", keep=["Bot. Depth"])
     assert data.lat.values.tolist() == [36.25, 36.25, 35.75, 35.75]
     assert data.noise.values.tolist() == [0.1, 0.3, 0.4, 0.5]
     assert data.time[3] == np.datetime64("2001-06-02T09:00")
     np.testing.assert_array_equal(data["Bot. Depth [m]"], [900, 900, np.nan, np.nan])
     with pytest.warns(JsdssimWarning, match="1 that 'QF' marks as bad"):
-        io.read_observations(save(ODV), "Depth")
+        io.read_observations(save(text), "Depth")
+    declared = "//<MissingValueIndicators>-1 38.5</MissingValueIndicators>\n" + text
+    with pytest.warns(JsdssimWarning, match=r"1 where 'Salt \[psu\]' is missing"):
+        io.read_observations(save(declared), "Salt")
 
 
 @pytest.mark.parametrize(
@@ -219,9 +223,9 @@ def test_an_ambiguous_cell_is_found_by_its_line(save, cells, message):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"GRIB\0\0\0\2" + b"1,2,3\n" * 9, "is a GRIB file"),
-        (b"SQLite format 3\0" + b"1,2,3\n" * 30, "is a SQLite file"),
-        (b'[{"lat": 1, "lon": 2, "q": 3}]', "is a JSON file"),
+        (b"GRIB\0\0\0\2" + b"1,2,3\n" * 9, "read here: GRIB"),
+        (b"SQLite format 3\0" + b"1,2,3\n" * 30, "read here: SQLite"),
+        (b'[{"lat": 1, "lon": 2, "q": 3}]', "read here: JSON"),
         (b"lat lon q\n" + b"1 2 3\n" * 999 + np.arange(9999.0).tobytes(), "neither text nor"),
     ],
     ids=["GRIB", "SQLite", "JSON", "after text"],
