@@ -44,7 +44,8 @@ def interpolate(
         Option(metavar="FILE|COLUMN", help="A drift whose numbers are classes. Repeatable."),
     ] = None,
     mask: Annotated[
-        str | None, Option(metavar="FILE", help="A raster; its empty and 0 cells are left out.")
+        str | None,
+        Option(metavar="FILE", help="Polygons to keep, or a raster whose empty and 0 cells go."),
     ] = None,
     limits: Annotated[
         tuple[float, float] | None,
@@ -89,6 +90,8 @@ def interpolate(
     skip: reading.Skip = None,
     sheet: reading.Sheet = None,
     member: reading.Member = None,
+    crs: reading.Crs = None,
+    quality: reading.Quality = None,
 ) -> None:
     """Interpolate a table of points, with no config.
 
@@ -101,7 +104,15 @@ def interpolate(
     settings: dict[str, Any] = {"realizations": realizations, "seed": seed}
     vectors = {"component": component, "frame": frame, "convert_to": convert_to}
     settings |= reading.reader_options(
-        column, unit, missing, sheet=sheet, member=member, **text, **vectors
+        column,
+        unit,
+        missing,
+        sheet=sheet,
+        member=member,
+        crs=crs,
+        quality=quality,
+        **text,
+        **vectors,
     )
     with reading.naming_options(), contextlib.closing(console.Terminal()) as terminal:
         summary = interpolation.interpolate(

@@ -15,7 +15,8 @@ def predict(
         Path, Argument(metavar="RESULT", help="A run's folder, or an ensemble's file.")
     ],
     at: Annotated[
-        Path, Option(metavar="FILE", help="A table that is laid out like the run's data.")
+        Path,
+        Option(metavar="FILE", help="A table that is laid out like the run's data, or polygons."),
     ],
     out: Annotated[Path, Option("--out", "-o", metavar="CSV", help="The file to write.")] = Path(
         "predictions.csv"
@@ -36,6 +37,7 @@ def predict(
         Option(metavar="FOLDER", help="Where the run's config lay, if it is not found."),
     ] = None,
     overwrite: options.Overwrite = False,
+    crs: reading.Crs = None,
 ) -> None:
     """Predict data at new points and times from a stored ensemble, with their uncertainty."""
     from jsdssim.io.ensemble.export_tables import write_rows
@@ -49,7 +51,9 @@ def predict(
         raise OutputError(f"{out} is a folder. Name a file with --out.")
     asked: dict[str, Any] = {"quantiles": quantile} if quantile else {}
     with reading.naming_options(), whole_file(out, overwrite=overwrite) as partial:
-        found = prediction.predict(result, at, like=like, layer=layer, inputs=inputs, **asked)
+        found = prediction.predict(
+            result, at, like=like, layer=layer, inputs=inputs, crs=crs, **asked
+        )
         names = [str(name) for name in (*found.coords, *found.data_vars)]
         out.parent.mkdir(parents=True, exist_ok=True)
         write_rows(

@@ -57,10 +57,16 @@ def _raster(
     return io.read_raster(files.find(file, scope.folder), variable, crs=crs)
 
 
-def _classes(scope: "Scope", file: str, codes: list[float], variable: str | None = None) -> Any:
+def _classes(
+    scope: "Scope",
+    file: str,
+    codes: list[float],
+    variable: str | None = None,
+    crs: str | int | None = None,
+) -> Any:
     from jsdssim.points import Classes
 
-    return Classes(_raster(scope, file, variable), codes)
+    return Classes(_raster(scope, file, variable, crs), codes)
 
 
 def _tabulated(scope: Scope, file: str, variable: str) -> Tabulated:
@@ -216,6 +222,8 @@ def check_argument(name: str, value: Any, default: Any = REQUIRED) -> None:
         _require(isinstance(value, Mapping), "a table", value)
     elif name in ("file", "function", "variable"):
         _require(isinstance(value, str), "text in quotes", value)
+    elif name == "crs":
+        _require(isinstance(value, str | int), 'a reference system such as "EPSG:32633"', value)
     elif name in (*_MODELS, "taper") or (name in _NESTED and _has(value, "kind")):
         check(value, _NESTED[name])
     elif isinstance(value, Mapping):

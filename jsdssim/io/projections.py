@@ -18,8 +18,8 @@ class Projection:
 
         is_cf = isinstance(crs, Mapping) and "type" not in crs and "proj" not in crs
         try:
-            self.crs = (pyproj.CRS.from_cf(dict(crs)) if is_cf else pyproj.CRS(crs)).to_2d()
-        except (pyproj.exceptions.CRSError, KeyError, TypeError) as error:
+            self.crs = pyproj.CRS(pyproj.CRS.from_cf(dict(crs)) if is_cf else crs).to_2d()
+        except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError) as error:
             raise FileFormatError(
                 f"{source}: the reference system is not known ({str(error)[:150]}). Give one as in "
                 'crs="EPSG:32633".'

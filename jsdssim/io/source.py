@@ -17,6 +17,7 @@ from typing import IO, TYPE_CHECKING, Any, NamedTuple, TypeAlias, Union
 
 from jsdssim._checks.limits import check_limit
 from jsdssim.errors import FileFormatError, InputError, JsdssimWarning, TooLargeError
+from jsdssim.geometry.polygons import Polygon
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -96,8 +97,24 @@ class Source(NamedTuple):
 
 
 def is_data(given: object) -> bool:
-    """Whether this is a path, or a table of pandas or xarray."""
-    return isinstance(given, str | os.PathLike | Source) or _held_kind(given) is not None
+    """Whether this is a path, a table of pandas or xarray, or shapes."""
+    return isinstance(given, str | os.PathLike | Source) or bool(_held_kind(_as_table(given)))
+
+
+def is_shape(given: object) -> bool:
+    return isinstance(given, Polygon) or isinstance(getattr(given, "geom_type", None), str)
+
+
+def _as_table(given: Any) -> Any:
+    """A Series, or shapes, as a DataFrame of one column."""
+    if (pandas := sys.modules.get("pandas")) and isinstance(given, pandas.Series):
+        return given.to_frame("value" if given.name is None else given.name)
+    shapes = given if isinstance(given, list) and given else [given]
+    if not all(map(is_shape, shapes)):
+        return given
+    import pandas as pd
+
+    return pd.DataFrame({"geometry": shapes})
 
 
 def accept(data: Data) -> Path | Source:
@@ -106,7 +123,7 @@ def accept(data: Data) -> Path | Source:
         return data
     if isinstance(data, str | os.PathLike):
         return Path(data).expanduser()
-    if kind := _held_kind(data):
+    if kind := _held_kind(data := _as_table(data)):
         return Source(f"the {kind}", b"", data)
     raise InputError(
         f"Give the path of a file, a DataFrame, a Dataset or a DataArray, not a "

@@ -33,6 +33,7 @@ def columns_as_typed(
         left_out = {i for role in _PLACING for i in names.candidates(role, table.stems, False)}
         left_out |= {i - 1 for i in used if isinstance(i, int)}
         left_out |= {i for name in used if isinstance(name, str) for i in table.matches(name)}
+    left_out |= {column for role, column in table.roles.items() if role == "polygons"}
     if not (columns := [i for i in range(len(table.names)) if i not in left_out]):
         return {}
     cells = table.load(columns)

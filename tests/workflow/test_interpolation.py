@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 import xarray as xr
 from commands import brief_report
 
@@ -119,6 +120,30 @@ def test_predict_follows_a_drift_between_the_nodes(tmp_path):
         InputError, match=r"drift has no value at 1 of the points \(first, number 1"
     ):
         js.predict(tmp_path, ([47.1, 60], [7.1, 7]))
+
+
+@pytest.mark.slow
+def test_projected_sites_a_polygon_as_mask_and_means_over_areas(tmp_path):
+    radius, crs = 6378137, "EPSG:3857"
+    x, y = radius * np.radians(LON), radius * np.arcsinh(np.tan(np.radians(LAT)))
+    heights = on_cells(100 * COLUMNS).rename(lat="y", lon="x")
+    heights["x"], heights["y"] = radius * np.radians(COLUMNS), np.linspace(5.4e6, 6.7e6, ROWS.size)
+    heights.rename("height").to_netcdf(tmp_path / "heights.nc")
+    table = pd.DataFrame({"Easting": x, "Northing": y, "t": 2 * LON + 0.05 * NOISE})
+    land = shapely.Polygon([(5, 45), (12, 45), (5, 50)])
+    options = {"drift": tmp_path / "heights.nc", "step": 0.25, "bounds": (45, 50, 5, 12)}
+    mask = pd.DataFrame({"geometry": [land]})
+    js.workflow.interpolate(table, tmp_path / "out", crs=crs, mask=mask, **options)
+    with js.io.open_ensemble(tmp_path / "out") as ensemble:
+        grid = js.io.ensemble_grid(ensemble)
+    assert shapely.intersects_xy(land, grid.lon, grid.lat).all() and abs(grid.size - 280) < 5
+
+    areas = pd.DataFrame({"name": ["box", "all"], "geometry": [shapely.box(6, 46, 8, 47), land]})
+    means = js.predict(tmp_path / "out", areas)
+    assert means["name"].values.tolist() == ["box", "all"]
+    np.testing.assert_allclose(means["mean"], [14, 2 * land.centroid.x], atol=0.1)
+    inside = table[shapely.contains_xy(land, LON, LAT)]
+    assert js.predict(tmp_path / "out", inside, crs=crs).attrs["rms"] < 0.1
 
 
 def test_few_sites_give_realizations_that_pass_their_range():

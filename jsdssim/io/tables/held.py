@@ -10,7 +10,7 @@ import xarray as xr
 
 from jsdssim._checks.limits import check_limit
 from jsdssim.io import names, numbers
-from jsdssim.io.source import Source
+from jsdssim.io.source import Source, is_shape
 from jsdssim.io.tables import shapes, variables
 from jsdssim.io.tables.table import Table, TableOptions, of_arrays
 
@@ -62,7 +62,7 @@ def table_of_frame(source: str, frame: pd.DataFrame, crs: Any, options: TableOpt
 
 def _holds_shapes(cells: pd.Series) -> bool:
     may_hold = cells.dtype == object or cells.dtype.name == "geometry"
-    return may_hold and any(hasattr(cell, "geom_type") for cell in cells.dropna().iloc[:1])
+    return may_hold and any(map(is_shape, cells.dropna().iloc[:1]))
 
 
 def as_cells(column: Any) -> np.ndarray:
@@ -108,7 +108,7 @@ def open_dataset(source: Source, options: TableOptions) -> Table:
     held = {
         str(name): _as_counts(variable)
         for name, variable in data.variables.items()
-        if not isinstance(data.indexes.get(name), pd.MultiIndex)
+        if not (name in data.dims and isinstance(data.indexes.get(name), pd.MultiIndex))
     }
 
     def read(keys: list[str]) -> Iterator[np.ndarray]:

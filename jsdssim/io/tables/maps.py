@@ -10,10 +10,12 @@ import numpy as np
 from jsdssim.errors import FileFormatError, InputError
 from jsdssim.geometry import Polygon, Raster
 from jsdssim.geometry.polygons import in_polygons
-from jsdssim.io.source import Data
-from jsdssim.io.tables import frames, placing
+from jsdssim.io.source import Data, load
+from jsdssim.io.tables import frames, gis, placing
 from jsdssim.io.tables.observations import Meaning, observations
 from jsdssim.io.tables.table import Table, TableOptions
+
+Selection = Callable[[Any, Any], Any]
 
 _MOST_RESAMPLED = 2**23
 _MOST_CLASSES = 64
@@ -33,7 +35,7 @@ def read_raster(
 
 def read_mask(
     path: Data, value: str | int | None = None, **options: Unpack[TableOptions]
-) -> Callable[[Any, Any], Any]:
+) -> Selection:
     """A test of `(lat, lon)`: is it in a file's polygons, or in a cell that is not 0 or empty?
 
     The arguments are those of `read_raster`.
@@ -118,6 +120,21 @@ def _fractional(knots: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The index of each x among the knots, which goes on for one step beyond them."""
     padded = np.pad(knots, 1, mode="reflect", reflect_type="odd")
     return np.interp(np.nan_to_num(x, nan=np.inf), padded, np.arange(-1, knots.size + 1))
+
+
+def inherited_crs(path: Data, crs: Any) -> dict[str, Any]:
+    """The option that gives a file the `crs` of another, if it is projected and states none."""
+    is_needed = crs is not None and placing.lacks_system(frames.open_data(path, {}, as_raster=True))
+    return {"crs": crs} if is_needed else {}
+
+
+def holds_polygons(path: Data) -> bool:
+    try:
+        source = load(path)
+        is_gis = source.kind in (*gis.VECTOR_SUFFIXES, "Parquet", "Arrow", "DataFrame")
+        return is_gis and "polygons" in frames.open_table(source, {}).roles
+    except FileFormatError:  # Such as several layers. Whoever reads it says so.
+        return False
 
 
 def read_polygons(path: Data, **options: Unpack[TableOptions]) -> list[Polygon]:

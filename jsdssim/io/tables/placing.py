@@ -32,8 +32,8 @@ def place(table: Table, given: Mapping[str, Any], stated: dict[str, str]) -> dic
     """Add lat and lon from the header or by projection. Return the roles still to be found."""
     if "polygons" in table.roles:
         raise FileFormatError(
-            f"{table.source} holds lines or polygons, not points. Polygons serve as a mask, or "
-            "for means over areas."
+            f"{table.source} holds polygons, not points. Polygons serve as a mask, and "
+            "predict gives the means over them."
         )
     is_named = any(given.get(role, role) != role for role in ("lat", "colatitude", "lon", *"xy"))
     if not is_named and not any(map(table.candidates, ("lat", "colatitude", "lon", "easting"))):
@@ -43,9 +43,7 @@ def place(table: Table, given: Mapping[str, Any], stated: dict[str, str]) -> dic
 
 def project(table: Table, given: Mapping[str, Any], stated: dict[str, str]) -> dict[str, Any]:
     """As `place`, by projection alone. The `stated` units of x and y are used up."""
-    has_own = all(names.candidates(role, table.stems, or_axes=False) for role in ("lat", "lon"))
-    has_own &= not any(positions.is_projected(table, i) for i in table.candidates("lat"))
-    if has_own and "crs" not in table.options and "easting" not in table.roles:
+    if _has_degrees(table) and "crs" not in table.options and "easting" not in table.roles:
         return dict(given)
     if (plane := find_plane(table, given, stated)) is None:
         return dict(given)
@@ -84,7 +82,16 @@ def find_plane(table: Table, given: Mapping[str, Any], stated: Mapping[str, str]
     ]
     if not is_asked and (chosen != usual or None in usual):
         return None  # The file's system is that of its own axes.
-    projection = Projection(table.options.get("crs", table.crs), table.source)
+    is_degrees = _has_degrees(table) and usual[1] in table.candidates("lat")
+    if not is_asked and is_degrees and "easting" not in table.roles:
+        return None
+    try:
+        projection = Projection(table.options.get("crs", table.crs), table.source)
+    except FileFormatError:
+        if is_asked:
+            raise
+        table.notes["reference_system"] = "not understood"
+        return None
     if projection.is_plain:
         return None
     columns = [column for column in chosen if column is not None]
@@ -103,6 +110,24 @@ def find_plane(table: Table, given: Mapping[str, Any], stated: Mapping[str, str]
     return Plane(projection, columns, factors)
 
 
+def lacks_system(table: Table) -> bool:
+    """Whether its only positions are x and y that are not degrees, in no stated system."""
+    axes = [column for column in _usual_axes(table) if column is not None]
+    if table.crs is not None or len(axes) < 2 or _has_degrees(table):
+        return False
+    cells = table.load(axes)
+    return not _may_be_degrees(*(table.floats(i, cells.columns[i])[0] for i in axes))
+
+
+def _has_degrees(table: Table) -> bool:
+    is_named = all(names.candidates(role, table.stems, or_axes=False) for role in ("lat", "lon"))
+    return is_named and not any(positions.is_projected(table, i) for i in table.candidates("lat"))
+
+
+def _may_be_degrees(x: np.ndarray, y: np.ndarray) -> bool:
+    return bool(np.isfinite(x).any() and not ((np.abs(x) > 360) | (np.abs(y) > 90)).any())
+
+
 def _usual_axes(table: Table) -> list[int | None]:
     if "easting" in table.roles:
         return [table.roles["easting"], table.roles["northing"]]
@@ -116,9 +141,8 @@ def _usual_axes(table: Table) -> list[int | None]:
 
 
 def _refuse_degrees(table: Table, plane: Plane, x: np.ndarray, y: np.ndarray) -> None:
-    is_small = not ((np.abs(x) > 360) | (np.abs(y) > 90)).any() and np.isfinite(x).any()
     is_stated = any(table.units[column] for column in plane.columns)
-    if is_small and not is_stated and plane.projection.crs.is_projected:
+    if _may_be_degrees(x, y) and not is_stated and plane.projection.crs.is_projected:
         raise FileFormatError(
             f"{table.where(plane.columns[0])} looks like degrees, and not like coordinates in "
             f'{plane.projection.name}. Give crs="EPSG:4326" if they are.'

@@ -1,5 +1,6 @@
 """A column of Shapely's shapes, as positions or as polygons."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ _PIECES = 200  # of a shape's width, in which a projection's straight edges are 
 
 def attach(table: Table, shapes: np.ndarray) -> None:
     """Points give the columns x and y, and any z. Other shapes give the column geometry."""
+    if any(isinstance(shape, Polygon) for shape in shapes):
+        return _add_polygons(table, lambda _: shapes)
     shapely = gis_library("shapely", f"Reading the shapes of {table.source}")
     crs = table.options.get("crs", table.crs)
     projection = None if crs is None else Projection(crs, table.source)
@@ -28,9 +31,7 @@ def attach(table: Table, shapes: np.ndarray) -> None:
                 found[row] = _polygon(shapely, shapes[row], projection, where)
             return found
 
-        table.roles["polygons"] = table.add("geometry", "", [], polygons)
-        table.sample[-1], table.crs = np.empty(0, object), None
-        return
+        return _add_polygons(table, polygons)
     places = np.full((3, len(shapes)), np.nan)
     known, rows = shapely.get_coordinates(shapes, include_z=True, return_index=True)
     places[:, rows] = known.T
@@ -41,6 +42,11 @@ def attach(table: Table, shapes: np.ndarray) -> None:
         column = table.add("z", "", [], lambda _: places[2])
         if not any(map(table.is_numeric, set(range(column)) - table.labels)):
             table.labels.remove(column)
+
+
+def _add_polygons(table: Table, make: Callable[[Cells], np.ndarray]) -> None:
+    table.roles["polygons"] = table.add("geometry", "", [], make)
+    table.sample[-1], table.crs = np.empty(0, object), None
 
 
 def _polygon(shapely: Any, shape: Any, projection: Projection | None, where: str) -> Polygon:

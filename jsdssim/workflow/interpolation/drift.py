@@ -14,6 +14,7 @@ from jsdssim.errors import InputError
 from jsdssim.geometry import Raster
 from jsdssim.io import numbers, units
 from jsdssim.io.source import Data, is_data, warn
+from jsdssim.io.tables.maps import inherited_crs
 from jsdssim.model import Tabulated
 from jsdssim.points import Classes, set_apart
 from jsdssim.workflow.interpolation.rows import Rows
@@ -69,7 +70,9 @@ def file_of(name: str) -> tuple[Path, str | None] | None:
     return None
 
 
-def read(drift: list[Data], classes: list[Data], rows: Rows, targets: Rows | None) -> list[Source]:
+def read(
+    drift: list[Data], classes: list[Data], rows: Rows, targets: Rows | None, crs: Any = None
+) -> list[Source]:
     """Rows that share a position but not their covariates are set apart in both tables."""
     found: list[Any] = []
     for number, name in enumerate([*drift, *classes]):
@@ -77,7 +80,7 @@ def read(drift: list[Data], classes: list[Data], rows: Rows, targets: Rows | Non
             assert targets is not None
             found += _of_column(name, number >= len(drift), rows, targets)
         else:
-            found.append(_of_raster(name, number >= len(drift), rows, len(found) + 1))
+            found.append(_of_raster(name, number >= len(drift), rows, len(found) + 1, crs))
     columns = {i: own for i, own in enumerate(found) if not isinstance(own, Source)}
     if targets is None or not columns:
         return found
@@ -105,14 +108,16 @@ def covered_rows(sources: list[Source], rows: Rows) -> np.ndarray:
     return kept
 
 
-def _of_raster(name: Any, is_classes: bool, rows: Rows, number: int) -> Source:
+def _of_raster(name: Any, is_classes: bool, rows: Rows, number: int, crs: Any) -> Source:
     path, variable = file_of(name) or (None, None) if isinstance(name, str) else (None, None)
     table: dict[str, Any] = {"kind": "raster", "file": f"drift_{number}.nc"}
     label = str(getattr(name, "name", None) or f"drift {number}")
     if path is not None:
         table |= {"file": path.absolute().as_posix()} | ({"variable": variable} if variable else {})
         label = f"{variable} of {path.name}" if variable else path.name
-    raster = io.read_raster(name if path is None else path, variable)
+    system = inherited_crs(path or name, crs)
+    raster = io.read_raster(path or name, variable, **system)
+    table |= {"crs": str(crs)} if system and path else {}
     if not is_classes:
         return Source(label, [_per_unit(label, raster.units)], raster, table, raster, path)
     at_rows = np.asarray(raster.in_cell(rows.lat, rows.lon))

@@ -74,7 +74,8 @@ def interpolate(
     Parameters
     ----------
     path, value, **reading
-        As for `io.read_observations`: a file, a DataFrame, a Dataset or a DataArray.
+        As for `io.read_observations`: a file, a DataFrame, a Dataset or a DataArray. A `crs` also
+        holds for `at` and for rasters, if they are projected and state none.
     out, overwrite, listener
         As for `workflow.run`.
     step, bounds
@@ -92,7 +93,8 @@ def interpolate(
     classes
         As `drift`, for rasters and columns whose numbers are the codes of classes.
     mask
-        A raster. Where it is empty or 0, or a drift's is empty, nothing is simulated.
+        Polygons, or a raster. Nothing is simulated outside the polygons, where the raster is empty
+        or 0, or where a drift's is empty.
     limits
         The lowest and the highest possible value. By default those that the values' name or unit
         implies, such as 0 and 100 for a per cent.
@@ -125,16 +127,16 @@ def interpolate(
     listener, out = listener or running.Listener(), Path(out).expanduser()
     path, drift, classes = accept(path), drifts.as_names(drift), drifts.as_names(classes)
     with running.noting_warnings() as warned:
-        kept = drifts.column_names([*drift, *classes], at)
+        kept, crs = drifts.column_names([*drift, *classes], at), reading.get("crs")
         rows, errors, notes = reader.read(path, value, noise, reading, kept)
         meaning, said = _meaning(rows, transform, limits, period)
-        targets = None if at is None else Targets.read(at, kept)
-        sources = drifts.read(drift, classes, rows, None if targets is None else targets.rows)
+        targets = None if at is None else Targets.read(at, kept, crs)
+        sources = drifts.read(drift, classes, rows, None if targets is None else targets.rows, crs)
         used = drifts.covered_rows(sources, rows)
         columns = rows.lat, rows.lon, rows.data["value"].values, errors, rows.line
         sites = merge(*(column[used] for column in columns), period=meaning.get("period"))
         require_enough(sites, f"in {path.name}")
-        inside, mask_file = extent.read_mask(mask)
+        inside, mask_file = extent.read_mask(mask, crs)
         if targets is None:
             where = extent.of_cells(sites, step, bounds, cell_means, sources, inside)
         else:

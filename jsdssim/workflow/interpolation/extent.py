@@ -11,6 +11,7 @@ from jsdssim import io
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid, Raster
 from jsdssim.io.source import Data, warn
+from jsdssim.io.tables.maps import Selection, inherited_crs
 from jsdssim.points.sites import SiteTable, covering_cells
 from jsdssim.workflow.interpolation.drift import Source, as_names, file_of
 from jsdssim.workflow.interpolation.targets import Targets
@@ -30,16 +31,16 @@ class Extent:
     notes: Sequence[str] = ()
 
 
-def read_mask(mask: Data | None) -> tuple[Raster | None, Path | None]:
-    """The raster, and its file if it has one."""
+def read_mask(mask: Data | None, crs: Any) -> tuple[Selection | None, Path | None]:
+    """Which places the mask selects, and its file if it has one."""
     if mask is None:
         return None, None
     (name,) = as_names(mask)
     path, variable = (isinstance(name, str) and file_of(name)) or (None, None)
-    return io.read_raster(path or name, variable), path
+    return io.read_mask(path or name, variable, **inherited_crs(path or name, crs)), path
 
 
-def of_targets(targets: Targets, sources: list[Source], mask: Raster | None) -> Extent:
+def of_targets(targets: Targets, sources: list[Source], mask: Selection | None) -> Extent:
     """Marks the targets that are simulated."""
     targets.simulated, causes = _kept(targets.rows.lat, targets.rows.lon, sources, mask, False)
     if causes:
@@ -54,7 +55,7 @@ def of_cells(
     bounds: Sequence[float] | None,
     cell_means: bool,
     sources: list[Source],
-    mask: Raster | None,
+    mask: Selection | None,
 ) -> Extent:
     step, box = covering_cells(sites, step, bounds)
     cells, columns = Grid.regular(step, bounds=box), round(box.width / step)
@@ -82,10 +83,10 @@ def of_cells(
 
 
 def _kept(
-    lat: np.ndarray, lon: np.ndarray, sources: list[Source], mask: Raster | None, strictly: bool
+    lat: np.ndarray, lon: np.ndarray, sources: list[Source], mask: Selection | None, strictly: bool
 ) -> tuple[np.ndarray, str]:
     """Which points are kept, and why not the others. `strictly`, no next cell lends its value."""
-    tests = {} if mask is None else {"the mask excludes them": mask.selects(lat, lon)}
+    tests = {} if mask is None else {"the mask excludes them": mask(lat, lon)}
     for source in sources:
         if source.raster is not None:
             own = np.isfinite(source.raster.in_cell(lat, lon)) if strictly else True

@@ -12,6 +12,7 @@ from jsdssim.io.ensemble import FILE_NAME
 from jsdssim.io.ensemble.export_tables import write_rows
 from jsdssim.io.ensemble.fields import Fields
 from jsdssim.io.source import Data
+from jsdssim.io.tables.maps import inherited_crs
 from jsdssim.points import Model
 from jsdssim.workflow.as_typed import columns_as_typed, for_csv, without_clashes
 from jsdssim.workflow.interpolation.rows import Rows, quietly
@@ -28,10 +29,12 @@ class Targets:
     simulated: np.ndarray
 
     @classmethod
-    def read(cls, path: Data, kept: list[str]) -> "Targets":
+    def read(cls, path: Data, kept: list[str], crs: Any = None) -> "Targets":
         unused = dict.fromkeys(("value", "time", "radius"), False)
         with quietly(".*: dropped "):
-            data = io.read_observations(path, None, unused, keep=kept, ellipsoid=False)
+            data = io.read_observations(
+                path, None, unused, keep=kept, ellipsoid=False, **inherited_crs(path, crs)
+            )
         if data.attrs["rows_dropped"]:
             raise FileFormatError(
                 f"{data.attrs['source']} has rows that give no position: {data.attrs['dropped']}. "

@@ -41,6 +41,7 @@ def predict(
     layer: str | None = None,
     quantiles: Sequence[float] = QUANTILES,
     inputs: PathLike | None = None,
+    crs: str | int | None = None,
 ) -> xr.Dataset:
     """What a stored ensemble predicts for new data, in memory that does not grow with it.
 
@@ -53,7 +54,7 @@ def predict(
     at
         A table (a file, DataFrame or Dataset) that is laid out like one of the run's data files,
         with or without values. Or `(lat, lon)` for the field itself, an operator on the ensemble's
-        grid, or `Observations`.
+        grid, or `Observations`. A table of polygons gives the field's mean over each.
     like
         The name of the data set that the table is like, if they differ; `"field"` for the field
         itself. An ensemble from Python has no data sets: name a kind of data, such as "magnetic".
@@ -64,6 +65,8 @@ def predict(
     inputs
         The folder of the run's config, if that is not the result's, the one above it or the working
         one. Only points between the nodes may need the files in it.
+    crs
+        The reference system of a table's projected coordinates, as for `io.read_table`.
 
     Returns
     -------
@@ -80,7 +83,7 @@ def predict(
     require("quantiles", levels, lambda p: (p >= 0) & (p <= 1), "between 0 and 1", "For 5 %: 0.05.")
     with io.open_ensemble(result) as ensemble:
         stored = Stored(ensemble, result, inputs)
-        request = _request(stored, at, like, layer)
+        request = _request(stored, at, like, layer, crs)
         parts = [_statistics(request, *chunk, levels) for chunk in _chunks(stored, request)]
     if not parts:
         raise InputError("There is nothing to predict. Give at least one place.")
@@ -108,11 +111,11 @@ def predict(
     )
 
 
-def _request(stored: Stored, at: Any, like: str | None, layer: str | None) -> Request:
+def _request(stored: Stored, at: Any, like: str | None, layer: str | None, crs: Any) -> Request:
     if is_data(at):
-        return read_request(stored, accept(at), like, layer)
-    if like is not None or (layer is not None and not isinstance(at, tuple)):
-        raise InputError("like= is for a table, and layer= for a table or (lat, lon).")
+        return read_request(stored, accept(at), like, layer, crs)
+    if like is not None or crs is not None or (layer is not None and not isinstance(at, tuple)):
+        raise InputError("like= and crs= are for a table, and layer= for a table or (lat, lon).")
     if isinstance(at, tuple) and len(at) == 2:
         units = stored.label("units").get(layer, "")
         request = Request(Points(*as_positions(*at), layer), units)

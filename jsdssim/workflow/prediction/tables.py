@@ -16,6 +16,7 @@ from jsdssim.config.scope import Scope
 from jsdssim.config.sections import ObservationSection
 from jsdssim.errors import InputError, JsdssimWarning
 from jsdssim.io.source import Source
+from jsdssim.io.tables.maps import holds_polygons
 from jsdssim.workflow.as_typed import columns_as_typed
 from jsdssim.workflow.prediction.stored import Stored
 
@@ -47,13 +48,14 @@ class Request:
 
 
 def read_request(
-    stored: Stored, path: Path | Source, like: str | None, layer: str | None
+    stored: Stored, path: Path | Source, like: str | None, layer: str | None, crs: Any = None
 ) -> Request:
     """With a `layer`, or if the run had no data, the rows are points of the field itself."""
     if isinstance(path, Path) and not path.is_file():
         raise InputError(f"There is no file {path}.")
     config = stored.config
     table: dict[str, Any] = _table_like(stored, path, like, layer) | {"file": path.name}
+    table |= {} if crs is None else {"crs": crs}
     groups = config.priors if config else {}
     epochs: Any = {name: section.epochs(name) for name, section in groups.items()}
     epochs = {name: group for name, group in epochs.items() if group}
@@ -110,6 +112,13 @@ def _table_like(
     sets = stored.config.data_sets if stored.config else {}
     if like is not None and layer is not None:
         raise InputError("like= predicts data, and layer= the field itself. Give one of them.")
+    kind = "polygon_average" if holds_polygons(path) else "points"
+    if kind != "points" and stored.period:
+        raise InputError(
+            "The values are angles, which have no plain mean over an area. Give points."
+        )
+    if kind != "points" and like is None and not any(s.kind == kind for s in sets.values()):
+        like = "field"
     if stored.config is None and layer is None and like != "field":
         if like is not None:
             return _of_kind(like, path)
@@ -125,7 +134,7 @@ def _table_like(
         if layer not in stored.grids:
             remedy = f"Set layer= to one of {layers}." if layers else "Leave layer= out."
             raise InputError(f"The ensemble has no layer {layer!r}. {remedy}")
-        own = {"kind": "points", "value": "value"}
+        own = {"kind": kind, "value": "value"}
         return own if layer is None else own | {"layers": {layer: 1.0}}
     tables = {name: _portable(section) for name, section in sets.items()}
     if like is None:
@@ -137,7 +146,11 @@ def _table_like(
             )
     name = like or next(iter(sets))
     wanted = sets[name].rules.arguments
-    if not any(key.endswith("lat") or key == "south" for key in wanted if wanted[key] is REQUIRED):
+    if not any(
+        key.endswith("lat") or key in ("south", "polygons")
+        for key in wanted
+        if wanted[key] is REQUIRED
+    ):
         raise InputError(
             f"Data of the kind {sets[name].kind!r} do not come from positions in a table. Use "
             "like='field', or in Python give predict an operator."
@@ -211,6 +224,7 @@ def _matched(known: records.Records, values: Any, wanted: records.Records) -> np
 def _labels(found: records.Records) -> dict[str, np.ndarray]:
     assert found.lines is not None
     columns = {"line": found.lines, **found.arguments}
+    columns.pop("polygons", None)
     columns |= {} if found.time is None else {"time": found.time}
     return {name: np.broadcast_to(value, found.lines.shape) for name, value in columns.items()}
 

@@ -230,3 +230,24 @@ def test_a_config_takes_polygons_as_its_mask_and_as_data(tmp_path):
     config["observations"] = [data | {"kind": "cell_average", "crs": 3857}]
     with pytest.raises(InputError, match="crs is only for"):
         js.config.build(js.config.Config.from_dict(config, tmp_path))
+
+
+def test_a_rotated_pole_is_turned_back_and_a_strange_mapping_does_no_harm():
+    pole = {"grid_north_pole_latitude": 39.25, "grid_north_pole_longitude": -162.0}
+    held = xr.Dataset({"t": (("rlat", "rlon"), [[0.5, 1], [2, 3]], {"grid_mapping": "pole"})})
+    held["pole"] = ((), 0, pole | {"grid_mapping_name": "rotated_latitude_longitude"})
+    for axis, name in (("rlat", "grid_latitude"), ("rlon", "grid_longitude")):
+        held[axis] = (axis, [0.0, 1], {"standard_name": name, "units": "degrees"})
+    data = io.read_observations(held)
+    np.testing.assert_allclose([data.lat[::2], data.lon[::2]], [[50.75, 51.75], [18, 18]])
+    assert io.read_raster(held)(51.25, 18.0) == pytest.approx(1.25, abs=0.1)
+    held["pole"].attrs = {"grid_mapping_name": "home-made"}
+    for names in (("lat", "lon"), ("y", "x")):
+        plain = held.rename(rlat=names[0], rlon=names[1]).assign_coords({n: [0, 1] for n in names})
+        assert io.read_raster(plain)(0.5, 0.0) == 1.25
+
+
+def test_shapes_in_memory_serve_as_a_mask():
+    box = shapely.box(0, 0, 5, 5)
+    for given in (box, pd.Series([box]), io.read_polygons([box, box])):
+        assert io.read_mask(given)([1, 7], [1, 1]).tolist() == [True, False]

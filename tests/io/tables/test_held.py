@@ -78,6 +78,7 @@ def test_an_array_is_the_value_whatever_its_name(name):
     assert training["value"].shape == (2, 12)
     assert training["value"].attrs["units"] == "m"
     assert io.describe(array)["format"] == "DataArray"
+    assert io.read_raster(array.stack(cell=array.dims))(15.0, 5.0) == 6.5
 
 
 @pytest.mark.parametrize("decoded", [True, False])
