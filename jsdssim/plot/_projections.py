@@ -89,6 +89,20 @@ class Radians:
 
 
 @dataclass(frozen=True)
+class PlateCarree:
+    """Longitude and latitude themselves."""
+
+    extent: Extent
+    pixels: tuple[int, int]
+
+    def forward(self, lat: np.ndarray, lon: np.ndarray) -> Pair:
+        return lon, lat
+
+    def inverse(self, x: np.ndarray, y: np.ndarray) -> Pair:
+        return y, x
+
+
+@dataclass(frozen=True)
 class Cartographic:
     """The projection `crs` of Cartopy's axes. It is NaN off the globe."""
 
@@ -111,7 +125,7 @@ class Cartographic:
         return found[:, 0].reshape(x.shape), found[:, 1].reshape(x.shape)
 
 
-Projection = Mollweide | Azimuthal | Radians | Cartographic
+Projection = Mollweide | Azimuthal | Radians | PlateCarree | Cartographic
 
 
 def angles(xyz: np.ndarray) -> Pair:

@@ -1,7 +1,7 @@
 """The part of a report on the fit to the data."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,33 +30,46 @@ _TABLE_ROWS = {
 }
 
 
-def data_part(
-    posterior: Posterior,
-    sample: Ensemble,
-    names: Sequence[str],
-    units: Sequence[str],
-    coastlines: bool,
-) -> tuple[list[Section], list[Verdict], list[dict[str, Any]]]:
-    """The section, a verdict for each data set, and their entries in the summary."""
-    sample = sample.thinned(_MOST_REALIZATIONS)
-    pictures, answers, entries = list[Picture](), [], []
-    maps, places = list[Picture](), list[Picture]()
+class Compared(NamedTuple):
+    """A data set, its final weights, the part of it that is `used`, and that part's residuals."""
+
+    name: str
+    data: Observations
+    weights: Any
+    used: Observations
+    result: Any
+
+
+def compared(
+    posterior: Posterior, sample: Ensemble, names: Sequence[str], units: Sequence[str]
+) -> list[Compared]:
+    sample, found = sample.thinned(_MOST_REALIZATIONS), []
     sets = zip(posterior.observations, posterior.weights, names, units, strict=True)
     for data, weights, name, unit in sets:
-        if data.size == 0:
-            continue
-        used_data = _thinned(data)
-        result = diagnostics.residuals(posterior, sample, used_data, units=unit)
+        if data.size:
+            result = diagnostics.residuals(posterior, sample, used := _thinned(data), units=unit)
+            found.append(Compared(name, data, weights, used, result))
+    return found
+
+
+def data_part(
+    sets: Sequence[Compared], is_only: bool, coastlines: bool
+) -> tuple[list[Section], list[Verdict], list[dict[str, Any]]]:
+    """The section, a verdict for each data set, and their entries in the summary."""
+    pictures, answers, entries = list[Picture](), [], []
+    maps, places = list[Picture](), list[Picture]()
+    for name, data, weights, used_data, result in sets:
+        count, unit = result.sizes["realization"], result["residual"].attrs.get("units", "")
         used, n_exact = result.sizes["datum"], int(result["exact"].values.sum())
         misfit, missed = _rms(result["misfit"].values), float(result["missed"].values.max())
-        subject = "the data" if len(names) == 1 else f"the data of {name}"
+        subject = "the data" if is_only else f"the data of {name}"
         answers.append(verdicts.on_data(subject, used - n_exact, n_exact, misfit, missed))
         entries.append(
             {
                 "name": name,
                 "n_data": data.size,
                 "n_data_used": used,
-                "n_realizations_used": len(sample),
+                "n_realizations_used": count,
                 "units": unit,
                 "rms": _rms(result["rms"].values),
                 "rms_of_mean": _rms(result["residual"].values.mean(axis=0)),
@@ -87,7 +100,7 @@ def data_part(
             if any(key in entry for entry in entries)
         ],
     )
-    text = f"From {len(sample):,} realization{'s' * (len(sample) > 1)}."
+    text = f"From {count:,} realization{'s' * (count > 1)}."
     if len(entries) > len(pictures):
         text += f" Only the first {len(pictures)} data sets are drawn."
     if any("n_weighted_down" in entry for entry in entries):

@@ -42,16 +42,16 @@ class LayerReport:
     subject: Subject
     fields: Ensemble
     sample: Ensemble
-    suffix: str
     quantity: str
     units: str
-    magnetic: bool
-    truth: Ensemble | None
-    training: Ensemble | None
     back_transform: Callable[[np.ndarray], Any] | None
     coastlines: bool
     cmap: Any
-    exceed: list[float]
+    suffix: str = ""
+    magnetic: bool = False
+    truth: Ensemble | None = None
+    training: Ensemble | None = None
+    exceed: list[float] = field(default_factory=list)
     verdicts: list[Verdict] = field(default_factory=list)
     summary: dict[str, Any] = field(default_factory=dict)
 
@@ -66,11 +66,7 @@ class LayerReport:
     def _of_values(self) -> list[Section]:
         mean, deviation = self.moments
         self.summary |= {"n_nodes": mean.size, "quantity": self.quantity, "units": self.units}
-        limits = colour_limits(fenced(self._shown(self.sample).thinned(20).read()))
-        # A mean that is much weaker than the realizations would be blank on their scale.
-        own = colour_limits(mean)
-        faint = np.ptp(own) < _FAINT_MEAN * np.ptp(limits)
-        mean_limits = own if faint else limits
+        limits, mean_limits = self.limits, self.mean_limits
         pictures = self._maps(mean, deviation, limits, mean_limits) + self._exceedance()
         return [
             Section(self._titled("Maps"), self._monte_carlo_error(), pictures),
@@ -104,7 +100,7 @@ class LayerReport:
             self._realizations(limits),
         ]
         if self.truth is not None:
-            truth = self._shown(self.truth).read()[0]
+            truth = self.shown(self.truth).read()[0]
             error = float(np.sqrt(np.average((mean - truth) ** 2, weights=areas)))
             self.summary["rms_error_of_mean"] = error
             caption = f"The known true field. The ensemble mean is {self._amount(error)} from it"
@@ -115,13 +111,19 @@ class LayerReport:
     @cached_property
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the deviation of all realizations, in the user's units."""
-        found = diagnostics.moments(self.subject.grid, self._shown(self.fields))
+        found = diagnostics.moments(self.subject.grid, self.shown(self.fields))
         return found["mean"].values, found["deviation"].values
 
     @cached_property
-    def prior_deviation(self) -> np.ndarray:
-        sites = self.subject.sites()
-        return np.sqrt(np.broadcast_to(self.subject.covariance(sites, sites), sites.shape))
+    def limits(self) -> tuple[float, float]:
+        """Those of the realizations' colour scale."""
+        return colour_limits(fenced(self.shown(self.sample).thinned(20).read()))
+
+    @cached_property
+    def mean_limits(self) -> tuple[float, float]:
+        """A mean that is much weaker than the realizations would be blank on their scale."""
+        own = colour_limits(self.moments[0])
+        return own if np.ptp(own) < _FAINT_MEAN * np.ptp(self.limits) else self.limits
 
     def _monte_carlo_error(self) -> str:
         if (n := len(self.fields)) < 2:
@@ -137,11 +139,14 @@ class LayerReport:
     def _reduction(self, shown: "LayerReport") -> list[Picture]:
         """How much of the spread is only the prior's."""
         has_data = any(data.size for data in getattr(self.subject.model, "observations", ()))
-        if not has_data or len(self.sample) < 2 or not self.prior_deviation.all():
+        sites = self.subject.sites()
+        if not has_data or len(self.sample) < 2:
+            return []
+        if not (before := np.sqrt(self.subject.covariance(sites, sites))).all():
             return []
         as_simulated = shown is self and self.back_transform is None
         spread = self.moments[1] if as_simulated else self.sample.read().std(axis=0, ddof=1)
-        ratio, areas = spread / self.prior_deviation, abs(np.asarray(self.subject.grid.weights))
+        ratio, areas = spread / before, abs(np.asarray(self.subject.grid.weights))
         typical = float(np.sqrt(np.average(ratio**2, weights=areas)))
         self.summary["deviation_over_prior"] = typical
         caption = "Near 0 the data fix the field, and near 1 the spread is only the prior's."
@@ -156,7 +161,7 @@ class LayerReport:
         if not self.exceed:
             return []
         grid, pictures = self.subject.grid, []
-        shares = diagnostics.exceedance(grid, self._shown(self.fields), self.exceed).values
+        shares = diagnostics.exceedance(grid, self.shown(self.fields), self.exceed).values
         areas = np.average(shares, axis=1, weights=abs(np.asarray(grid.weights)))
         self.summary["exceedance"] = [
             {"threshold": value, "share_of_area": float(area)}
@@ -180,7 +185,7 @@ class LayerReport:
         return Picture(name + self.suffix, figure, caption)
 
     def _realizations(self, limits: Any) -> Picture:
-        first = self._shown(self.fields).take(slice(4))
+        first = self.shown(self.fields).take(slice(4))
         values, side = first.read(), 1 if len(first) == 1 else 2
         rows, figure = -(-len(first) // side), blank_figure()
         gap = 0.01 if self._is_global else 0.05
@@ -211,9 +216,9 @@ class LayerReport:
             histogram = Histogram(as_host_floats("back_transform", values), histogram.weights)
         result = diagnostics.histogram_reproduction(
             self.subject.grid,
-            self._shown(self.sample),
+            self.shown(self.sample),
             histogram,
-            truth=None if self.truth is None else self._shown(self.truth),
+            truth=None if self.truth is None else self.shown(self.truth),
             units=self.units,
         )
         error = self.summary["histogram_error"] = _error(result)
@@ -281,7 +286,7 @@ class LayerReport:
         return [section]
 
     def _marginals(self, deviation: np.ndarray, limits: Any) -> list[Section]:
-        grid, sample = self.subject.grid, self._shown(self.sample)
+        grid, sample = self.subject.grid, self.shown(self.sample)
         if len(sample) < _FEWEST_FOR_MARGINALS:
             return []
         divergence = diagnostics.gaussian_divergence(grid, sample)
@@ -313,7 +318,7 @@ class LayerReport:
         draw(result, title=self._titled(name.capitalize()), ax=ax, **options)
         return Picture(name + self.suffix, figure, caption)
 
-    def _shown(self, fields: Ensemble) -> Ensemble:
+    def shown(self, fields: Ensemble) -> Ensemble:
         return fields.transformed(self.back_transform)
 
     def _titled(self, title: str) -> str:

@@ -34,7 +34,7 @@ def _gauss(layer: Any) -> list[Section]:
     if grid.max_degree < 2:
         return []
     fields, degree = (
-        layer._shown(layer.sample).read(),
+        layer.shown(layer.sample).read(),
         min(grid.max_degree, layer._affordable_degree),
     )
     degree = 2 if grid.kind == "gauss_legendre" else degree
@@ -50,7 +50,7 @@ def _flux(layer: Any, mean: np.ndarray, limits: Any) -> list[Section]:
     axial = np.asarray(grid.weights) * np.sin(np.radians(np.asarray(grid.lat))) @ mean
     dipole: Any = "positive" if axial > 0 else "negative"
     flux = diagnostics.tangent_cylinder_flux(
-        grid, layer._shown(layer.sample), dipole=dipole, units=layer.units
+        grid, layer.shown(layer.sample), dipole=dipole, units=layer.units
     )
     rows, entry = [], layer.summary.setdefault("tangent_cylinder_flux_MWb", {})
     for i, hemisphere in enumerate(flux["hemisphere"].values):

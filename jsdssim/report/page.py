@@ -92,12 +92,8 @@ def write_page(
     with ThreadPoolExecutor(1) as background:
         files = dict(zip(figures, background.map(_png, map(_drawn, figures.values())), strict=True))
 
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters["shown"] = shown
-    source = resources.files(__package__).joinpath("page.html.jinja").read_text("utf-8")
-    page = environment.from_string(source).render(
+    page = rendered(
+        "page.html.jinja",
         title=title,
         sections=sections,
         images={name: base64.b64encode(png).decode() for name, png in files.items()},
@@ -106,7 +102,6 @@ def write_page(
         notes=[notes] if isinstance(notes, str) else notes,
         settings=settings,
         coastlines=coastlines,
-        version=__version__,
     )
     try:
         Path(directory).mkdir(parents=True, exist_ok=True)
@@ -119,6 +114,15 @@ def write_page(
             "or choose another folder."
         ) from error
     return list(files)
+
+
+def rendered(template: str, **values: object) -> str:
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["shown"] = shown
+    source = resources.files(__package__).joinpath(template).read_text("utf-8")
+    return environment.from_string(source).render(version=__version__, **values)
 
 
 def shown(value: object) -> str:

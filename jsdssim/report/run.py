@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,9 @@ from jsdssim.operators import NonLinear
 from jsdssim.points.directions import PARTS
 from jsdssim.report import verdicts
 from jsdssim.report._case import case_section
-from jsdssim.report._data import data_part
+from jsdssim.report._data import compared, data_part
 from jsdssim.report._layer import LayerReport
+from jsdssim.report.explorer import FILE_NAME, Explorer, explorer
 from jsdssim.report.page import Section, Table, write_page
 
 _SAMPLE_FLOATS = 2**24
@@ -63,7 +65,7 @@ def write_report(
     seed: int | None = None,
     engine_error: EngineError | None = None,
 ) -> dict[str, Any]:
-    """Write the figures of an ensemble and a self-contained `report.html` into `directory`.
+    """Write the figures of an ensemble, `report.html` and `explore.html` into `directory`.
 
     The mean and deviation use every realization. Where the rest uses only some realizations or
     data, the page says so. With layers, `quantity`, `units`, `magnetic`, `truth`, `training`,
@@ -113,16 +115,9 @@ def write_report(
         A summary for JSON: `data` with each set's misfit, `histogram_error`, `variogram_error`,
         `verdicts` and `figures`. With layers, their own entries are under `layers`.
     """
-    if not isinstance(posterior, Posterior):
-        raise InputError(f"A report needs a posterior, not {type(posterior).__name__}.")
-    if isinstance(fields, str | PathLike | xr.Dataset):
-        with open_ensemble(fields) as stored:
-            layers_of = json.loads(stored.attrs["grids"])
-            own_labels = ({x["layer"]: x[key] for x in layers_of} for key in ("quantity", "units"))
-            quantity, units = (a or b for a, b in zip((quantity, units), own_labels, strict=True))
-            title, fields = title or stored.attrs["title"], stored["realizations"]
-            flags = {str(k): x.values for k, x in stored.items() if x.dims == ("realization",)}
-            status = status or flags
+    fields, stored = _opened(posterior, fields)
+    title, status = title or stored.get("title", ""), status or stored.get("status")
+    quantity, units = quantity or stored.get("quantity", ""), units or stored.get("units", "")
     everything, sets = Ensemble.of(fields, posterior.size), posterior.observations
     ensemble, answers, last_sections = _converged(everything, status or {})
     names = list(getattr(posterior.prior.grid, "names", [None]))
@@ -134,38 +129,29 @@ def write_report(
         "n_data": n_data,
         "data": [],
     }
-    numbered = ["data"] if len(sets) == 1 else [f"set {i + 1}" for i in range(len(sets))]
-    data_names, sections = _each("data_names", data_names, numbered), []
+    data_names, sections, view = _each("data_names", data_names, _numbered(sets)), [], None
     case = case_section(
         posterior, [Subject.of(posterior, name) for name in names], data_names, seed, engine_error
     )
     if len(ensemble):
         sample = _sample(ensemble, notes)
-        layers = [
-            LayerReport(
-                subject := Subject.of(posterior, name),
-                subject.view(ensemble),
-                subject.view(sample),
-                suffix,
-                _own("quantity", quantity, name, names) or "",
-                _own("units", units, name, names) or "",
-                bool(_own("magnetic", magnetic, name, names)),
-                _own_fields("truth", truth, subject, names),
-                _own_fields("training", training, subject, names),
-                _own("back_transform", back_transform, name, names),
-                coastlines,
-                _own("cmap", cmap, name, names),
-                _thresholds(_own("exceed", exceed, name, names)),
-            )
-            for name, suffix in zip(names, _suffixes(names), strict=True)
-        ]
-        on_data, data_answers, summary["data"] = data_part(
-            posterior,
-            sample,
-            data_names,
-            _each("data_units", data_units, [_data_units(data.operator, layers) for data in sets]),
-            coastlines,
+        plain = _layers(
+            posterior, ensemble, sample, quantity, units, back_transform, coastlines, cmap
         )
+        layers = [
+            replace(
+                layer,
+                suffix=suffix,
+                magnetic=bool(_own("magnetic", magnetic, name, names)),
+                truth=_own_fields("truth", truth, layer.subject, names),
+                training=_own_fields("training", training, layer.subject, names),
+                exceed=_thresholds(_own("exceed", exceed, name, names)),
+            )
+            for layer, name, suffix in zip(plain, names, _suffixes(names), strict=True)
+        ]
+        own_units = [_data_units(data.operator, layers) for data in sets]
+        fits = compared(posterior, sample, data_names, _each("data_units", data_units, own_units))
+        on_data, data_answers, summary["data"] = data_part(fits, len(sets) == 1, coastlines)
         shown = layers
         if cell_means is not None:
             if len(layers) > 1 and names != list(PARTS):
@@ -173,6 +159,7 @@ def write_report(
             layers = layers[:1]  # Of the two parts of an angle, one shows the prior's reproduction.
             shown = [_of_cells(layers, *cell_means, status or {})]
         parts = [layer.sections(own) for layer, own in zip(layers, shown, strict=True)]
+        view = explorer(title or "Ensemble", shown, fits)
         sections = [own[0] for own in parts] + on_data + [s for own in parts for s in own[1:]]
         answers += data_answers + [verdict for layer in layers for verdict in layer.verdicts]
         by_layer = {layer.subject.layer: layer.summary for layer in layers}
@@ -190,7 +177,80 @@ def write_report(
         settings=settings,
         coastlines=coastlines,
     )
+    if view is not None:
+        view.save(Path(directory, FILE_NAME), overwrite=True)
     return summary | {"verdicts": list(map(asdict, answers)), "notes": notes, "figures": figures}
+
+
+@screened()
+def explore(
+    posterior: Posterior,
+    fields: Fields | str | PathLike[str],
+    *,
+    title: str = "",
+    quantity: str | Mapping[str, str] = "",
+    units: str | Mapping[str, str] = "",
+    back_transform: BackTransform | Mapping[str, BackTransform] | None = None,
+    coastlines: bool = True,
+    cmap: str | Colormap | Mapping[str, str | Colormap | None] | None = None,
+) -> Explorer:
+    """The page `explore.html` of a report, to show in a notebook or to `.save(path)`.
+
+    The arguments are those of `write_report`.
+    """
+    fields, stored = _opened(posterior, fields)
+    ensemble = _converged(Ensemble.of(fields, posterior.size), stored.get("status", {}))[0]
+    if not len(ensemble):
+        raise InputError("No realization converged, so there is nothing to explore.")
+    sample, sets = _sample(ensemble, []), posterior.observations
+    labels = quantity or stored.get("quantity", ""), units or stored.get("units", "")
+    layers = _layers(posterior, ensemble, sample, *labels, back_transform, coastlines, cmap)
+    own_units = [_data_units(data.operator, layers) for data in sets]
+    fits = compared(posterior, sample, _numbered(sets), own_units)
+    return explorer(title or stored.get("title", "Ensemble"), layers, fits)
+
+
+def _opened(posterior: Posterior, fields: Any) -> tuple[Fields, dict[str, Any]]:
+    """The realizations, and the labels and status that a stored ensemble has beside them."""
+    if not isinstance(posterior, Posterior):
+        raise InputError(f"A report needs a posterior, not {type(posterior).__name__}.")
+    if not isinstance(fields, str | PathLike | xr.Dataset):
+        return fields, {}
+    with open_ensemble(fields) as stored:
+        layers = json.loads(stored.attrs["grids"])
+        found = {key: {x["layer"]: x[key] for x in layers} for key in ("quantity", "units")}
+        found["status"] = {k: x.values for k, x in stored.items() if x.dims == ("realization",)}
+        return stored["realizations"], found | {"title": stored.attrs["title"]}
+
+
+def _layers(
+    posterior: Posterior,
+    ensemble: Ensemble,
+    sample: Ensemble,
+    quantity: Any,
+    units: Any,
+    back_transform: Any,
+    coastlines: bool,
+    cmap: Any,
+) -> list[LayerReport]:
+    names = list(getattr(posterior.prior.grid, "names", [None]))
+    return [
+        LayerReport(
+            subject := Subject.of(posterior, name),
+            subject.view(ensemble),
+            subject.view(sample),
+            _own("quantity", quantity, name, names) or "",
+            _own("units", units, name, names) or "",
+            _own("back_transform", back_transform, name, names),
+            coastlines,
+            _own("cmap", cmap, name, names),
+        )
+        for name in names
+    ]
+
+
+def _numbered(sets: Sequence[Any]) -> list[str]:
+    return ["data"] if len(sets) == 1 else [f"set {i + 1}" for i in range(len(sets))]
 
 
 def _thresholds(given: Sequence[float] | None) -> list[float]:

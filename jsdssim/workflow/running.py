@@ -38,7 +38,7 @@ from jsdssim.workflow.weights import weights_files, write_weights
 if TYPE_CHECKING:
     from jsdssim.report.page import Section
 
-RESULT_NAMES = (ensemble.FILE_NAME, "report.html")
+RESULT_NAMES = (ensemble.FILE_NAME, "report.html", "explore.html")
 
 # A network file system may show another machine's files only after some time.
 _LISTING_SECONDS = 90

@@ -87,7 +87,11 @@ def test_a_report_is_whole_self_contained_and_literal(case, tmp_path):
     assert summary["data"][0]["rms"] == pytest.approx(np.sqrt(np.mean(residuals**2)))
     wanted = "mean deviation realizations histograms spectra residuals variogram flux own"
     assert {f"{name}.png" for name in wanted.split()} <= set(summary["figures"])
-    assert {path.name for path in tmp_path.iterdir()} == {*summary["figures"], "report.html"}
+    assert {path.name for path in tmp_path.iterdir()} == {
+        *summary["figures"],
+        "report.html",
+        "explore.html",
+    }
 
     html = Page(tmp_path)
     assert "script" not in html.tags

@@ -1,0 +1,181 @@
+"""One page, with its data inside, on which to look through an ensemble."""
+
+import base64
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+from importlib import resources
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from scipy import special
+
+from jsdssim.errors import OutputError
+from jsdssim.geometry import Grid
+from jsdssim.geometry.box import GLOBE, Box
+from jsdssim.io.writing import whole_file
+from jsdssim.plot import _outlines, _raster
+from jsdssim.plot._projections import PlateCarree
+from jsdssim.report._data import Compared
+from jsdssim.report._layer import LayerReport
+from jsdssim.report.page import rendered
+from jsdssim.report.scales import deviation_limits
+
+FILE_NAME = "explore.html"
+
+_MOST_VALUES = 2_000_000  # As float32 in base 64, they take 10.7 MB.
+_MOST_NODES, _MOST_CELLS, _MOST_DOTS = 60_000, 720 * 360, 30_000
+_FEWEST_REALIZATIONS = 50
+_OTHER_ROWS = 8  # What a node takes beside its realizations, in values.
+_NO_NODE = 2**16 - 1
+_LEVELS = (np.arange(500) + 0.5) / 500
+
+
+@dataclass(frozen=True, repr=False)
+class Explorer:
+    """The page of `explore`, whose text is `html`. A notebook shows it as a cell's result."""
+
+    html: str
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write the page, which opens from disk with no network."""
+        path = Path(path).expanduser()
+        if path.exists() and not overwrite:
+            raise OutputError(f"{path} already exists. Give another path, or overwrite=True.")
+        try:
+            with whole_file(path, overwrite=True) as partial:
+                partial.write_bytes(self.html.encode(errors="replace"))
+        except OSError as error:
+            raise OutputError(f"{path} cannot be written: {error.strerror}.") from error
+        return path
+
+    def _repr_html_(self) -> str:
+        style = "width: 100%; height: 46rem; border: 0"
+        frame = f'<iframe title="Ensemble" sandbox="allow-scripts" style="{style}"'
+        return f'{frame} srcdoc="{escape(self.html)}"></iframe>'
+
+
+def explorer(title: str, layers: Sequence[LayerReport], data: Sequence[Compared]) -> Explorer:
+    arrays = _Arrays()
+    placed = [own for own in data if "lat" in own.result.coords]
+    content: dict[str, Any] = {
+        "layers": [_layer(layer, len(layers), arrays) for layer in layers],
+        "data": [_dots(own, _MOST_DOTS // len(placed), arrays) for own in placed],
+        "coasts": arrays.add(_outlines.coasts()) if layers[0].coastlines else None,
+        "colours": {name: _colours(name, arrays) for name in ("magma", "YlOrRd", "RdBu_r")},
+    }
+    content["arrays"] = list(arrays.numbers)
+    script = resources.files("jsdssim.report").joinpath("explore.js").read_text("utf-8")
+    return Explorer(rendered("explore.html.jinja", title=title, content=content, script=script))
+
+
+class _Arrays:
+    """Arrays in base 64. Each is kept once, so layers share those of their grid."""
+
+    def __init__(self) -> None:
+        self.numbers: dict[str, int] = {}
+
+    def add(self, values: Any, dtype: str = "<f4") -> int:
+        text = base64.b64encode(np.asarray(values, dtype).tobytes()).decode()
+        return self.numbers.setdefault(text, len(self.numbers))
+
+
+def _layer(layer: LayerReport, n_layers: int, arrays: _Arrays) -> dict[str, Any]:
+    grid, count, room = layer.subject.grid, len(layer.fields), _MOST_VALUES // n_layers
+    most = min(room // (min(count, _FEWEST_REALIZATIONS) + _OTHER_ROWS), _MOST_NODES)
+    box, cells, nodes = _cells(grid, max(most, 1), _MOST_CELLS // math.ceil(n_layers / 2))
+    sample = layer.shown(layer.fields).thinned(max(room // nodes.size - _OTHER_ROWS, 1))
+    fields = np.vstack([block[:, nodes] for block in sample.by_realization()])
+    (mean, deviation), (low, high) = layer.moments, layer.limits
+    thinning = []
+    if nodes.size < grid.size:
+        thinning.append(f"The map shows {nodes.size:,} of the {grid.size:,} nodes, spread evenly.")
+    if len(sample) < count:
+        thinning.append(
+            f"The mean and deviation use all {count:,} realizations; probabilities and histograms "
+            f"use the {len(sample):,} that the page holds."
+        )
+    return {
+        "name": layer.subject.layer,
+        "quantity": layer.quantity,
+        "units": layer.units,
+        "thinning": " ".join(thinning),
+        "box": box,
+        "isGlobal": box.width > 150 or box.height > 120,
+        "shape": cells.shape,
+        "cells": arrays.add(cells, "<u2"),
+        "lat": arrays.add(np.asarray(grid.lat)[nodes]),
+        "lon": arrays.add(np.asarray(grid.lon)[nodes]),
+        "mean": arrays.add(mean[nodes]),
+        "deviation": arrays.add(deviation[nodes]),
+        "numbers": sample.rows.tolist(),
+        "fields": arrays.add(fields),
+        "limits": [float(low), float(high)],
+        "meanLimits": list(map(float, layer.mean_limits)),
+        "deviationLimits": list(map(float, deviation_limits(deviation, count))),
+        "threshold": layer.exceed[0] if layer.exceed else float(f"{(low + high) / 2:.3g}"),
+        "colours": _colours(layer.cmap or ("RdBu_r" if low == -high else "viridis"), arrays),
+        "prior": _prior(layer, nodes, arrays) if layer.subject.has_prior else None,
+    }
+
+
+def _cells(grid: Grid, most_nodes: int, most_cells: int) -> tuple[Box, np.ndarray, np.ndarray]:
+    """A raster of places in the list of kept nodes, its box, and those nodes."""
+    around = Box.around(np.asarray(grid.lat), np.asarray(grid.lon))
+    box = GLOBE if _raster.is_global(grid) else around.padded(min(grid.spacing, 30.0))
+    narrowing = max(math.cos(math.radians((box.south + box.north) / 2)), 0.2)
+    count = most_cells if grid.size <= most_nodes else min(most_cells, most_nodes)
+    rows = int(np.clip(math.sqrt(count * box.height / (box.width * narrowing)), 1, count))
+    view = PlateCarree((box.west, box.east, box.south, box.north), (count // rows, rows))
+    found = _raster.image(grid, np.arange(grid.size, dtype=float), view, smooth=False)
+    inside = ~np.isnan(found)
+    nodes = (
+        np.arange(grid.size) if grid.size <= most_nodes else np.unique(found[inside]).astype(int)
+    )
+    return (
+        box,
+        np.where(inside, np.searchsorted(nodes, found), _NO_NODE),
+        nodes if nodes.size else np.zeros(1, int),
+    )
+
+
+def _prior(layer: LayerReport, nodes: np.ndarray, arrays: _Arrays) -> dict[str, Any]:
+    """At a node, its quantiles are `centre + spread * standard`, then mapped `from` `to`."""
+    subject, histogram = layer.subject, layer.subject.prior.histogram
+    if histogram is None:
+        sites = subject.sites(nodes)
+        centre, spread = subject.expected(sites), np.sqrt(subject.covariance(sites, sites))
+        standard = special.ndtri(_LEVELS)
+    else:
+        centre, spread = np.zeros(nodes.size), np.ones(nodes.size)
+        values, weights = np.asarray(histogram.values), np.asarray(histogram.weights)
+        order = np.argsort(values)
+        shares = np.cumsum(weights[order]) / weights.sum()
+        standard = values[order][np.searchsorted(shares, _LEVELS)]
+    parts = {"centre": centre, "spread": np.broadcast_to(spread, nodes.shape), "standard": standard}
+    if layer.back_transform is not None:
+        ends = centre + np.outer(standard[[0, -1]], parts["spread"])
+        parts["from"] = np.linspace(ends.min(), ends.max(), 1000)
+        parts["to"] = layer.back_transform(parts["from"])
+    return {name: arrays.add(part) for name, part in parts.items()}
+
+
+def _dots(data: Compared, most: int, arrays: _Arrays) -> dict[str, Any]:
+    result = data.result
+    errors = result["residual"].values.mean(axis=0)
+    scaled = np.where(result["exact"], 0.0, errors / np.maximum(result["expected"].values, 1e-300))
+    some = np.random.default_rng(0).permutation(errors.size)[:most]
+    order = some[np.argsort(abs(scaled[some]))]  # The largest are drawn last.
+    columns = {"lat": result["lat"], "lon": result["lon"], "value": data.used.values}
+    columns |= {"residual": errors, "scaled": scaled}
+    return {"name": data.name, "units": result["residual"].attrs.get("units", "")} | {
+        key: arrays.add(np.asarray(column)[order]) for key, column in columns.items()
+    }
+
+
+def _colours(cmap: Any, arrays: _Arrays) -> int:
+    return arrays.add(colormaps.get_cmap(cmap)(np.linspace(0, 1, 256), bytes=True), "u1")
