@@ -237,7 +237,8 @@ class _Builder:
         with located(key):
             epochs = {name: group for name, group in self.epochs.items() if group}
             found = records.gather(section, scope, random, bool(epochs))
-            operator = observations.build_operator(section, found, self.grids, epochs, scope)
+            with found.naming_lines():
+                operator = observations.build_operator(section, found, self.grids, epochs, scope)
         return _Set(section, key, found, operator, scope, random)
 
     def _points(self, layers: Sequence[str | None]) -> list[tuple]:
@@ -359,7 +360,7 @@ class _Builder:
         for index, (name, section) in enumerate(self.config.data_sets.items()):
             data = self.sets[index]
             scope = dataclasses.replace(data.scope, transform=self.transform)
-            with located(data.key):
+            with located(data.key), data.records.naming_lines():
                 parts = data.records, data.operator, scope, self._start(data)
                 built = observations.build_observations(section, *parts)
             order = np.random.default_rng([0, _HOLD_OUT, index]).permutation(built.size)

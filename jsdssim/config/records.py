@@ -1,9 +1,10 @@
 """The columns of one set of observations, from its file, its keys or a synthetic survey."""
 
+import contextlib
 import dataclasses
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +25,7 @@ from jsdssim.config.sections import (
     Weight,
 )
 from jsdssim.config.units import convert_columns
-from jsdssim.errors import ConfigError, FileFormatError
+from jsdssim.errors import ConfigError, FileFormatError, InputError
 from jsdssim.io.source import Source, warn
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 
 _READERS_ROLES = ("lat", "colatitude", "lon", "radius", "altitude", *"xyz", *TIME_ROLES)
 _READERS_ROLES += ("value", "noise")
+_NUMBERED = re.compile(r"entry (\d+) is .* of (\d+) fail|^(?:Path|Cap|Cell|Polygon) (\d+) ")
 _COMPONENTS = ("r", "theta", "phi")
 
 
@@ -46,6 +48,19 @@ class Records:
     others: dict[Column, np.ndarray] = dataclasses.field(default_factory=dict)
     lines: np.ndarray | None = None
     is_geodetic: bool = False
+    source: str = ""
+
+    @contextlib.contextmanager
+    def naming_lines(self) -> Iterator[None]:
+        """An error about the datum of some number also gives its line in the file."""
+        try:
+            yield
+        except InputError as error:
+            found = _NUMBERED.search(str(error))
+            if found and self.lines is not None and found[2] in (None, str(self.lines.size)):
+                line = self.lines[int(found[1] or found[3])]
+                error.args = (f"{error} That is line {line} of {self.source}.",)
+            raise
 
     def years(self) -> np.ndarray:
         """The times as decimal years."""
@@ -175,6 +190,7 @@ def _read(
         {column: found[role] for role, column in others.items()},
         table.index.to_numpy()[is_kept],
         "geodetic_lat" in table,
+        path.name,
     )
 
 

@@ -56,3 +56,11 @@ def test_another_quantity_is_refused_and_a_mere_label_is_named(tmp_path):
         problem(tmp_path, "K", ({"kind": "points"}, "lat,lon,p (hPa)\n1,2,3\n"))
     with pytest.warns(JsdssimWarning, match="marked 'anomaly', and was taken to be in 'K'"):
         problem(tmp_path, "K", ({"kind": "points"}, "lat,lon,T (anomaly)\n1,2,3\n"))
+
+
+@pytest.mark.parametrize("row", ["0,0,120,0,3,1", "0,0,0,180,3,1", "0,0,1,1,3,"])
+def test_an_error_about_one_datum_names_its_line(tmp_path, row):
+    paths = {"kind": "path_average", "columns": {"noise": "sigma"}}
+    text = f"start_lat,start_lon,end_lat,end_lon,value,sigma\n0,0,1,1,3,1\n\n{row}\n"
+    with pytest.raises(InputError, match=r"That is line 4 of 0\.csv"):
+        problem(tmp_path, "", (paths, text))

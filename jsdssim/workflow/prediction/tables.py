@@ -80,7 +80,8 @@ def read_request(
         components = list(dict.fromkeys(known.arguments.get("component", ())))
     found = gather(bare, components)[1]
     assert found.lines is not None
-    link = observations.build_operator(section, found, stored.grids, epochs, scope)
+    with found.naming_lines():
+        link = observations.build_operator(section, found, stored.grids, epochs, scope)
     request = Request(
         link,
         section.data_units(units),
