@@ -25,6 +25,8 @@ class Lattice(NamedTuple):
         lat, lon, areas = map(np.asarray, (grid.lat, grid.lon, grid.weights))
         # The areas tell the step even of one cell: they are 2 s sin(s / 2) cos(lat).
         square = areas.max() / np.cos(np.radians(lat[areas.argmax()]))
+        if not 0 < square < 7:  # As at a node on a pole, which no such cell has.
+            return None
         side = np.sqrt(square)
         for _ in range(30):
             side = np.sqrt(square / np.sinc(side / 2 / np.pi))

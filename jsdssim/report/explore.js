@@ -123,7 +123,7 @@ const degrees = (x, sides) => `${Number(abs(x).toFixed(4))}°${x ? sides[Number(
 
 function field() {
   const size = array(layer.mean).length, count = layer.numbers.length;
-  const named = (what) => withUnits(layer.quantity ? `${layer.quantity}, ${what}` : what, layer.units);
+  const named = (what) => withUnits(layer.quantity ? `${layer.quantity}, ${what}` : what[0].toUpperCase() + what.slice(1), layer.units);
   switch (byId("show").value) {
     case "mean":
       return [array(layer.mean), layer.meanLimits, layer.colours, named("mean")];
@@ -325,11 +325,9 @@ function moveView(north = 0, east = 0, factor = 1) {
 }
 
 function resetView() {
-  const [south, north, west, east] = layer.box, lat = (south + north) / 2;
-  const half = max(north - south, ((east - west) * cos(lat * RADIAN)) / 1.25) / 2;
-  const close = { lat, lon: (west + east) / 2, zoom: 0.95 / sin(min(half, 72) * RADIAN) };
-  Object.assign(view, layer.isGlobal ? { lat: 0, lon: 0, zoom: 1 } : close);
-  byId("view").value = layer.isGlobal ? "flat" : "globe";
+  const [lat, lon, half] = layer.cap ?? [0, 0, 1];
+  Object.assign(view, { lat, lon, zoom: 1 / half });
+  byId("view").value = layer.cap ? "globe" : "flat";
   moveView();
 }
 

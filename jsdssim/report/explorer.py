@@ -18,7 +18,7 @@ from jsdssim.errors import OutputError
 from jsdssim.geometry import Grid
 from jsdssim.geometry.box import GLOBE, Box
 from jsdssim.io.writing import whole_file
-from jsdssim.plot import _outlines, _raster
+from jsdssim.plot import _outlines, _raster, _views
 from jsdssim.plot._projections import PlateCarree
 from jsdssim.report._data import Compared
 from jsdssim.report._layer import LayerReport
@@ -105,7 +105,7 @@ def _layer(layer: LayerReport, n_layers: int, arrays: _Arrays) -> dict[str, Any]
         "units": layer.units,
         "thinning": " ".join(thinning),
         "box": box,
-        "isGlobal": box.width > 150 or box.height > 120,
+        "cap": _cap(grid),
         "shape": cells.shape,
         "cells": arrays.add(cells, "<u2"),
         "lat": arrays.add(np.asarray(grid.lat)[nodes]),
@@ -121,6 +121,17 @@ def _layer(layer: LayerReport, n_layers: int, arrays: _Arrays) -> dict[str, Any]
         "colours": _colours(layer.cmap or ("RdBu_r" if low == -high else "viridis"), arrays),
         "prior": _prior(layer, nodes, arrays) if layer.subject.has_prior else None,
     }
+
+
+def _cap(grid: Grid) -> list[float] | None:
+    """The centre of a region and its half height as a chord, or None if it needs a global map."""
+    if (view := _views.close_view(grid)) is None:
+        return None
+    return [
+        view.lat,
+        view.lon,
+        max(abs(view.extent[2]), abs(view.extent[3]), view.extent[1] / 1.25),
+    ]
 
 
 def _cells(grid: Grid, most_nodes: int, most_cells: int) -> tuple[Box, np.ndarray, np.ndarray]:

@@ -202,7 +202,7 @@ def test_a_region_across_the_date_line_is_framed_thinned_and_transformed(
     fields = np.random.default_rng(0).normal(size=(200, grid.size))
     view = js.report.explore(js.condition(js.Prior(grid, MODEL)), fields, back_transform=np.exp)
     with opened(browser, view.save(tmp_path / "a.html")) as page:
-        assert middle(page) == [-35, 178]
+        assert middle(page) == pytest.approx([-35, 178], abs=0.5)
         assert re.search(r"of the 180 nodes.*all 200 realizations", page.inner_text("#thinning"))
         visit(page, -23, -173)
         node = node_of(page, grid)
@@ -229,7 +229,9 @@ def test_layers_play_in_a_notebooks_frame(browser, tmp_path):
             fields[:, node_of(page, first)].mean(), rel=1e-5
         )
         page.select_option("#layer", label="<b>")
-        assert middle(page) == [50, 15] and "nT" not in page.inner_text("#label")
+        assert middle(page) == pytest.approx([50, 15], abs=1) and "nT" not in page.inner_text(
+            "#label"
+        )
         assert figures(page)["Realization 0"] == pytest.approx(
             fields[0, 60 + node_of(page, second)], rel=1e-5
         )
