@@ -18,7 +18,7 @@ from jsdssim import (
 from jsdssim._checks.parameters import parameter
 from jsdssim._runtime.cache import cache_compilations
 from jsdssim._version import __version__ as __version__
-from jsdssim.fitting import Fit, fit
+from jsdssim.fitting import Fit, fit, unconstrain
 from jsdssim.geometry import Grid
 from jsdssim.inference import (
     Batch,
@@ -92,6 +92,7 @@ __all__ = [
     "simulate_batches",
     "to_xarray",
     "transforms",
+    "unconstrain",
 ]
 
 # These pull in xarray, pandas or matplotlib, so they load on first use.

@@ -23,7 +23,7 @@ class Case(NamedTuple):
 
 
 CHOICES = Case(
-    ("Exact", "Neighbourhood", "Neighbourhood for many points", "Iterative", "Your own"),
+    ("Exact", "LowRank", "Neighbourhood", "Neighbourhood for many points", "Iterative", "Your own"),
     ("Gaussian prior", "lookup table", "layers", "copula"),
     ("spectral covariance", "closed-form covariance", "nugget", "anisotropy"),
     ("points between nodes", "points on nodes", "integral data", "mixed data", "non-linear data"),

@@ -28,6 +28,12 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def readable(tree: Tree) -> Tree | None:
+    """`tree` with values that the host can read, as under `grad`; None under `jit` and `vmap`."""
+    known = jax.tree.map(lambda x: x if is_concrete(x) else jax.lax.stop_gradient(x), tree)
+    return known if is_concrete(known) else None
+
+
 def constant(value: Any) -> Array:
     """Copy a host array to the device. It stays readable even if a trace is under way."""
     with jax.ensure_compile_time_eval():

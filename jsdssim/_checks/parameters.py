@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jsdssim._checks.arrays import constant, require_float64
+from jsdssim._checks.arrays import constant, readable, require, require_float64
 from jsdssim.errors import InputError
 
 BOUNDS = "jsdssim_bounds"
@@ -67,6 +67,27 @@ def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
     return _Function(function) if jax.tree_util.all_leaves([function]) else function
 
 
+def in_range(**models: Any) -> Any:
+    """Whether every declared parameter is within its range. If one is known not to be, raise."""
+    is_valid: Any = np.True_
+    for name, model in models.items():
+        leaves = jax.tree.leaves_with_path(model)
+        for (path, leaf), ((low, high), _) in zip(leaves, _marks(model), strict=True):
+            if (low, high) == _UNBOUNDED:
+                continue
+            if (known := readable(leaf)) is None:
+                is_valid = is_valid & jnp.all((low <= leaf) & (leaf <= high))
+                continue
+            require(
+                name + jax.tree_util.keystr(path),
+                known,
+                lambda x, low=low, high=high: (low <= x) & (x <= high),  # type: ignore[misc]
+                f"between {low:g} and {high:g}" if high < math.inf else f"at least {low:g}",
+                "If an optimiser moved it there, let it vary the values of jsdssim.unconstrain.",
+            )
+    return is_valid
+
+
 class FreeParameters(eqx.Module):
     """The free numbers of a pytree as one vector, every value of which gives a valid model.
 
@@ -88,12 +109,15 @@ class FreeParameters(eqx.Module):
         The path of each entry, such as "taper.rates[0]".
     held
         Entries that start on a bound, such as a power of zero. They stay there.
+    by_leaf
+        For each leaf that was chosen: its path, its shape and its number of entries in the vector.
     """
 
     model: Any
     start: Float[Array, " n"]
     names: tuple[str, ...] = eqx.field(static=True)
     held: tuple[str, ...] = eqx.field(static=True)
+    by_leaf: tuple[tuple[str, tuple[int, ...], int], ...] = eqx.field(static=True)
     _leaves: tuple[int, ...] = eqx.field(static=True)
     _entries: Int[Array, " n"]
     _low: Float[Array, " n"]
@@ -122,6 +146,11 @@ class FreeParameters(eqx.Module):
         self.model = jax.tree.map(_as_array, model)
         self.start = constant(np.where(np.isinf(low) & np.isinf(high), value / unit, rise - fall))
         self.names, self.held = tuple(names[inside]), tuple(names[~inside])
+        counts = np.split(inside, np.cumsum([np.size(leaf.value) for leaf in chosen])[:-1])
+        self.by_leaf = tuple(
+            (leaf.path, np.shape(leaf.value), int(own.sum()))
+            for leaf, own in zip(chosen, counts, strict=True)
+        )
         self._leaves = tuple(leaf.number for leaf in chosen)
         self._entries = constant(np.flatnonzero(inside))
         self._low, self._high, self._unit = constant(low), constant(high), constant(unit)

@@ -50,6 +50,14 @@ def clear_cache(function: Any) -> None:
         getattr(getattr(function, "_cached", function), "clear_cache", lambda: None)()
 
 
+def eagerly(function: Callable[..., Result], *arguments: Any) -> Result:
+    """`function(*arguments)`. If those are known, so is the result, even while `jit` traces."""
+    if is_concrete(jnp.zeros(())) or not is_concrete(arguments):
+        return function(*arguments)
+    with jax.ensure_compile_time_eval():
+        return function(*arguments)
+
+
 def unawaited_jit(function: Callable[..., Result], **options: Any) -> Callable[..., Result]:
     """`equinox.filter_jit` for results that are all arrays, but it does not wait for them.
 

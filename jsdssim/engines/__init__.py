@@ -3,14 +3,17 @@
 To write your own, subclass `Engine` and `Solution`.
 """
 
+from jsdssim.engines.auto import Auto
 from jsdssim.engines.base import Draws, Engine, Evidence, HeldOut, Kriged, Solution
 from jsdssim.engines.exact import Exact
 from jsdssim.engines.iterative import Iterative
+from jsdssim.engines.low_rank import LowRank
 from jsdssim.engines.neighbourhood import Neighbourhood
 from jsdssim.engines.problem import KrigingProblem
 from jsdssim.engines.sampler import PathSampler, Steps
 
 __all__ = [
+    "Auto",
     "Draws",
     "Engine",
     "Evidence",
@@ -19,6 +22,7 @@ __all__ = [
     "Iterative",
     "Kriged",
     "KrigingProblem",
+    "LowRank",
     "Neighbourhood",
     "PathSampler",
     "Solution",

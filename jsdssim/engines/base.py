@@ -196,6 +196,10 @@ class Engine(eqx.Module):
         """The engine to use: this one, or a better one. It may also refuse, before any work."""
         return self
 
+    def after(self, taken: "Engine") -> "Engine | None":
+        """The engine to ask next, if the one that this one chose is measured to be too far off."""
+        return None
+
     def affordable(self, derived: Covariance, given: Covariance) -> Covariance:
         """A covariance that was derived from the user's, in a form that costs no more than it."""
         return derived

@@ -8,7 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jsdssim._checks.arrays import is_concrete
+from jsdssim._runtime.compiling import eagerly
 from jsdssim.engines.problem import IntegralData
+from jsdssim.noise.gaussian import Uniform
 
 _BLOCK_FLOATS = 2**24
 
@@ -54,7 +57,7 @@ def compress(
     It holds all that the data say of the field. Its last rows, one per column, keep the part of
     the columns that no field explains.
     """
-    width = row_count(data)
+    width = data.operator.shape[1] + data.columns.shape[1]
 
     @jax.checkpoint
     def absorb(triangle: Array, index: Array) -> tuple[Array, Array]:
@@ -64,6 +67,22 @@ def compress(
     blocks = row_blocks(data, max(width, _BLOCK_FLOATS // width))
     triangle, log_noise = jax.lax.scan(absorb, jnp.zeros((width, width)), blocks)
     return triangle, log_noise.sum()
+
+
+def compressed_once(data: IntegralData) -> tuple[Array, Array] | None:
+    """`compress` here and now, under a trace that leaves at most the noise's level open."""
+    level = data.noise.level if isinstance(data.noise, Uniform) else None
+    noise = data.noise if level is None else Uniform.of(1.0, data.size)
+    if not is_concrete(data.operator, data.columns, noise) or noise.has_exact:
+        return None
+    known = IntegralData(data.operator, noise, data.columns)
+    rows, log_noise = eagerly(_compress, known, np.ones(data.operator.shape[1]), 0.0)
+    if level is None:
+        return rows, log_noise
+    return rows * jax.lax.rsqrt(level), data.size * jnp.log(level)
+
+
+_compress = eqx.filter_jit(compress)
 
 
 @jax.custom_jvp

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
@@ -51,3 +52,9 @@ def _gram_jvp(primals: Any, tangents: Any) -> Any:
     d_gram = mixed + mixed.T - solved.T @ (d_matrix @ solved)
     d_log = jnp.sum(inverse_from_factor(factor) * d_matrix)
     return (whitened.T @ whitened, 2 * jnp.log(jnp.diag(factor)).sum()), (d_gram, d_log)
+
+
+def hartley(size: int) -> np.ndarray:
+    """The orthogonal matrix of waves that diagonalises every symmetric circulant one."""
+    phases = 2 * np.pi / size * np.outer(np.arange(size), np.arange(size))
+    return (np.cos(phases) + np.sin(phases)) / np.sqrt(size)

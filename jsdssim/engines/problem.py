@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jsdssim._runtime.compiling import quick_jit
 from jsdssim.covariance import Covariance
 from jsdssim.geometry import Sites
 from jsdssim.model import LayeredGrid
@@ -95,3 +96,6 @@ class KrigingProblem(eqx.Module):
 
 def prior_variance(covariance: Covariance, sites: Sites) -> Array:
     return covariance.prepared().pair(sites, sites)
+
+
+compiled_variance = quick_jit(prior_variance)

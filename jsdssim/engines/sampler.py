@@ -27,9 +27,12 @@ class PathSampler(eqx.Module):
     ----------
     is_exact
         Whether Gaussian draws have the same distribution on every path.
+    only_for_tables
+        Whether Gaussian draws need no path, so that a route of one node will do for them.
     """
 
     is_exact: ClassVar[bool] = False
+    only_for_tables: ClassVar[bool] = False
 
     def route(self, paths: Int[Array, "... n"], is_random: bool = False) -> Any:
         """All that `plan` needs to know of each path. This may run on the host."""

@@ -2,5 +2,6 @@
 
 from jsdssim.fitting.driver import fit
 from jsdssim.fitting.result import Fit
+from jsdssim.fitting.unconstrained import unconstrain
 
-__all__ = ["Fit", "fit"]
+__all__ = ["Fit", "fit", "unconstrain"]

@@ -42,7 +42,7 @@ class Problem:
     def __init__(
         self, loss: Loss, model: PyTree, free: Callable | None, likelihood: bool | None = None
     ) -> None:
-        self.parameters = FreeParameters(_shelve(model), free and _picking_shelved(free))
+        self.parameters = free_parameters(model, free)
         self.start = np.asarray(self.parameters.start)
         self.names, self.held = (
             np.array(list(map(plain_name, paths)), dtype=object)
@@ -78,10 +78,10 @@ class Problem:
         return np.where(self.bounded, 1.0, np.maximum(abs(x), abs(x - self.start)))
 
     def build(self, x: Any) -> Any:
-        return _unshelve(self.parameters.build(x))
+        return unshelve(self.parameters.build(x))
 
     def arrange(self, entries: np.ndarray) -> Any:
-        return _unshelve(self.parameters.arrange(jnp.asarray(entries)))
+        return unshelve(self.parameters.arrange(jnp.asarray(entries)))
 
     def natural(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The parameters in their own units, and how fast each rises with its entry of `x`."""
@@ -91,6 +91,10 @@ class Problem:
 @eqx.filter_jit
 def _natural(parameters: FreeParameters, x: Any) -> tuple[Array, Array]:
     return jax.jvp(parameters.natural, (x,), (jnp.ones_like(x),))
+
+
+def free_parameters(model: PyTree, free: Callable | None) -> FreeParameters:
+    return FreeParameters(_shelve(model), free and _picking_shelved(free))
 
 
 def plain_name(path: str) -> str:
@@ -129,7 +133,7 @@ def _shelve(model: Any) -> Any:
     return jax.tree.map(visit, model, is_leaf=lambda node: isinstance(node, Observations | Prior))
 
 
-def _unshelve(model: Any) -> Any:
+def unshelve(model: Any) -> Any:
     def is_shelved(node: Any) -> bool:
         return isinstance(node, _Shelved)
 

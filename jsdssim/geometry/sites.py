@@ -164,3 +164,8 @@ def node_at(nodes: Float[Array, "n 3"], xyz: Float[Array, "m 3"]) -> Int[Array, 
         return jnp.where(distance.min() < _ON_NODE, distance.argmin(), OFF_NODE)
 
     return jax.lax.map(search, xyz)
+
+
+def take_sites(sites: Sites, numbers: np.ndarray) -> Sites:
+    """`sites[numbers]` on the host, which compiles nothing."""
+    return jax.tree.map(lambda leaf: constant(np.asarray(leaf)[numbers]), sites)

@@ -1,15 +1,19 @@
 """The three questions that a prior and its data answer: posterior, evidence, held-out errors."""
 
 import functools
+from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jsdssim._checks.arrays import is_concrete
+from jsdssim._checks.parameters import in_range
 from jsdssim._runtime import Progress
 from jsdssim._runtime.compiling import quick_jit
-from jsdssim.engines import Engine, Exact, Neighbourhood
+from jsdssim.engines import Auto, Engine, Exact, Iterative, LowRank, Neighbourhood
 from jsdssim.engines.base import Evidence, Task
 from jsdssim.errors import InputError, NotPositiveDefiniteError, UnsupportedError
 from jsdssim.inference.approximate.copula import condition_copula, held_out_copula
@@ -17,9 +21,10 @@ from jsdssim.inference.approximate.linearised import condition_at_optimum, warn_
 from jsdssim.inference.approximate.pseudo_data import Approximation
 from jsdssim.inference.approximate.randomised import optimise_each_of, require_optimisable
 from jsdssim.inference.evidence_tally import as_log_evidence
-from jsdssim.inference.gaussian.accuracy import warn_if_far
+from jsdssim.inference.gaussian.accuracy import is_near, warn_if_far
+from jsdssim.inference.gaussian.flat_terms import warn_of_flat_terms
 from jsdssim.inference.gaussian.held_out import left_out
-from jsdssim.inference.gaussian.kriging import krige
+from jsdssim.inference.gaussian.kriging import KrigedPosterior, krige
 from jsdssim.inference.gaussian.outline import chosen_for
 from jsdssim.inference.gaussian.problem import Problem, as_data_sets
 from jsdssim.inference.gaussian.repeats import MASKED, first_dependent
@@ -29,13 +34,18 @@ from jsdssim.model import CopulaPrior, Observations, Prior
 
 JITTER = 1e-12
 
+EngineChoice = Engine | str | None
+_BY_NAME: dict[str, type[Engine]] = {
+    kind.name: kind for kind in (Auto, Exact, LowRank, Neighbourhood, Iterative)
+}
+
 
 def condition(
     prior: Prior,
     *observations: Observations,
     neighbours: int | None = None,
     jitter: float = JITTER,
-    engine: Engine | None = None,
+    engine: EngineChoice = "auto",
     optimise_each: bool = False,
     progress: Progress = None,
 ) -> Posterior:
@@ -54,7 +64,8 @@ def condition(
     jitter
         The share of the prior variance that is added to diagonals to absorb rounding.
     engine
-        How to do the linear algebra; by default `engines.Exact()`.
+        How to do the linear algebra: an engine, or the name of one. `"auto"` is `engines.Auto()`,
+        and `posterior.engine` the one that it took.
     optimise_each
         For strongly non-linear data: fit each realization to them by an iteration of its own.
     progress
@@ -83,14 +94,30 @@ def condition(
             progress(done, most)
 
     so_far(0, 1)
-    posterior = posterior_of(prior, as_data_sets(observations), engine, jitter, so_far)
+    is_valid = in_range(prior=prior, observations=as_data_sets(observations))
+    posterior, is_promised = _refined(prior, observations, engine, jitter, so_far)
+    posterior = _or_nan(posterior, is_valid)
     if optimise_each:
-        posterior = optimise_each_of(posterior)  # type: ignore[arg-type]
-    warn_if_far(posterior)
+        posterior = optimise_each_of(posterior)
+    warn_if_far(posterior, is_promised)
+    warn_of_flat_terms(posterior)
     warn_if_not_linear(posterior)
     if progress is not None:
         progress(1, 1)
     return posterior
+
+
+def _refined(
+    prior: Prior, sets: tuple[Observations, ...], engine: Engine, jitter: float, progress: Progress
+) -> tuple[Posterior, bool]:
+    """The posterior, and whether its engine is one that was to be measured and bettered."""
+    posterior, is_measured = posterior_of(prior, sets, engine, jitter, progress), False
+    while (better := engine.after(posterior.engine)) is not None:
+        is_measured = True
+        if is_near(posterior):
+            break
+        engine, posterior = better, posterior_of(prior, sets, better, jitter, progress)
+    return posterior, is_measured
 
 
 def _is_linear_gaussian(observations: tuple[Observations, ...]) -> bool:
@@ -135,7 +162,7 @@ def log_evidence(
     *observations: Observations,
     neighbours: int | None = None,
     jitter: float = JITTER,
-    engine: Engine | None = None,
+    engine: EngineChoice = "auto",
 ) -> Float[Array, ""]:
     """The Gaussian log marginal likelihood of the data, with its constant.
 
@@ -151,6 +178,7 @@ def log_evidence(
     engine, jitter = chosen_engine(engine, neighbours), _as_jitter(jitter)
     if not any(data.size for data in as_data_sets(observations)):
         return jnp.zeros(())
+    is_valid = in_range(prior=prior, observations=observations)
     engine, approximation = chosen_for(engine, prior, observations, jitter, Task("evidence")), None
     if not _is_linear_gaussian(observations):
         approximation = Approximation.of(prior, observations, engine, jitter, for_evidence=True)
@@ -168,7 +196,8 @@ def log_evidence(
             "The data's covariance is not positive definite, or the engine's solve did not "
             "converge. Check the covariance model, add a nugget, or give the data noise."
         )
-    return as_log_evidence(value if approximation is None else value + approximation.log_ratio())
+    value = value if approximation is None else value + approximation.log_ratio()
+    return as_log_evidence(_or_nan(value, is_valid))
 
 
 @quick_jit
@@ -190,6 +219,13 @@ def held_out(
     datum that is given twice is left out, and predicted, as one. Data that are non-linear or
     heavy-tailed keep the linearisation that all data give.
     """
+    is_valid = in_range(prior=prior, observations=observations)
+    return _or_nan(_held_out(prior, observations, block, engine), is_valid)
+
+
+def _held_out(
+    prior: Prior, observations: tuple[Observations, ...], block: np.ndarray, engine: Engine
+) -> tuple[Array, Array]:
     if isinstance(prior, CopulaPrior):
         return held_out_copula(prior, observations, block, engine, JITTER)
     if not _is_gaussian(prior):
@@ -201,13 +237,16 @@ def held_out(
     return found.held_out(*left_out(prior, found.sets, block, engine, JITTER))
 
 
-def chosen_engine(engine: Engine | None, neighbours: int | None) -> Engine:
+def chosen_engine(engine: EngineChoice, neighbours: int | None) -> Engine:
     """The engine that these two arguments name between them."""
-    if engine is None:
-        return Exact() if neighbours is None else Neighbourhood(neighbours)
+    if engine is None or (isinstance(engine, str) and engine == Auto.name):
+        return Auto() if neighbours is None else Neighbourhood(neighbours)
+    if isinstance(engine, str) and engine in _BY_NAME:
+        engine = _BY_NAME[engine]()
     if not isinstance(engine, Engine):
         raise InputError(
-            f"engine must be an engine, such as engines.Neighbourhood(30), not {engine!r}."
+            f"engine must be an engine, such as engines.Neighbourhood(30), or one of "
+            f"{list(_BY_NAME)}, not {engine!r}."
         )
     if neighbours is not None:
         raise InputError(
@@ -215,6 +254,21 @@ def chosen_engine(engine: Engine | None, neighbours: int | None) -> Engine:
             "engine=engines.Neighbourhood(K)."
         )
     return engine
+
+
+def _or_nan(result: Any, is_valid: Any) -> Any:
+    """Under `jit` and `vmap`, a parameter out of its range spoils the means of what follows."""
+    if is_concrete(is_valid):
+        return result
+    factor = jnp.where(is_valid, 1.0, np.nan)
+
+    def spoiled(part: Any) -> Any:
+        is_kriged = isinstance(part, KrigedPosterior)
+        return eqx.tree_at(lambda x: x.mean, part, factor * part.mean) if is_kriged else part
+
+    if isinstance(result, Posterior):
+        return jax.tree.map(spoiled, result, is_leaf=lambda x: isinstance(x, KrigedPosterior))
+    return jax.tree.map(lambda x: factor * x, result)
 
 
 def _not_gaussian(prior: Prior, what: str) -> InputError:

@@ -14,7 +14,7 @@ from jsdssim._runtime.memo import Memoised
 from jsdssim.engines import Engine
 from jsdssim.engines.diagnosis import unsolved
 from jsdssim.errors import InputError, UnsupportedError
-from jsdssim.model import Observations, Points, Prior
+from jsdssim.model import Observations, Points, Prior, summaries
 from jsdssim.operators import NonLinear, Operator
 
 
@@ -82,6 +82,17 @@ class Posterior(eqx.Module, Memoised):
         @property
         def coefficient_covariance(self) -> Float[Array, "p p"]: ...
 
+    def __repr__(self) -> str:
+        """It computes nothing, so it shows the mean only where that is already known."""
+        mean = vars(self).get("mean")
+        rows = {
+            "prior": f"{type(self.prior).__name__} on {self.size:,} nodes",
+            **{f"data {i}": summaries.of_data(data) for i, data in enumerate(self.observations)},
+            "engine": repr(self.engine) if hasattr(self, "engine") else None,
+            "mean": None if mean is None else summaries.of_numbers(mean),
+        }
+        return summaries.block("Posterior", rows)
+
     @property
     def deviation(self) -> Float[Array, " n"]:
         """The standard deviation at each node."""
@@ -118,6 +129,11 @@ class Posterior(eqx.Module, Memoised):
     def _has_path(self) -> bool:
         """Whether realizations visit the nodes one by one, so that a path makes a difference."""
         return True
+
+    @property
+    def _takes_path(self) -> bool:
+        """Whether a path that the user gives can be followed."""
+        return self._has_path
 
     @property
     def _path_matters(self) -> bool:
@@ -218,6 +234,10 @@ class DerivedPosterior(Posterior):
     @property
     def _has_path(self) -> bool:
         return self._source._has_path
+
+    @property
+    def _takes_path(self) -> bool:
+        return self._source._takes_path
 
     @property
     def _path_matters(self) -> bool:

@@ -1,23 +1,30 @@
 """A prior's mean or trend, given as numbers or as a function of position, evaluated at sites."""
 
 from collections.abc import Callable
+from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jsdssim._checks.arrays import array_module, on_device
+from jsdssim._checks.arrays import array_module, is_concrete, on_device
+from jsdssim._runtime.compiling import eagerly
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid, Sites
 from jsdssim.geometry.sites import OFF_NODE
+from jsdssim.harmonics.transforms import analysed, at_points, on_grid
 
 PlaceFunction = Callable[[Array, Array], Array]
+
+_MOST_DEGREE = 50
 
 
 def evaluate(known: Array | PlaceFunction, grid: Grid, sites: Sites) -> Float[Array, "... n"]:
     """A number, a function of position, or fields on `grid`, at 1-D sites.
 
-    A field that varies is NaN between the nodes.
+    A field that varies is NaN between the nodes, unless it is a sum of harmonics.
     """
     if callable(known):
         return _call(known, *on_device(_as_given(grid, sites)))
@@ -26,7 +33,35 @@ def evaluate(known: Array | PlaceFunction, grid: Grid, sites: Sites) -> Float[Ar
     xp = array_module(known, sites)
     fields, node = xp.asarray(known), xp.asarray(sites.node)
     unknown = (node == OFF_NODE) & (xp.ptp(fields, axis=-1, keepdims=True) > 0)
-    return xp.where(unknown, np.nan, fields[..., xp.clip(node, 0, grid.size - 1)])
+    between: Any = np.nan
+    if is_concrete(sites) and (not is_concrete(unknown) or unknown.any()):
+        is_between = np.any(np.asarray(sites.node) == OFF_NODE)
+        if is_between and (coefficients := as_harmonics(known, grid)) is not None:
+            between = xp.asarray(eagerly(_at_sites, coefficients, sites))
+    return xp.where(unknown, between, fields[..., xp.clip(node, 0, grid.size - 1)])
+
+
+def as_harmonics(fields: Array, grid: Grid) -> Array | None:
+    """The coefficients of fields that are sums of low harmonics on a global grid, such as a dipole.
+
+    Other fields give None, or under a trace NaN.
+    """
+    if not is_concrete(grid) or not grid.is_global:
+        return None
+    coefficients = eagerly(_analysed, fields, grid, min(grid.max_degree, _MOST_DEGREE))
+    return None if is_concrete(coefficients) and np.isnan(coefficients).any() else coefficients
+
+
+@eqx.filter_jit
+def _analysed(fields: Array, grid: Grid, max_degree: int) -> Array:
+    coefficients = analysed(grid, fields, max_degree)
+    missed = abs(on_grid(grid, coefficients) - fields).max(axis=-1)
+    return coefficients * jnp.where(jnp.all(missed <= 1e-9 * abs(fields).max(axis=-1)), 1, np.nan)
+
+
+@jax.jit
+def _at_sites(coefficients: Array, sites: Sites) -> Array:
+    return at_points(coefficients, sites.lat, sites.lon)
 
 
 def _as_given(grid: Grid, sites: Sites) -> tuple[Array, Array]:

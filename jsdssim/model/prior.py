@@ -1,5 +1,6 @@
 """What is known of a field before the data."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import repeat
 from typing import Any, Literal, overload
@@ -26,8 +27,9 @@ from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Grid, Sites
 from jsdssim.geometry.sites import OFF_NODE, node_at
 from jsdssim.harmonics.coefficients import Coefficients, as_gauss
+from jsdssim.model import summaries
 from jsdssim.model.layered_grid import LayeredGrid
-from jsdssim.model.patterns import PlaceFunction, evaluate
+from jsdssim.model.patterns import PlaceFunction, as_harmonics, evaluate
 from jsdssim.model.trend import LocalHarmonics, Trend
 from jsdssim.operators import NonLinear, Operator, Stack, as_operator
 from jsdssim.operators.base import fits_grid
@@ -50,7 +52,8 @@ class Prior(eqx.Module):
         A covariance model, or a matrix with a row and a column per node.
     mean
         A number, a field, or a function of `lat` and `lon` in degrees, with longitudes that run
-        as the grid's do. Point data between the nodes need a number or a function.
+        as the grid's do. Point data between the nodes need a number, a function, or a field that
+        is a sum of harmonics up to degree 50.
     table
         A `LookupTable` or `RegionalTable`. Without one, the simulation is Gaussian.
     trend
@@ -202,6 +205,18 @@ class Prior(eqx.Module):
         layered = LayeredGrid(dict(zip(names, grids, strict=True)))
         return cls(layered, covariance, mean, table, trend=trend)
 
+    def __repr__(self) -> str:
+        rows: dict[str, str | None] = {}
+        parts = map(self._each, (self.mean, self.table, self.trend))
+        for name, grid, mean, table, trend in zip(
+            self._layout.names, self._layout.grids, *parts, strict=True
+        ):
+            words = [summaries.of_grid(grid), f"mean {summaries.of_numbers(mean)}"]
+            words += ["a trend"] * (trend is not None) + ["a lookup table"] * (table is not None)
+            rows[name or "field"] = ", ".join(words)
+        covariance = re.sub(r"(?<=\() | (?=\))", "", " ".join(repr(self.covariance).split()))
+        return summaries.block(type(self).__name__, rows | {"covariance": covariance})
+
     @property
     def layers(self) -> dict[str, "Prior"]:
         """Each layer's own prior, by name; empty for a prior without layers."""
@@ -297,9 +312,14 @@ class Prior(eqx.Module):
         mean, trend = self._each(self.mean)[layer], self._each(self.trend)[layer]
         if _marginal(self.covariance, layer).nodes_only:
             yield "the prior's covariance", "Give it as a covariance model."
-        if _varies_by_node(mean):
+        grid = self._layout.grids[layer]
+        if _varies_by_node(mean) and as_harmonics(mean, grid) is None:
             yield "the prior's mean", "Give it as a number or a function of lat and lon."
-        if trend is not None and not callable(trend.patterns):
+        if (
+            trend is not None
+            and not callable(own := trend.patterns)
+            and as_harmonics(own, grid) is None
+        ):
             yield "the prior's trend", "Give it as a function of lat and lon."
 
     def _knows(self, sites: Sites) -> Any:

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Array, ArrayLike, Float, Key
 
-from jsdssim._checks.arrays import array_module, is_concrete, on_device
+from jsdssim._checks.arrays import array_module, constant, is_concrete, on_device
 
 
 class Noise(eqx.Module):
@@ -95,6 +96,18 @@ class Independent(Noise):
         return Independent(jnp.where(self.variances == 0, floor, self.variances))
 
 
+class Uniform(Independent):
+    """One variance for all, which still shows while it is traced."""
+
+    level: Float[Array, ""]
+
+    @classmethod
+    def of(cls, level: Any, count: int) -> Independent:
+        if is_concrete(level):
+            return Independent(constant(np.full(count, level)))
+        return cls(jnp.broadcast_to(level, (count,)), level)
+
+
 class Correlated(Noise):
     """Errors with a full covariance matrix, which may be singular."""
 
@@ -140,8 +153,8 @@ def as_noise(noise: Array, count: int) -> Noise:
     """The noise that a standard deviation, one for all or one each, or a matrix stands for."""
     if noise.ndim == 2:
         return Correlated(noise)
-    xp = array_module(noise)
-    return Independent(on_device(xp.broadcast_to(xp.square(noise), (count,))))
+    variance = array_module(noise).square(noise)
+    return Independent(on_device(variance)) if noise.ndim else Uniform.of(variance, count)
 
 
 def joined(parts: Sequence[Noise]) -> Noise:

@@ -57,6 +57,18 @@ class Operator(ObservationOperator):
     def rows(self, index: Int[Array, " k"]) -> Float[Array, "k n_nodes"]:
         """The given rows of the matrix. `index` may be traced."""
 
+    def harmonic_rows(self, index: Int[Array, " k"], max_degree: int) -> Float[Array, "k h"] | None:
+        """The given data of each harmonic of the field, in the order of `harmonics.basis`.
+
+        An operator that knows them defines this, and spectral priors then need no quadrature.
+        """
+        return None
+
+    @property
+    def has_harmonic_form(self) -> bool:
+        """Whether `harmonic_rows` gives rows."""
+        return type(self).harmonic_rows is not Operator.harmonic_rows
+
     def matrix(self) -> Float[Array, "n_data n_nodes"]:
         """The whole matrix."""
         warn_if_aliased(self)
@@ -171,6 +183,13 @@ class Subset(Operator):
 
     def rows(self, index: Array) -> Array:
         return self.whole.rows(self.kept[index])
+
+    def harmonic_rows(self, index: Array, max_degree: int) -> Array | None:
+        return self.whole.harmonic_rows(self.kept[index], max_degree)
+
+    @property
+    def has_harmonic_form(self) -> bool:
+        return self.whole.has_harmonic_form
 
     @property
     def positions(self) -> tuple[Array, Array] | None:

@@ -23,6 +23,14 @@ class Sum(Operator):
     def rows(self, index: Array) -> Array:
         return sum((part.rows(index) for part in self.parts), jnp.zeros(()))
 
+    def harmonic_rows(self, index: Array, max_degree: int) -> Array | None:
+        each: list = [part.harmonic_rows(index, max_degree) for part in self.parts]
+        return sum(each[1:], each[0]) if self.has_harmonic_form else None
+
+    @property
+    def has_harmonic_form(self) -> bool:
+        return all(part.has_harmonic_form for part in self.parts)
+
     def _built_on(self) -> Iterator[tuple[Grid, bool]]:
         for part in self.parts:
             yield from part._built_on()
@@ -40,6 +48,14 @@ class Mixed(Operator):
 
     def rows(self, index: Array) -> Array:
         return self.shares[index] @ self.operator.matrix()
+
+    def harmonic_rows(self, index: Array, max_degree: int) -> Array | None:
+        rows = self.operator.harmonic_rows(jnp.arange(self.operator.shape[0]), max_degree)
+        return None if rows is None else self.shares[index] @ rows
+
+    @property
+    def has_harmonic_form(self) -> bool:
+        return self.operator.has_harmonic_form
 
 
 def summed(operators: Sequence[Operator]) -> Operator:

@@ -1,21 +1,34 @@
 """The gravity of a thin layer of mass."""
 
+from typing import Any
+
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jsdssim.geometry import Grid
 from jsdssim.operators.base import Operator
-from jsdssim.operators.potential import PotentialField, places_above
+from jsdssim.operators.potential import Component, PotentialField, places_above
 
 GRAVITATIONAL_CONSTANT = 6.67430e-11
 """In m³ / (kg s²), from CODATA 2018."""
 
 
+def _of_sheet(degrees: np.ndarray) -> np.ndarray:
+    return 4 * np.pi * GRAVITATIONAL_CONSTANT / (2 * degrees + 1)
+
+
 class GravityPotential(PotentialField):
+    def components(self, degrees: np.ndarray) -> list[tuple[Component, Any, Any]]:
+        return [("value", 1000 * self.radius, _of_sheet(degrees))]
+
     def _green(self, index: Array, h: Array, f: Array, nodes: Array) -> Array:
         return GRAVITATIONAL_CONSTANT * 1000 * self.grid.radius * h / f
 
 
 class GravityAttraction(PotentialField):
+    def components(self, degrees: np.ndarray) -> list[tuple[Component, Any, Any]]:
+        return [("value", self.radius**0, (degrees + 1) * _of_sheet(degrees))]
+
     def _green(self, index: Array, h: Array, f: Array, nodes: Array) -> Array:
         return GRAVITATIONAL_CONSTANT * h**2 * (1 - h**2 + f**2) / (2 * f**3)
 

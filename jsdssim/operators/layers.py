@@ -64,6 +64,9 @@ class Blind(Operator):
     def rows(self, index: Array) -> Array:
         return jnp.zeros((index.size, self.n_nodes))
 
+    def harmonic_rows(self, index: Array, max_degree: int) -> Array:
+        return jnp.zeros((index.size, (max_degree + 1) ** 2))
+
 
 @overload
 def stack(**layers: Operator | ArrayLike) -> Stack: ...

@@ -1,6 +1,7 @@
 """The magnetic field above a sphere on which its radial component is known."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ from jsdssim._checks.arrays import constant
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
 from jsdssim.operators.base import Operator
-from jsdssim.operators.potential import PotentialField, places_above
+from jsdssim.operators.potential import Component, PotentialField, places_above
 
 # Each component as a direction in (r, theta, phi).
 COMPONENTS = {
@@ -27,6 +28,12 @@ class Magnetic(PotentialField):
     """See `magnetic`. `direction` is None if all data are B_r, which is cheaper to compute."""
 
     direction: Float[Array, "n_data 3"] | None = None
+
+    def components(self, degrees: np.ndarray) -> list[tuple[Component, Any, Any]]:
+        if self.direction is None:
+            return [("value", self.radius**0, 1.0)]
+        (up, south, east), level = self.direction.T, -1 / (degrees + 1)
+        return [("value", up, 1.0), ("theta", south, level), ("phi", east, level)]
 
     def _green(self, index: Array, h: Array, f: Array, nodes: Array) -> Array:
         scale = h**2 / (4 * np.pi)

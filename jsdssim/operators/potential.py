@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,18 @@ from jsdssim.errors import InputError, warn_caller
 from jsdssim.geometry import Grid, unit_vectors
 from jsdssim.geometry.coverage import host_vectors
 from jsdssim.geometry.layouts import refined_weights
+from jsdssim.harmonics.legendre import columns, harmonic_rows
 from jsdssim.operators.base import Operator
 
 ALIASING_TOLERANCE = 0.02
 _PROBED_ENTRIES = 2**17
 
+Component = Literal["value", "theta", "phi"]
+"""A harmonic, or its slope per radian toward the south or the east."""
+
 
 class PotentialField(Operator):
-    """Data above a sphere of sources. A subclass gives the Green's function."""
+    """Data above a sphere of sources. A subclass gives the Green's function, and its harmonics."""
 
     grid: Grid
     lat: Float[Array, " n_data"]
@@ -48,6 +52,29 @@ class PotentialField(Operator):
 
         `h` is the grid's radius and `f` the distance from datum to node, over the datum's radius.
         """
+
+    @abc.abstractmethod
+    def components(self, degrees: np.ndarray) -> list[tuple[Component, Any, Any]]:
+        """The data as a sum of components, each with a weight by datum and a gain by degree.
+
+        Degree n also falls off as the grid's radius over the datum's, to the power n + 2.
+        """
+
+    @property
+    def has_harmonic_form(self) -> bool:
+        return (self.grid.kind != "from_points" or is_concrete(self.grid)) and self.grid.is_global
+
+    def harmonic_rows(self, index: Array, max_degree: int) -> Array:
+        lat, lon, degrees = self.lat[index], self.lon[index], columns(max_degree)[1]
+        decay = (self.grid.radius / self.radius[index])[:, None] ** (np.arange(max_degree + 1) + 2)
+        values, slope = jax.linearize(lambda a, b: harmonic_rows(a, b, max_degree).T, lat, lon)
+        zero, radian = jnp.zeros_like(lat), jnp.full_like(lat, np.degrees(1))
+        steps = {"theta": (-radian, zero), "phi": (zero, radian / jnp.cos(jnp.radians(lat)))}
+        rows = (
+            weight[index, None] * gain * (values if name == "value" else slope(*steps[name]))
+            for name, weight, gain in self.components(degrees)
+        )
+        return decay[:, degrees] * sum(rows, jnp.zeros(()))
 
     def rows(self, index: Array) -> Array:
         h = (self.grid.radius / self.radius[index])[:, None]

@@ -34,6 +34,14 @@ class Weighted(Operator):
     def rows(self, index: Array) -> Array:
         return self.factor[index, None] * self.operator.rows(index)
 
+    def harmonic_rows(self, index: Array, max_degree: int) -> Array | None:
+        rows = self.operator.harmonic_rows(index, max_degree)
+        return None if rows is None else self.factor[index, None] * rows
+
+    @property
+    def has_harmonic_form(self) -> bool:
+        return self.operator.has_harmonic_form
+
 
 @overload
 def weighted(operator: Operator | ArrayLike, factor: ArrayLike) -> Operator: ...

@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from jsdssim.engines import Engine
 from jsdssim.errors import InputError, NotPositiveDefiniteError
-from jsdssim.inference.conditioning import chosen_engine, held_out
+from jsdssim.inference.conditioning import EngineChoice, chosen_engine, held_out
 from jsdssim.inference.gaussian.problem import as_data_sets
 from jsdssim.model import Observations, Prior
 from jsdssim.validation.folds import Blocks, block_numbers, positions_of
@@ -23,7 +22,7 @@ def cross_validate(
     blocks: Blocks = None,
     neighbours: int | None = None,
     levels: Levels = LEVELS,
-    engine: Engine | None = None,
+    engine: EngineChoice = "auto",
 ) -> "xr.Dataset":
     """Predict each datum from the others by kriging, in closed form, and score the predictions.
 

@@ -24,6 +24,7 @@ OWN = {"__name__": "own_engine"}
 exec(examples.blocks(examples.ROOT / "docs/method/own-engine.md", "python")[0].text, OWN)
 ENGINES = {
     "Exact": (js.engines.Exact(), 1e-6),
+    "LowRank": (js.engines.LowRank(), 1e-5),
     "Neighbourhood": (js.engines.Neighbourhood(48), 1e-6),
     # This route steadies its weights with 1e-4 of the least noise variance.
     "Neighbourhood for many points": (js.engines.Neighbourhood(48), 1e-3),
@@ -52,6 +53,8 @@ QUICK = [
         "points between nodes, noise per datum, all terms, plain",
         "Iterative, Gaussian prior, spectral covariance, integral data, one noise level, "
         "no terms, float32",
+        "LowRank, Gaussian prior, spectral covariance, points between nodes, noise per datum, "
+        "no terms, plain",
         "Your own, Gaussian prior, anisotropy, points on nodes, censoring, no terms, plain",
     )
 ]
@@ -216,4 +219,4 @@ def test_every_cell_of_the_docs_is_tried_and_every_choice_has_one():
     assert choices - listed == {"no terms", "all terms", "plain"} and listed <= choices
     engines = js.engines.Engine.__subclasses__()
     ours = {engine.__name__ for engine in engines if engine.__module__.startswith("jsdssim")}
-    assert ours == {cell[0] for cell in combinations.CELLS} - {"Your own"}
+    assert ours - {"Auto"} == {cell[0] for cell in combinations.CELLS} - {"Your own"}

@@ -13,6 +13,7 @@ from jsdssim.engines import dense
 from jsdssim.engines.base import Engine, Evidence, HeldOut, Job, Kriged, Means, Solution
 from jsdssim.engines.compression import is_compressed, row_count
 from jsdssim.engines.diagnosis import Diagnosis
+from jsdssim.engines.exact import reduced
 from jsdssim.engines.exact.walk import factor_path, steps_of, walk
 from jsdssim.engines.linalg import cholesky
 from jsdssim.engines.problem import KrigingProblem
@@ -24,7 +25,7 @@ NO_NODE = -1
 
 
 class Exact(Engine):
-    """Krige each node from all data and all earlier nodes. This is the default engine.
+    """Krige each node from all data and all earlier nodes.
 
     Time grows with the cube of the numbers of nodes and of point data, and memory with the square.
     """
@@ -38,7 +39,7 @@ class Exact(Engine):
         return dense.means(problem, at_nodes, at_points)
 
     def evidence(self, problem: KrigingProblem) -> Evidence:
-        return dense.evidence(problem)
+        return reduced.evidence(problem)
 
     def held_out(self, problem: KrigingProblem, block: np.ndarray) -> HeldOut:
         return dense.held_out(problem, block)
@@ -85,6 +86,12 @@ class ExactSampler(PathSampler):
     leader: Int[Array, " n"]
 
     is_exact: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, covariance: Array, rounding: Array, jitter: float) -> "ExactSampler":
+        """`rounding` is the variance at each node that is lost in the covariance's errors."""
+        padding = rounding + 100 * jitter * abs(jnp.diag(covariance))
+        return cls(covariance, padding, _leaders(*jax.lax.stop_gradient((covariance, rounding))))
 
     def plan(self, route: Int[Array, " n"]) -> tuple[Array, Array]:
         drawn = self.leader == jnp.arange(route.size)
@@ -156,14 +163,13 @@ def _solve(problem: KrigingProblem) -> tuple:
 
     variance = jnp.diag(covariance)
     rounding = problem.jitter * prior_variance
-    padding = rounding + 100 * problem.jitter * abs(variance)
-    leader = _leaders(*jax.lax.stop_gradient((covariance, rounding)))
+    sampler = ExactSampler.of(covariance, rounding, problem.jitter)
+    padding, leader = sampler.padding, sampler.leader
     positive = jnp.all(variance >= -100 * rounding)
     if _comes_from_user(problem.covariance):
         padded = covariance + jnp.diag(jnp.where(padding > 0, padding, 1.0))
         positive &= jnp.isfinite(jnp.diag(cholesky(jax.lax.stop_gradient(padded)))).all()
     variance = jnp.where(leader == NO_NODE, 0.0, variance)
-    sampler = ExactSampler(covariance, padding, leader)
     return gram, jnp.where(positive, fields, jnp.nan), variance, prior_variance, factored, sampler
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from jsdssim.engines.linalg import cholesky
@@ -39,6 +39,11 @@ def factor_path(
     diagonal = jnp.where(active, padding[nodes], 1.0)
     # LAPACK stores by columns, so that neither transpose copies.
     return cholesky((masked + jnp.eye(nodes.size) * diagonal).T).T
+
+
+def padded_factor(factor: Float[Array, "n n"]) -> Float[Array, "padded padded"]:
+    """Any Lᵀ, filled up as `factor_path` does."""
+    return block_diag(factor, jnp.eye(-len(factor) % -(-len(factor) // _BLOCK)))
 
 
 def walk(

@@ -13,27 +13,11 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
-from jsdssim.engines.iterative.functionals import Functional
+from jsdssim.engines.functionals import Functional, reach, sensitivity
 
-_HEIGHT_BINS = 64
 _BLOCK = 2**16
 _FINEST = 1e-28  # As a share of the signal's power: rounding is as large.
 _FAINTEST = 1e-20  # A degree whose power reaches the data so much weaker than another's is lost.
-
-
-def _sensitivity(functional: Functional) -> Float[np.ndarray, " degree"]:
-    """The variance of a datum of unit weight at the lowest radius, per unit of degree variance."""
-    n = np.arange(functional.gain.size)
-    return functional.gain**2 * (1 if functional.component == "value" else n * (n + 1) / 2)
-
-
-def reach(functional: Functional, precision: np.ndarray) -> Float[np.ndarray, " degree"]:
-    """The squared signal-to-noise ratio, summed over the data, per unit of degree variance."""
-    level = np.log(functional.height)
-    step = max(level.max(), 1e-9) / _HEIGHT_BINS
-    mass = np.bincount((level / step).astype(int), precision * functional.weight**2)
-    decay = np.exp(-2 * np.outer(np.arange(functional.gain.size) + 2, step * np.arange(mass.size)))
-    return _sensitivity(functional) * (decay @ mass)
 
 
 def assumed_variance(
@@ -108,7 +92,7 @@ def radial_channels(
     shells = chebyshev.chebpts1(int(14 + 6 * np.sqrt(span * exponent[-1])))
     decay = np.exp(-np.outer(exponent, low + span * (shells + 1) / 2))
     # Errors peak at the ends of the span, at about twice their mean square.
-    scale = _sensitivity(functional) * (2 / shells.size) * (precision @ functional.weight**2)
+    scale = sensitivity(functional) * (2 / shells.size) * (precision @ functional.weight**2)
     weighted = np.sqrt(scale * variance[: scale.size])[:, None] * decay
     _, sizes, shapes = np.linalg.svd(weighted, full_matrices=False)
     basis = shapes[: max(np.sum(np.cumsum(sizes[::-1] ** 2) > allowed), 1)].T

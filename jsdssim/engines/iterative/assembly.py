@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jsdssim._checks.arrays import constant, is_concrete
+from jsdssim._checks.arrays import constant, is_concrete, readable
 from jsdssim._runtime.compiling import quick_jit
 from jsdssim._runtime.host import require_host_memory
-from jsdssim.engines.iterative import accuracy, functionals
-from jsdssim.engines.iterative.spectrum import cross_spectrum, spectral_root
+from jsdssim.engines import functionals
+from jsdssim.engines.iterative import accuracy
 from jsdssim.engines.iterative.synthesis import Synthesis
 from jsdssim.engines.iterative.system import Design, System, precision_of
 from jsdssim.engines.problem import IntegralData, KrigingProblem, PointData
+from jsdssim.engines.spectra import cross_spectrum, spectral_root
 from jsdssim.errors import UnsupportedError
 from jsdssim.noise import Noise
 from jsdssim.operators.base import warn_if_aliased
@@ -100,8 +101,8 @@ def _root_and_variance(covariance: object) -> tuple[Array, Array]:
 
 def _value_of(array: Array) -> np.ndarray | None:
     """Its value on the host. `grad` alone leaves that readable, but `jit` and `vmap` do not."""
-    array = array if is_concrete(array) else jax.lax.stop_gradient(array)
-    return np.asarray(array) if is_concrete(array) else None
+    known = readable(array)
+    return None if known is None else np.asarray(known)
 
 
 def _functionals(data: PointData | IntegralData, max_degree: int) -> list[functionals.Functional]:

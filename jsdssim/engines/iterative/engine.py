@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jsdssim._checks.arrays import as_count, as_fields, is_concrete
 from jsdssim.covariance import Covariance, Spectral
+from jsdssim.engines import functionals
 from jsdssim.engines.base import Engine, Evidence, Job, Solution, Task, no_table
 from jsdssim.engines.iterative import accuracy
 from jsdssim.engines.iterative.assembly import Preconditioning, Settings, assemble
@@ -21,10 +22,10 @@ from jsdssim.engines.iterative.solution import (
     not_converged,
     solve_columns,
 )
-from jsdssim.engines.iterative.spectrum import cross_spectrum
 from jsdssim.engines.iterative.system import System
 from jsdssim.engines.problem import KrigingProblem
-from jsdssim.errors import InputError
+from jsdssim.engines.spectra import cross_spectrum, last_degrees
+from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Sites
 from jsdssim.operators import Operator, as_operator
 
@@ -139,6 +140,20 @@ class Iterative(Engine):
         if task.has_table:
             raise no_table(self)
         return self
+
+    def suits(self, problem: KrigingProblem, task: Task) -> bool:
+        """Whether it can do this task."""
+        if task.has_table or task.on_nodes or task.job == "held_out":
+            return False
+        if any(data.noise.has_exact for data in problem.sets):
+            return False
+        try:
+            for data in problem.integral:
+                functionals.of_operator(data.operator, 1)
+        except UnsupportedError:
+            return False
+        places = problem.nodes, None if problem.points is None else problem.points.sites
+        return is_concrete(places) and last_degrees(problem.covariance) is not None
 
     def affordable(self, derived: Covariance, given: Covariance) -> Covariance:
         """`derived` without the long, faint tail that it has past the spectrum of `given`."""

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jsdssim._checks.arrays import is_concrete
-from jsdssim.engines.iterative import functionals
+from jsdssim.engines import functionals
 from jsdssim.engines.iterative.synthesis import Synthesis
 from jsdssim.geometry import Grid, Sites
 from jsdssim.geometry.layouts import ring_counts

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jsdssim.engines.iterative import functionals
+from jsdssim.engines import functionals
 from jsdssim.engines.iterative.spectrum import with_degree
 from jsdssim.engines.iterative.synthesis import Synthesis
 from jsdssim.engines.iterative.system import in_groups

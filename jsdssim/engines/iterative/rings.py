@@ -6,7 +6,6 @@ any rings, past the poles too, and each wave can be given a factor on the way.
 """
 
 from functools import partial
-from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jsdssim.harmonics.legendre import legendre
+from jsdssim.operators.potential import Component
 
-Component = Literal["value", "theta", "phi"]
 """A field itself, its derivative in colatitude, or that in longitude over sin θ."""
 
 

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, Int
 
 from jsdssim._checks.arrays import constant
 from jsdssim._runtime.host import require_host_memory
+from jsdssim.engines.functionals import Functional, reach
 from jsdssim.engines.iterative import accuracy, rings
-from jsdssim.engines.iterative.functionals import Functional
 from jsdssim.engines.iterative.kernel import Kernel
 from jsdssim.engines.iterative.spectrum import with_degree
 from jsdssim.engines.iterative.tiles import Tiles, Tiling, first_cells
@@ -111,7 +111,7 @@ class Synthesis(eqx.Module):
         functionals = [functional for functional in functionals if functional.weight.any()]
         if not functionals:
             return cls((), constant(1.0), precision.size)
-        reaches = np.array([accuracy.reach(functional, precision) for functional in functionals])
+        reaches = np.array([reach(functional, precision) for functional in functionals])
         signals = reaches * variance.T[[functional.layer for functional in functionals]]
         determined = accuracy.determined(functionals, signals.sum(axis=0))
         share = signals.sum() / observed if observed > signals.sum() > 0 else 1.0

@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jsdssim._checks.arrays import as_count
-from jsdssim.engines import dense
-from jsdssim.engines.base import Engine, Evidence, HeldOut, Job, Solution
+from jsdssim.engines import dense, quadrature
+from jsdssim.engines.base import Engine, Evidence, HeldOut, Job, Solution, Task
+from jsdssim.engines.low_rank import LowRank
 from jsdssim.engines.neighbourhood import likelihood
 from jsdssim.engines.neighbourhood.solution import (
     NeighbourhoodSolution,
@@ -16,12 +17,17 @@ from jsdssim.engines.neighbourhood.solution import (
     needs_matrix,
 )
 from jsdssim.engines.problem import KrigingProblem
+from jsdssim.engines.spectra import last_degrees
 from jsdssim.errors import UnsupportedError
 from jsdssim.geometry import Sites
+
+_MOST_HELD_OUT = 8000  # Blocks are left out by a matrix of all data there.
 
 
 class Neighbourhood(Engine):
     """Krige each node from its nearest earlier nodes, at a cost linear in nodes and point data.
+
+    A prior of low rank goes to `LowRank` instead.
 
     Parameters
     ----------
@@ -76,6 +82,28 @@ class Neighbourhood(Engine):
             )
             return floats + walks * 2 * n_nodes * problem.n_points, remedy
         return floats, "Use fewer neighbours or a coarser grid."
+
+    def chosen_for(self, problem: KrigingProblem, task: Task) -> Engine:
+        """Under a prior of low rank, near nodes do not screen far ones. Its own engine is exact."""
+        is_cut = self.neighbours < problem.nodes.size + problem.n_points
+        if not (is_cut or quadrature.has_form(problem)) or problem.covariance.nodes_only:
+            return self
+        if (
+            task.job != "condition"
+            and not problem.integral
+            and has_few_points(problem, self.neighbours)
+        ):
+            return self
+        found = LowRank().prepared(problem, task)
+        if found is None or (task.job == "held_out" and problem.n_points > _MOST_HELD_OUT):
+            return self
+        is_singular = (found.rank or 0) < problem.nodes.size + problem.n_points
+        is_exact = not found.uses_quadrature and quadrature.holds_prior(problem)
+        return (
+            found
+            if is_exact or (is_cut and (is_singular or last_degrees(problem.covariance) is None))
+            else self
+        )
 
     def _fields_at(self, solution: NeighbourhoodSolution, sites: Sites) -> Array:
         return solution.fields_at(sites)

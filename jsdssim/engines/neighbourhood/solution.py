@@ -28,13 +28,14 @@ from jsdssim.engines.neighbourhood.point_kriging import (
     PointKriging,
 )
 from jsdssim.engines.neighbourhood.sampler import NeighbourhoodSampler, WalkCovariance, fixed_path
-from jsdssim.engines.neighbourhood.smoothness import is_smooth, take_sites
 from jsdssim.engines.neighbourhood.sweep import Plan, as_given, sweep
 from jsdssim.engines.problem import KrigingProblem, prior_variance
 from jsdssim.engines.reduction import Reduced, reduce
+from jsdssim.engines.smoothness import is_smooth
 from jsdssim.engines.warped import DenseFitter, Fitter, WarpedData
 from jsdssim.errors import ConvergenceError, InputError
 from jsdssim.geometry import Sites
+from jsdssim.geometry.sites import take_sites
 
 _EXACT_VARIANCE_UP_TO = 4096
 _PROBES = 256

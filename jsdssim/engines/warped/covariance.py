@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jsdssim._checks.arrays import is_concrete
+from jsdssim.engines.linalg import hartley
 
 _ROUNDING = 1e-11  # In prior variances.
 _STRIP_ROWS, _MOST_STRIPS = 200, 4
@@ -104,5 +105,6 @@ def _by_waves(first: Float[np.ndarray, "ring ring lon"]) -> RingCovariance:
     steps = np.arange(first.shape[2])
     phases = 2 * np.pi / steps.size * np.outer(steps, steps)
     variances, modes = np.linalg.eigh(np.moveaxis(first @ np.cos(phases), 2, 0))
-    hartley = (np.cos(phases) + np.sin(phases)) / np.sqrt(steps.size)
-    return RingCovariance(*jax.device_put((hartley, modes * np.sqrt(variances.clip(0))[:, None])))
+    return RingCovariance(
+        *jax.device_put((hartley(steps.size), modes * np.sqrt(variances.clip(0))[:, None]))
+    )

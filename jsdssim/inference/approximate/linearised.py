@@ -17,6 +17,7 @@ from jsdssim.inference.approximate.misfits import Misfit, State
 from jsdssim.inference.approximate.optimum import Objective, States
 from jsdssim.inference.approximate.pseudo_data import Approximation
 from jsdssim.inference.gaussian.kriging import KrigedPosterior, krige
+from jsdssim.inference.gaussian.outline import warn_of_quadrature
 from jsdssim.inference.posterior import Posterior
 from jsdssim.inference.sampling.simulation import simulate
 from jsdssim.model import Observations, Prior
@@ -67,6 +68,7 @@ def condition_at_optimum(
     progress: Progress,
 ) -> LinearisedPosterior:
     found = Approximation.of(prior, observations, engine, jitter, progress=progress)
+    warn_of_quadrature(engine, prior, tuple(found.sets[i] for i in found.objective.misfits), jitter)
     kriged = krige(prior, found.sets, engine, jitter)
     parts = {field.name: getattr(kriged, field.name) for field in dataclasses.fields(kriged)}
     parts |= {"observations": observations, "linearised": found.sets, "steps": found.steps}

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jsdssim._checks.arrays import is_concrete
+from jsdssim._checks.arrays import readable
 from jsdssim._runtime.compiling import iterate
 from jsdssim.engines import Engine, Exact, Neighbourhood
 from jsdssim.inference.gaussian.held_out import left_out
@@ -133,5 +133,4 @@ def _cavity(errors: Array, deviations: Array, rows: Array, now: PseudoData) -> C
 
 def is_readable(*trees: Any) -> bool:
     """Whether values can be read on the host, as under `grad` but not under `jit`."""
-    arrays = eqx.filter((trees, jnp.zeros(())), eqx.is_array)
-    return is_concrete(arrays) or is_concrete(jax.lax.stop_gradient(arrays))
+    return readable((trees, jnp.zeros(()))) is not None

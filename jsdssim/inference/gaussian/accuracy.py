@@ -17,6 +17,8 @@ FAR = 0.3
 _FAR_SPREAD = 0.2
 
 _QUICK_NODES = 64
+# What the automatic engine holds to: 0.1 and 10 %, less a margin for the measurement's own error.
+_NEAR, _NEAR_SPREAD = 0.07, 0.07
 
 
 class EngineError(NamedTuple):
@@ -46,9 +48,12 @@ class EngineError(NamedTuple):
     @property
     def warning(self) -> str | None:
         """What to tell the user if the mean is off by 0.3 or a deviation by 20 %, and else None."""
+        is_far = self.mean > FAR or max(self.deviation, self.realizations) > _FAR_SPREAD
+        return self._described if is_far else None
+
+    @property
+    def _described(self) -> str:
         spread = max(self.deviation, self.realizations)
-        if self.mean <= FAR and spread <= _FAR_SPREAD:
-            return None
         return (
             f"The engine is far from exact kriging: its mean is about {self.mean:.2f} posterior "
             f"standard deviations off (rms), and its standard deviations {spread:.0%}. "
@@ -76,12 +81,25 @@ def engine_error(posterior: Posterior, n_nodes: int = 200) -> EngineError:
     return _measure(kriged, as_count("n_nodes", n_nodes), draws=True)
 
 
-def warn_if_far(posterior: Posterior) -> None:
-    """Check a posterior whose engine can do that at little cost."""
+def is_near(posterior: Posterior) -> bool:
+    """Whether a posterior is measured to be as near to exact kriging as `engines.Auto` promises."""
     kriged = _kriged(posterior)
-    if kriged is None or not kriged._solution.diagnosis().doubts_moments:
+    if kriged is None or not is_concrete(kriged, jnp.zeros(())):
+        return True
+    error = kriged._once("error", lambda: _measure(kriged, _QUICK_NODES, True))
+    return error.mean <= _NEAR and max(error.deviation, error.realizations) <= _NEAR_SPREAD
+
+
+def warn_if_far(posterior: Posterior, is_promised: bool = False) -> None:
+    """Check a posterior whose engine can do that cheaply, or that was promised to be near."""
+    kriged = _kriged(posterior)
+    if kriged is None or not is_concrete(kriged, jnp.zeros(())):
         return
-    if is_concrete(kriged, jnp.zeros(())) and (
+    if is_promised:
+        error = kriged._once("error", lambda: _measure(kriged, _QUICK_NODES, True))
+        if error.mean > 0.1 or max(error.deviation, error.realizations) > 0.1:
+            warn_caller(error._described)
+    elif kriged._solution.diagnosis().doubts_moments and (
         text := _measure(kriged, _QUICK_NODES, False).warning
     ):
         warn_caller(text)

@@ -47,7 +47,11 @@ class KrigedPosterior(Posterior):
 
     @property
     def variance(self) -> Float[Array, " n"]:
-        return self._remembered("variance", lambda: _plus(self._solution.variance(), self._spread))
+        return self._remembered("variance", lambda: _plus(self._simple_variance, self._spread))
+
+    @property
+    def _simple_variance(self) -> Float[Array, " n"]:
+        return self._once("simple variance", self._solution.variance)
 
     @property
     def covariance(self) -> Float[Array, "n n"]:
@@ -69,6 +73,13 @@ class KrigedPosterior(Posterior):
 
     @property
     def _has_path(self) -> bool:
+        sampler = self._solution.path_sampler()
+        return sampler is not None and not (
+            sampler.only_for_tables and self.prior.node_table is None
+        )
+
+    @property
+    def _takes_path(self) -> bool:
         return self._solution.path_sampler() is not None
 
     @property
@@ -108,7 +119,7 @@ class KrigedPosterior(Posterior):
             for_terms, keys = jax.vmap(jax.random.split, out_axes=1)(keys)
             shape = self._spread.shape[1:]
             centres += self._spread @ jax.vmap(lambda k: jax.random.normal(k, shape))(for_terms).T
-        if self._has_path:
+        if self._takes_path:
             return (centres + self._sampler.walk(plan, keys, centres, table)).T, {}
         departures, status = self._solution.draw(keys)
         return centres.T + departures, status or {}

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jsdssim._checks.arrays import array_module, constant, on_device
-from jsdssim.engines import Engine
+from jsdssim.engines import Engine, quadrature
 from jsdssim.engines.base import Task
 from jsdssim.engines.problem import IntegralData, KrigingProblem, PointData
 from jsdssim.geometry import Sites
@@ -15,17 +15,30 @@ from jsdssim.operators import NonLinear
 def chosen_for(
     engine: Engine, prior: Prior, observations: tuple[Observations, ...], jitter: float, task: Task
 ) -> Engine:
-    """The engine to use, from an outline of the problem that costs little.
+    """The engine to use. A grid that is too coarse for the data's noise is warned of."""
+    if type(engine).chosen_for is not Engine.chosen_for:
+        engine = engine.chosen_for(_outline(prior, observations, jitter), task)
+    warn_of_quadrature(engine, prior, observations, jitter)
+    return engine
 
-    In it, no point lies on a node, the one column holds the values, and noise that is not known
-    before an iteration is NaN.
+
+def warn_of_quadrature(
+    engine: Engine, prior: Prior, observations: tuple[Observations, ...], jitter: float
+) -> None:
+    integral = tuple(x for x in observations if x.is_linear_gaussian and x.operator.shape[1])
+    if integral:
+        quadrature.warn_if_coarse(_outline(prior, integral, jitter), engine.uses_quadrature)
+
+
+def _outline(prior: Prior, observations: tuple[Observations, ...], jitter: float) -> KrigingProblem:
+    """In it, no point lies on a node, and the one column holds the values.
+
+    Those and their noise are NaN if they are not known before an iteration.
     """
-    if type(engine).chosen_for is Engine.chosen_for:
-        return engine
     points: list[tuple] = []
     integral: list[tuple] = []
     for data in (data for data in observations if data.size):
-        is_known = data.is_linear and not data._is_matched
+        is_known = data.is_linear_gaussian
         links = data.operator.parts if isinstance(data.operator, NonLinear) else [data.operator]
         for link in links:
             to, unknown = prior._resolved(link, on_nodes=False)[0], np.full(link.shape[0], np.nan)
@@ -39,5 +52,4 @@ def chosen_for(
         column = on_device(array_module(columns).vstack(columns))
         joint = PointData(Sites.join(*sites), joined(noises), column)
     layout, sets = prior._layout, tuple(IntegralData(*parts) for parts in integral)
-    outline = KrigingProblem(layout, layout.sites, prior.covariance, joint, sets, 1, jitter)
-    return engine.chosen_for(outline, task)
+    return KrigingProblem(layout, layout.sites, prior.covariance, joint, sets, 1, jitter)

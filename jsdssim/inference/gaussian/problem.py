@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jsdssim._checks.arrays import array_module, constant, is_concrete, on_device, require_float64
+from jsdssim._runtime.compiling import eagerly
 from jsdssim._runtime.memory import require_memory
 from jsdssim._runtime.programs import make_room_for_programs
 from jsdssim.engines import Engine
@@ -115,7 +116,7 @@ class Problem(eqx.Module):
                 valid = valid & agree
         if rows.design.shape[1]:
             root, log_prior = _prior_of_terms(prior, links, trend)
-            basis, columns = Basis.of(*on_device(rows), root)
+            basis, columns = eagerly(Basis.of, *on_device(rows), root)
         else:
             basis, columns, log_prior = Basis.empty(), rows.residual[:, None], 0.0
         spoiled = None if is_concrete(valid) else jax.numpy.where(valid, 0.0, np.nan)
@@ -259,13 +260,15 @@ def _rows(
             probes = xp.broadcast_to(abs(xp.asarray(trend)).mean(axis=0), own.shape)
         else:
             expected, own, probes = _through(to, mean, trend, engine)
-        xp = array_module(data.values, data.noise, data.nuisance, expected, own, probes)
+        xp = array_module(data.values, data.nuisance, expected, own, probes)
         before = sum(width for other, width in widths.items() if other < number)
         nuisance = np.zeros((data.size, 0)) if data.nuisance is None else data.nuisance
         after = n_terms - n_trend - before - nuisance.shape[1]
         design = xp.hstack([own, xp.pad(nuisance, ((0, 0), (before, after)))])
         residual = xp.subtract(data.values, expected)
-        square = xp.mean(residual**2) + xp.asarray(data.noise_variance).min() if n_terms else 1.0
+        # Any units give the same results, so traced noise is left out of them.
+        least = np.min(np.asarray(data.noise_variance)) if is_concrete(data.noise) else 0.0
+        square = xp.mean(residual**2) + least if n_terms else 1.0
         units = xp.full(data.size, xp.sqrt(xp.where(square > 0, square, 1.0)))
         parts.append(
             _Rows(design, residual, units, xp.pad(probes, ((0, 0), (0, n_terms - n_trend))))
@@ -280,7 +283,9 @@ def _through(operator: Operator, mean: Array, trend: Array, engine: Engine) -> t
         return np.zeros(n_data), np.zeros((n_data, 0)), np.zeros((n_data, 0))
     xp = array_module(mean, trend)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (mean.size, 1))
-    data = engine.predict(operator, xp.column_stack([mean, trend, signs * xp.asarray(trend)]).T)
+    data = eagerly(
+        engine.predict, operator, xp.column_stack([mean, trend, signs * xp.asarray(trend)]).T
+    )
     data = array_module(data).asarray(data).T
     return data[:, 0], data[:, 1 : 1 + n_trend], data[:, 1 + n_trend :]
 

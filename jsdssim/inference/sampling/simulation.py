@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, DTypeLike, Float, Key
 
 from jsdssim._checks.arrays import as_count, as_fields, is_concrete, require_float64
 from jsdssim._checks.limits import check_limit
+from jsdssim._runtime.batching import few_keys_at_once
 from jsdssim._runtime.memory import default_device, require_memory
 from jsdssim._runtime.programs import make_room_for_programs
 from jsdssim.errors import ConvergenceError, InputError
@@ -47,17 +48,20 @@ def sample(
     """One realization on its own random path, or on the `path` given.
 
     It is pure, and works under `jit`, `vmap` and `grad`. It is the first realization that
-    `simulate` gives for the same key.
+    `simulate` gives for the same key. Under `vmap`, so few keys are taken at a time that memory
+    stays bounded.
     """
     key = _as_key(key, posterior)
-    if path is None:
-        route = random_routes(key, np.array(0), posterior)
-    elif posterior._has_path:
-        route = posterior.route(as_path(path, posterior.size))
-    else:
+    if path is not None and not posterior._takes_path:
         raise InputError("This posterior draws all nodes at once, along no path. Leave path= out.")
-    draw = _sample if posterior._draws_on_host else _compiled_sample
-    return posterior._finite(draw(posterior, route, key))
+    route = None if path is None else posterior.route(as_path(path, posterior.size))
+    if route is None and (is_concrete(key) or posterior._draws_on_host):
+        route = random_routes(key, np.array(0), posterior)
+    if posterior._draws_on_host:
+        return posterior._finite(_sample(key, (posterior, route)))
+    floats = posterior.floats_per_plan + posterior.floats_per_realization
+    at_once = max(MemoryBudget.on([default_device()], threads=False).dispatch // floats, 1)
+    return posterior._finite(_compiled_sample(key, (posterior, route), at_once))
 
 
 def simulate(
@@ -242,11 +246,18 @@ def _realize(
     return fields.astype(dtype), status
 
 
-def _sample(posterior: Posterior, route: Any, key: Array) -> Array:
+def _sample(key: Array, given: tuple[Posterior, Any]) -> Array:
+    posterior, route = given
+    route = random_routes(key, np.array(0), posterior) if route is None else route
     return posterior.realize(posterior.plan(route), value_keys(key, jnp.zeros(1, int)))[0]
 
 
-_compiled_sample = eqx.filter_jit(_sample)
+@eqx.filter_jit
+def _compiled_sample(key: Array, given: tuple[Posterior, Any], at_once: int) -> Array:
+    # Keys that share a path share its plan, too, which a loop would make again for each.
+    if given[1] is not None:
+        return _sample(key, given)
+    return few_keys_at_once(_sample, key, given, at_once)
 
 
 @eqx.filter_jit

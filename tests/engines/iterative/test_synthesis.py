@@ -5,7 +5,8 @@ import pytest
 from iterative_cases import DEGREE, GRID, coefficients, field, places, vectors
 
 import jsdssim as js
-from jsdssim.engines.iterative import determinant, functionals
+from jsdssim.engines import functionals
+from jsdssim.engines.iterative import determinant
 from jsdssim.engines.iterative.synthesis import Synthesis
 
 VARIANCE = (100.0 / (1 + np.arange(DEGREE + 1)))[:, None]

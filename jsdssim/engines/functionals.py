@@ -2,20 +2,20 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from jsdssim._checks.arrays import is_concrete
-from jsdssim.engines.iterative.rings import Component
 from jsdssim.errors import UnsupportedError
 from jsdssim.geometry import Grid, Sites
 from jsdssim.operators.base import Operator, Subset
 from jsdssim.operators.combinations import Sum
-from jsdssim.operators.gravity import GRAVITATIONAL_CONSTANT, GravityAttraction, GravityPotential
 from jsdssim.operators.layers import Blind, Stack
-from jsdssim.operators.magnetics import Magnetic
-from jsdssim.operators.potential import PotentialField
+from jsdssim.operators.potential import Component, PotentialField
 from jsdssim.operators.weighting import Weighted
+
+_HEIGHT_BINS = 64
 
 
 class Functional(NamedTuple):
@@ -68,7 +68,7 @@ def of_operator(operator: Operator, max_degree: int, layer: int = 0) -> list[Fun
             _require_known(operator.factor)
             inner = of_operator(operator.operator, max_degree, layer)
             return [r._replace(weight=r.weight * np.asarray(operator.factor)) for r in inner]
-        case PotentialField() if type(operator) in (Magnetic, GravityPotential, GravityAttraction):
+        case PotentialField():
             return _of_potential_field(operator, max_degree, layer)
     raise UnsupportedError(
         "The iterative engine takes point data, and data from operators.magnetic, "
@@ -85,19 +85,9 @@ def _of_potential_field(operator: PotentialField, max_degree: int, layer: int) -
             "sphere, but this grid covers only a region. Use a global grid, or another engine."
         )
     lat, lon, radius = (np.asarray(x) for x in (operator.lat, operator.lon, operator.radius))
-    n, lowest, ones = np.arange(max_degree + 1), radius.min(), np.ones(radius.size)
+    n, lowest = np.arange(max_degree + 1), radius.min()
     decay = (float(operator.grid.radius) / lowest) ** (n + 2.0)
-    sheet = 4 * np.pi * GRAVITATIONAL_CONSTANT / (2 * n + 1)
-    parts: list[tuple[Component, np.ndarray, np.ndarray | float]]
-    if isinstance(operator, GravityPotential):
-        parts = [("value", 1000 * radius, sheet)]
-    elif isinstance(operator, GravityAttraction):
-        parts = [("value", ones, (n + 1) * sheet)]
-    elif isinstance(operator, Magnetic) and operator.direction is not None:
-        up, south, east = np.asarray(operator.direction).T
-        parts = [("value", up, 1.0), ("theta", south, -1 / (n + 1)), ("phi", east, -1 / (n + 1))]
-    else:
-        parts = [("value", ones, 1.0)]
+    parts = jax.tree.map(np.asarray, operator).components(n)
     return [
         Functional(component, layer, lat, lon, radius / lowest, weight, gain * decay)
         for component, weight, gain in parts
@@ -125,3 +115,18 @@ def layers_of(operator: Operator) -> list[tuple[Grid | None, int]]:
         case Weighted():
             return layers_of(operator.operator)
     return [(operator.grid if isinstance(operator, PotentialField) else None, operator.shape[1])]
+
+
+def sensitivity(functional: Functional) -> Float[np.ndarray, " degree"]:
+    """The variance of a datum of unit weight at the lowest radius, per unit of degree variance."""
+    n = np.arange(functional.gain.size)
+    return functional.gain**2 * (1 if functional.component == "value" else n * (n + 1) / 2)
+
+
+def reach(functional: Functional, precision: np.ndarray) -> Float[np.ndarray, " degree"]:
+    """The squared signal-to-noise ratio, summed over the data, per unit of degree variance."""
+    level = np.log(functional.height)
+    step = max(level.max(), 1e-9) / _HEIGHT_BINS
+    mass = np.bincount((level / step).astype(int), precision * functional.weight**2)
+    decay = np.exp(-2 * np.outer(np.arange(functional.gain.size) + 2, step * np.arange(mass.size)))
+    return sensitivity(functional) * (decay @ mass)

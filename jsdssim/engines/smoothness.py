@@ -1,15 +1,13 @@
 """Whether a covariance is so smooth on a grid that near nodes may not screen far ones."""
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
-from jsdssim._checks.arrays import constant
-from jsdssim._runtime.compiling import quick_jit
+from jsdssim._runtime.compiling import eagerly, quick_jit
 from jsdssim.covariance import Covariance
-from jsdssim.engines.neighbourhood.search import positions_of
 from jsdssim.engines.problem import KrigingProblem
 from jsdssim.geometry import Sites
+from jsdssim.geometry.sites import take_sites
 
 _PATCHES, _NODES = 8, 30
 _NEARLY_SINGULAR = 1e-4
@@ -17,7 +15,12 @@ _NEARLY_SINGULAR = 1e-4
 
 def is_smooth(problem: KrigingProblem) -> bool:
     """Whether the covariance matrices of small patches of nodes are often nearly singular."""
-    positions = np.asarray(positions_of(problem, problem.nodes))
+    return least_variance_share(problem) < _NEARLY_SINGULAR
+
+
+def least_variance_share(problem: KrigingProblem) -> float:
+    """Over patches of nodes, the lower quartile of their least eigenvalue over their mean one."""
+    positions = np.column_stack([problem.nodes.xyz, 3.0 * np.asarray(problem.nodes.layer)])
     size = min(_NODES, len(positions))
     patches = np.array(
         [
@@ -26,13 +29,8 @@ def is_smooth(problem: KrigingProblem) -> bool:
         ]
     )
     sites = take_sites(problem.nodes, patches)
-    variances = np.linalg.eigvalsh(np.asarray(_matrices(problem.covariance, sites)))
-    return bool(np.mean(variances[:, 0] < _NEARLY_SINGULAR * variances.mean(axis=1)) >= 0.25)
-
-
-def take_sites(sites: Sites, numbers: np.ndarray) -> Sites:
-    """`sites[numbers]` on the host, which compiles nothing."""
-    return jax.tree.map(lambda leaf: constant(np.asarray(leaf)[numbers]), sites)
+    variances = np.linalg.eigvalsh(np.nan_to_num(eagerly(_matrices, problem.covariance, sites)))
+    return float(np.sort(variances[:, 0] / variances.mean(axis=1).clip(1e-300))[_PATCHES // 4 - 1])
 
 
 @quick_jit
