@@ -147,11 +147,13 @@ def build_observations(
         values = factor * values
         noise = noise * (np.outer(factor, factor) if noise.ndim == 2 else abs(factor))
         nuisance = None if nuisance is None else factor[:, None] * nuisance
-    if (freedom := section.degrees_of_freedom) is None:
-        return Observations(operator, values, noise, nuisance=nuisance, start=start)
+    with located("nuisance_deviation"):
+        deviation = kinds.build_argument("", section.nuisance_deviation, scope)
     with located("noise"):
-        tails = StudentT(noise, freedom)
-    return Observations(operator, values, tails, nuisance=nuisance, start=start)
+        freedom = section.degrees_of_freedom
+        errors = noise if freedom is None else StudentT(noise, freedom)
+    options: dict[str, Any] = {"nuisance": nuisance, "nuisance_deviation": deviation, "start": start}
+    return Observations(operator, values, errors, **options)
 
 
 def _nuisance(section: ObservationSection, records: Records, count: int) -> np.ndarray | None:

@@ -325,6 +325,7 @@ class ObservationSection(TableFile):
         | None
     ) = None
     nuisance: Nuisance | None = None
+    nuisance_deviation: Array = None
     hold_out: Annotated[float, Field(ge=0, le=1)] = 0.0
 
     @classmethod
@@ -375,6 +376,8 @@ class ObservationSection(TableFile):
         for key, reason in self.rules.refused.items():
             if getattr(self, key) != type(self).model_fields[key].default:
                 raise ConfigError(reason)
+        if self.nuisance_deviation is not None and self.nuisance is None:
+            raise ConfigError("nuisance_deviation is a prior for the terms of the key 'nuisance'.")
         if self.start is not None and self.link is None and self.rules.is_linear:
             raise ConfigError("start is for non-linear data, but these are linear.")
         return self

@@ -141,10 +141,15 @@ class _Comparison:
         lengths = np.linalg.norm(self._whitened(columns.T), axis=1)
         columns, root = columns / np.where(lengths > 0, lengths, 1), np.ones(left.size)
         design, white = self._whitened(columns.T), self._whitened(left[None])[0]
+        prior = np.zeros((lengths.size, 0))  # As further data, which say that each term is 0.
+        if (deviation := self.data.nuisance_deviation) is not None:
+            prior = np.diag(1 / (np.asarray(deviation) * np.where(lengths > 0, lengths, 1)))
         for _ in range(1 if self.data.degrees_of_freedom is None else _REWEIGHTINGS):
-            estimator = root[:, None] * np.linalg.pinv(design * root, rtol=1e-12)
+            inverse = np.linalg.pinv(np.hstack([design * root, prior]), rtol=1e-12)
+            estimator = root[:, None] * inverse[: left.size]
             root = np.sqrt(self._weights(white - white @ estimator @ design))
-        self.freedom -= round(np.einsum("pd,dp->d", design, estimator)[~self.exact].sum())
+        used = np.einsum("pd,dp->d", design, estimator)[~self.exact].sum()
+        self.freedom -= round(used) if deviation is None else used
         return columns, estimator
 
     def _weights(self, white: np.ndarray) -> Any:

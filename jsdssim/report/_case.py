@@ -83,6 +83,7 @@ def _data(data: Observations) -> str:
         )
     if data.nuisance is not None:
         text += f", and {data.nuisance.shape[1]} nuisance terms"
+        text += " with a Gaussian prior" * (data.nuisance_deviation is not None)
     return f"{text}."
 
 

@@ -14,6 +14,7 @@ from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Grid, unit_vectors
 from jsdssim.geometry.sites import OFF_NODE, first_at_place, node_at
 from jsdssim.inference import condition, simulate
+from jsdssim.inference.approximate.misfits import nuisance_at
 from jsdssim.inference.conditioning import chosen_engine
 from jsdssim.inference.forward import Forward
 from jsdssim.inference.sampling.paths import PerPath
@@ -58,7 +59,7 @@ def calibrate(
         As in `simulate`. By default each ensemble has one path.
     truth
         The prior that the truths come from, on the same grid; by default `prior`. Give another to
-        see what a wrong prior costs. Unknown trend and nuisance amplitudes are 0 in the truths.
+        see what a wrong prior costs. Amplitudes with a flat prior are 0 in the truths.
     engine, neighbours
         As in `condition`.
     levels
@@ -78,7 +79,8 @@ def calibrate(
     n_truths = as_count("n_truths", n_truths, least=2)
     count, levels = as_count("n_realizations", n_realizations, least=2), as_levels(levels)
     engine = chosen_engine(engine, neighbours)
-    trained = condition(prior, *observations, engine=engine).prior
+    first = condition(prior, *observations, engine=engine)
+    trained = first.prior
     source = prior if truth is None else truth
     if getattr(getattr(source, "grid", None), "size", None) != prior.grid.size:
         raise InputError(f"truth must be a prior on the same grid, of {prior.grid.size} nodes.")
@@ -89,16 +91,13 @@ def calibrate(
     truths = np.asarray(simulate(truth_key, condition(widened, engine=engine), n_truths))
     frequencies, fields, synthetic = [], truths[:, nodes], []
     for i, data in enumerate(observations):
-        forward = Forward(data.operator, prior.grid, engine)
+        forward = Forward(data.operator, prior.grid, first.engine)
         clean = (
             Forward(data.operator, widened.grid)(truths)
             if forward.between.size
             else forward(fields)
         )
-        noise = data.heavy_tails or data.noise_model
-        synthetic.append(
-            clean + np.asarray(noise.draw(jax.random.fold_in(noise_key, i), (n_truths,)))
-        )
+        synthetic.append(clean + _errors(jax.random.fold_in(noise_key, i), prior, data, fields))
 
     narrowest = _KNOWN * fields.std(axis=0)
     for i, field in enumerate(fields):
@@ -126,6 +125,16 @@ def calibrate(
     return xr.Dataset(
         variables, {"rank": np.arange(count + 1), "level": levels}, {"n_truths": n_truths}
     )
+
+
+def _errors(key: Array, prior: Prior, data: Observations, fields: np.ndarray) -> np.ndarray:
+    """For each truth, the noise, and the nuisance terms that have a prior."""
+    errors = np.asarray((data.heavy_tails or data.noise_model).draw(key, (len(fields),)))
+    if data.nuisance_deviation is None:
+        return errors
+    columns = nuisance_at(prior, data, fields[0])
+    normal = jax.random.normal(jax.random.fold_in(key, 1), (len(fields), columns.shape[1]))
+    return errors + np.asarray(normal * np.nan_to_num(data.nuisance_deviation, posinf=0)) @ columns.T
 
 
 def _with_data_places(prior: Any, observations: tuple[Observations, ...]) -> tuple[Any, np.ndarray]:

@@ -292,6 +292,14 @@ def test_nuisance_terms(make):
     assert terms.shape == (3, 6)
 
 
+def test_nuisance_terms_may_have_a_prior(make):
+    keys = FILE | {"kind": "magnetic", "nuisance_deviation": [2.0, np.inf]}
+    data = only(make(keys | {"nuisance": {"offset_by": "site"}}))
+    np.testing.assert_array_equal(data.nuisance_deviation, [2, np.inf])
+    with pytest.raises(js.errors.ConfigError, match="the key 'nuisance'"):
+        make(keys)
+
+
 def test_synthetic_data_are_the_truth_plus_the_stated_noise(make, grid):
     core = {"kind": "synthetic_core", "max_degree": 5}
     survey = {"places": "orbit", "count": 2000, "altitude": 600.0, "inclination": 70.0}

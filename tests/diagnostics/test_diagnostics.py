@@ -338,3 +338,12 @@ REGION = GRID.region(GRID.in_box(0, 60, 0, 120))
 def test_bad_input_is_named(fields, call, message):
     with pytest.raises(InputError, match=message):
         call(fields)
+
+
+def test_offsets_with_a_prior_take_only_their_share_of_a_residual():
+    grid = js.Grid.equal_area(4)
+    options = {"nuisance": np.eye(4), "nuisance_deviation": 2.0}
+    data = js.Observations.points(grid.lat, grid.lon, [5.0, -5, 10, 0], 1.0, **options)
+    posterior = js.condition(js.Prior(grid, js.covariance.Exponential(1.0, 30.0)))
+    found = js.diagnostics.residuals(posterior, np.zeros(4), data)
+    np.testing.assert_allclose(found["residual"][0], [1, -1, 2, 0], atol=1e-6)

@@ -166,3 +166,13 @@ def test_the_charts_show_the_scores():
 def test_bad_input_is_explained(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.slow
+def test_offsets_with_a_prior_are_drawn_for_each_truth():
+    grid = js.Grid.equal_area(40)
+    options = {"nuisance": np.eye(40), "nuisance_deviation": 1.0}
+    data = js.Observations.points(grid.lat, grid.lon, np.zeros(40), 0.01, **options)
+    prior = js.Prior(grid, js.covariance.Exponential(1.0, 10.0))
+    found = js.validation.calibrate(jax.random.key(0), prior, data, n_truths=30)
+    assert (abs(found["coverage"] - found["level"]) < 4 * found["coverage_error"]).all()

@@ -177,7 +177,7 @@ def _portable(section: ObservationSection) -> dict[str, Any]:
     table = section.model_dump(exclude_unset=True, serialize_as_any=True)
     own_rows = [key for key, value in section.constants.items() if isinstance(value, list | dict)]
     own_rows += ["noise"] * isinstance(section.noise, list | dict)
-    for key in (*_OF_THE_FIT, *own_rows, "nuisance", "lat", "lon"):
+    for key in (*_OF_THE_FIT, *own_rows, "nuisance", "nuisance_deviation", "lat", "lon"):
         table.pop(key, None)
     if section.file is None and "radius" in table:  # The table's own radii come first.
         table["fill"] = {"radius": table.pop("radius")}
