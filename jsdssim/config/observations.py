@@ -152,7 +152,11 @@ def build_observations(
     with located("noise"):
         freedom = section.degrees_of_freedom
         errors = noise if freedom is None else StudentT(noise, freedom)
-    options: dict[str, Any] = {"nuisance": nuisance, "nuisance_deviation": deviation, "start": start}
+    options: dict[str, Any] = {
+        "nuisance": nuisance,
+        "nuisance_deviation": deviation,
+        "start": start,
+    }
     return Observations(operator, values, errors, **options)
 
 

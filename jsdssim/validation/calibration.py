@@ -134,7 +134,9 @@ def _errors(key: Array, prior: Prior, data: Observations, fields: np.ndarray) ->
         return errors
     columns = nuisance_at(prior, data, fields[0])
     normal = jax.random.normal(jax.random.fold_in(key, 1), (len(fields), columns.shape[1]))
-    return errors + np.asarray(normal * np.nan_to_num(data.nuisance_deviation, posinf=0)) @ columns.T
+    return (
+        errors + np.asarray(normal * np.nan_to_num(data.nuisance_deviation, posinf=0)) @ columns.T
+    )
 
 
 def _with_data_places(prior: Any, observations: tuple[Observations, ...]) -> tuple[Any, np.ndarray]:
