@@ -16,7 +16,8 @@ from jsdssim.config.keys import OneOrMore, Section, kind_of, suggest
 from jsdssim.config.scope import Samples, Scope, Source
 from jsdssim.errors import ConfigError
 from jsdssim.geometry import Grid
-from jsdssim.io.units import convert_labelled
+from jsdssim.io.source import warn
+from jsdssim.io.units import conversion, convert_labelled
 from jsdssim.model import Histogram
 
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
@@ -68,6 +69,11 @@ class FromFiles(Source, TableFile):
         possible = self.is_harmonic and not _is_array(paths[0])
         if possible and (options or find_model(load(paths[0])) is not None):
             options.setdefault("max_degree", scope.max_degree)
+            if conversion("nT", unit := scope.unit_of(scope.layer, "")) not in (None, (1, 0)):
+                warn(
+                    f"Gauss coefficients are in nT by convention, but those of {paths[0].name} "
+                    f'were taken to be in {unit}, as the field is. If not, set units = "nT".'
+                )
             weights = scope.grid.weights if self.area_weighted else None
             return Samples(scope.grid, io.read_coefficient_sets(paths, **options), None, weights)
         if options or scope.max_degree:

@@ -64,3 +64,10 @@ def test_an_error_about_one_datum_names_its_line(tmp_path, row):
     text = f"start_lat,start_lon,end_lat,end_lon,value,sigma\n0,0,1,1,3,1\n\n{row}\n"
     with pytest.raises(InputError, match=r"That is line 4 of 0\.csv"):
         problem(tmp_path, "", (paths, text))
+
+
+def test_coefficients_beside_data_in_another_unit_are_warned_of(tmp_path):
+    (tmp_path / "dipole.txt").write_text("n m g h\n1 0 -29000 0\n1 1 -1500 4600\n")
+    data = {"kind": "points"}, "lat,lon,B (uT)\n1,2,3\n"
+    with pytest.warns(JsdssimWarning, match=r"dipole\.txt were taken to be in uT"):
+        problem(tmp_path, "", data, prior=PRIOR | {"training": "dipole.txt", "method": "gaussian"})

@@ -11,7 +11,17 @@ import xarray as xr
 from jsdssim.errors import FileFormatError, InputError
 from jsdssim.geometry.coordinates import Ellipsoid
 from jsdssim.io.source import Data
-from jsdssim.io.tables import dating, frames, gaps, noise, placing, positions, roles, vectors
+from jsdssim.io.tables import (
+    dating,
+    frames,
+    gaps,
+    noise,
+    placing,
+    positions,
+    roles,
+    row_units,
+    vectors,
+)
 from jsdssim.io.tables.table import Cells, Table, TableOptions
 from jsdssim.io.units import convert
 
@@ -133,7 +143,9 @@ def observations(
     parts = choice.columns if choice else []
     extra = _further_columns(table, found, keep)
     companions = itertools.chain(*positions.companions(table, found).values())
-    cells = frames.load_with_flags(table, sorted({*found.values(), *parts, *extra, *companions}))
+    by_row = row_units.find(table, parts[0]) if len(parts) == 1 and "value" not in stated else None
+    needed = {*found.values(), *parts, *extra, *companions, *([] if by_row is None else [by_row])}
+    cells = frames.load_with_flags(table, sorted(needed))
 
     sieve = gaps.Sieve(table, cells)
     data = _coordinates(sieve, found, fill, is_height_optional="altitude" not in given)
@@ -145,6 +157,9 @@ def observations(
         cells = Cells(kept, cells.lines[sieve.valid], {})
         data = {role: values[sieve.valid] for role, values in data.items()}
 
+    if by_row is not None:
+        table.units[parts[0]], factor, shift = row_units.unify(table, by_row, cells)
+        data["value"] = factor * data["value"] + shift
     result = positions.locate(table, found, data, stated, cells.lines, ellipsoid)
     if given.get("radius") is False and "x" in found:
         del result["radius"]
@@ -158,6 +173,8 @@ def observations(
     unit |= {name: _UNITS[name] for name in result if name in _UNITS}
     if (column := found.get("noise")) is not None:
         errors = result["noise"] = noise.read(table, column, cells, fill.get("noise"))
+        if by_row is not None and not unit["noise"]:
+            errors = factor * errors
         if choice and frame and errors.ndim > 1:
             errors = vectors.noise_in_order(errors, frame, choice.component, table.where(column))
         if choice:

@@ -50,3 +50,14 @@ def test_a_doubtful_unit_is_named(save, header, message):
 def test_a_unit_of_another_quantity_is_refused(save):
     with pytest.raises(FileFormatError, match="in 'km' and the values in 'nT'"):
         io.read_observations(save("lat,lon,F (nT),error (km)\n1,2,50,6\n"), 3)
+
+
+def test_each_row_may_state_its_unit(save):
+    text = "lat,lon,NO3,sigma,unit\n1,2,3,1,mg/L\n1,3,4000,500,ug/l\n1,4,5,1,mg/l\n1,5,6,1,mg/L\n"
+    with pytest.warns(JsdssimWarning, match=r"1 rows in other units \(line 3\) .* to 'mg/L'"):
+        data = io.read_observations(save(text))
+    assert (data.value[1], data.noise[1], data.value.units) == (4, 0.5, "mg/L")
+    with pytest.warns(JsdssimWarning, match="'degC', 'mg/l', which cannot all be converted"):
+        assert io.read_observations(save(text.replace("ug/l", "degC"))).value[1] == 4000
+    rocks = "lat,lon,q,unit\n1,2,3,Jurassic\n1,3,4,Kimmeridge Clay\n"
+    assert "units" not in io.read_observations(save(rocks)).value.attrs
