@@ -128,3 +128,19 @@ def test_an_ensemble_from_python_still_predicts_between_its_nodes():
     with np.load(STORED / "2/python-predictions.npz") as stored:
         for name in ("mean", "deviation"):
             np.testing.assert_allclose(found[name], stored[name], atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The grid is too coarse")
+def test_a_run_that_named_no_engine_ends_on_the_one_that_began_it(tmp_path, monkeypatch):
+    monkeypatch.setattr("jsdssim.report.write_report", brief_report)
+    case = shutil.copytree(STORED / "release-2-spectral", tmp_path / "case")
+    for name, engine in (("interrupted", "exact"), ("new", "low_rank")):
+        assert jsdssim("run", case / "case.toml", "--out", case / name).status == 0
+        assert read_json(case / name / "summary.json")["engine"] == engine
+    with js.io.open_ensemble(case / "interrupted") as file:
+        np.testing.assert_allclose(file["realizations"], np.load(case / "whole.npy"), atol=1e-4)
+    # A prediction sums or transforms as the run did, so it meets these precise data.
+    problem = build(Config.read(case / "case.toml"))
+    for name in ("interrupted", "new"):
+        assert js.predict(case / name, problem.observations["magnetic"]).attrs["rms"] < 3e-4

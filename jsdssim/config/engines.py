@@ -19,10 +19,11 @@ class EngineKeys(Section):
     neighbours: Annotated[int, Field(ge=1)] | None = None
 
     def chosen_engine(self) -> engines.Engine | None:
-        """The engine that the keys name, or None if there are none."""
-        if self.engine is None and self.neighbours is None:
+        """The engine that the keys name, or None if they leave the choice to `engines.Auto`."""
+        named = None if self.engine in ("auto", {"kind": "auto"}) else self.engine
+        if named is None and self.neighbours is None:
             return None
-        table = {"kind": self.engine} if isinstance(self.engine, str) else dict(self.engine or {})
+        table = {"kind": named} if isinstance(named, str) else dict(named or {})
         kind = kind_of(table, ENGINES, "neighbourhood" if self.neighbours else None)
         arguments = {key: value for key, value in table.items() if key != "kind"}
         if self.neighbours is not None:

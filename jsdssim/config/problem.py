@@ -17,6 +17,7 @@ from jsdssim.config.schema import Config
 from jsdssim.config.scope import Samples, Scope, Source
 from jsdssim.config.sections import ObservationSection
 from jsdssim.config.sources import FromData, FromPrior, SyntheticCore
+from jsdssim.engines import Engine, Exact
 from jsdssim.errors import ConfigError
 from jsdssim.geometry import Grid
 from jsdssim.inference import Posterior, condition, sample
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 
 # Streams of random numbers, after those of `Source`.
 _SURVEY, _HOLD_OUT, _PRIOR_TRUTH = 2, 3, 2**31 - 1
+_COARSE = 8_000  # nodes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,9 +105,20 @@ class Problem:
     def _mean(self) -> np.ndarray:
         return np.asarray(self.condition().mean)
 
+    @property
+    def engine(self) -> Engine | None:
+        """The one that the config names, or None for the automatic choice.
+
+        Synthetic integral data are sums over the nodes. On a grid that may be coarse, they stay on
+        the exact engine, which sums them likewise.
+        """
+        sets, named = self.config.observations, self.config.simulation.chosen_engine()
+        are_sums = any(data.synthetic and not data.rules.are_values for data in sets)
+        return named or (Exact() if are_sums and self.prior.grid.size <= _COARSE else None)
+
     def condition(self) -> Posterior:
-        """The posterior, on the engine that the config asks for."""
-        options = self.config.simulation.conditioning()
+        """The posterior, on `engine`."""
+        options: dict[str, Any] = self.config.simulation.conditioning() | {"engine": self.engine}
         options |= {"optimise_each": self.config.simulation.optimise_each}
         return condition(self.prior, *self.observations.values(), **options)
 

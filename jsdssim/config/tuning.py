@@ -48,9 +48,7 @@ class Tuning:
     def __init__(self, problem: Problem) -> None:
         self.problem, config = problem, problem.config
         self.settings = config.fit or FitSection()
-        self.options: dict[str, Any] = {
-            "engine": self.settings.chosen_engine() or config.simulation.chosen_engine()
-        }
+        self.options: dict[str, Any] = {"engine": self.settings.chosen_engine() or problem.engine}
         if not problem.observations:
             raise ConfigError("There are no data to fit. Add an [[observations]] table.")
         prior = problem.prior

@@ -106,7 +106,7 @@ def _engine(posterior: Posterior, error: EngineError | None) -> str:
     if not has_engine(posterior):
         return f"That of {type(posterior).__name__}."
     engine, error = posterior.engine, error or engine_error(posterior)
-    name = engine.name
+    name = engine.name.replace("_", " ")
     name += f" ({engine.neighbours} neighbours)" if hasattr(engine, "neighbours") else ""
     if not error.n_nodes:
         return f"{name.capitalize()}."

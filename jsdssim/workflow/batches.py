@@ -14,8 +14,10 @@ from jsdssim.errors import OutputError, TooLargeError
 from jsdssim.inference.sampling.simulation import Batch
 from jsdssim.io.writing import whole_file
 
-METHOD = 2
+METHOD = 3
 """Numbers the way that realizations are drawn. Raise it when a correction changes them."""
+FIRST_WITH_AUTO = 3
+"""Before this method, a config that named no engine took the exact one."""
 
 
 class BatchStore:

@@ -32,7 +32,7 @@ from jsdssim.workflow.batches import BatchStore
 from jsdssim.workflow.cluster import Cluster, local_devices, split_host
 from jsdssim.workflow.output import OutputFolder
 from jsdssim.workflow.training import file_names, trained
-from jsdssim.workflow.upgrades import check_saved_batches
+from jsdssim.workflow.upgrades import as_begun, check_saved_batches
 from jsdssim.workflow.weights import weights_files, write_weights
 
 if TYPE_CHECKING:
@@ -111,7 +111,7 @@ def run(
             )
         chosen = local_devices(devices)
         with noting_warnings() as warned:
-            problem = build(config)
+            problem = build(as_begun(config, folder))
             if any(name.lower().endswith(".shc") for name in config.export):
                 for grid in problem.prior._layout.grids:
                     resolved_degree(grid, None)  # Refuses a region before the work.
@@ -224,7 +224,7 @@ def _assemble(
         "title": config.title,
         "comment": "\n".join(problem.notes),
         "config": config.to_toml(),
-        "engine": posterior.engine.name,
+        **ensemble.engine_attributes(posterior),
         **config.simulation.given("seed", "per_path"),
         **{key: json.dumps(value) for key, value in origin.items()},
     }

@@ -5,17 +5,25 @@ import warnings
 import jax
 import numpy as np
 
-from jsdssim.config import Problem
+from jsdssim.config import Config, Problem
 from jsdssim.errors import JsdssimWarning, OutputError
 from jsdssim.inference import Posterior, simulate_batches
 from jsdssim.inference.sampling.paths import on_each_path
 from jsdssim.io.writing import versions
-from jsdssim.workflow.batches import METHOD, BatchStore
+from jsdssim.workflow.batches import FIRST_WITH_AUTO, METHOD, BatchStore
 from jsdssim.workflow.output import OutputFolder
 
 # A share of a field's deviation: far above rounding, and far below the effect of another draw.
 _SAME_REALIZATION = 1e-4
 _MOST_REDRAWN = 8
+
+
+def as_begun(config: Config, folder: OutputFolder) -> Config:
+    """The config with the engine that drew the saved batches, if today's default may be another."""
+    methods = BatchStore(folder.work, folder.fingerprint).methods().values()
+    if config.simulation.chosen_engine() or min(methods, default=METHOD) >= FIRST_WITH_AUTO:
+        return config
+    return config.updated({"simulation.engine": "exact"})
 
 
 def check_saved_batches(

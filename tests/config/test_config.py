@@ -176,3 +176,19 @@ def test_a_model_becomes_a_table_and_back(small):
     assert build(small.updated({"prior.covariance": as_table(model)})).prior.covariance == model
     with pytest.raises(UnsupportedError):
         as_table(c.Dense(np.eye(2)))
+
+
+def test_auto_is_the_default_engine_but_for_synthetic_sums():
+    table = {
+        "grid": {"kind": "gauss_legendre", "n_lat": 4},
+        "prior": {"covariance": {"kind": "spectral", "degree_variance": [0, 1.0]}},
+    }
+
+    def engine(**more):
+        return build(Config.from_dict(table | more)).engine
+
+    assert engine() is None and engine(simulation={"engine": "auto"}) is None
+    assert engine(simulation={"engine": "auto", "neighbours": 9}).neighbours == 9
+    survey = {"places": "orbit", "count": 5, "altitude": 1e5}
+    data = {"kind": "magnetic", "synthetic": survey, "noise": 1.0}
+    assert engine(observations=data, truth={"kind": "synthetic_core"}).name == "exact"

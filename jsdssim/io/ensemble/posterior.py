@@ -142,7 +142,7 @@ def _described(
     return grid, {
         "grids": json.dumps(layers),
         "data": "points" if on_points else "integral",
-        "engine": getattr(getattr(posterior, "engine", None), "name", ""),
+        **store.engine_attributes(posterior),
         "versions": json.dumps(versions()),
         **({"prior_numbers": writer.numbers} if writer.numbers.size else {}),
     }

@@ -122,6 +122,13 @@ def _create(path: Path) -> Iterator[Any]:
         ) from error
 
 
+def engine_attributes(posterior: Any) -> dict[str, str]:
+    """The engine's name, and how it applied operators, which `predict` must do likewise."""
+    if (engine := getattr(posterior, "engine", None)) is None:
+        return {}
+    return {"engine": engine.name, "integrals": "sums" if engine.uses_quadrature else "harmonics"}
+
+
 def global_attributes(own: Mapping[str, Any]) -> dict[str, Any]:
     usual = {"title": "Ensemble of realizations", "history": f"Made by jsdssim {__version__}"}
     # CF allows no empty text.

@@ -76,6 +76,8 @@ class Stored:
         """The one that simulated, since it may apply an operator in a way of its own."""
         if self._posterior is not None:
             return getattr(self._posterior, "engine", None)
+        if self.ensemble.attrs.get("integrals") == "sums":
+            return None
         if (taken := self.ensemble.attrs.get("engine")) in ENGINES:
             return ENGINES[taken]()
         return self.config.simulation.chosen_engine() if self.config else None
