@@ -5,6 +5,7 @@ Swarm Alpha, as selected by Otzen, Finlay and Hansen, and the dynamo snapshot of
 and Fournier (2017).
 """
 
+import functools
 import logging
 import sys
 import time
@@ -35,19 +36,26 @@ def random_places(rng, n):
 
 
 def cost():
-    """The evidence with its gradient in the taper and the noise, against the evidence alone."""
-    prior, data = paper_case()
-
-    def evidence(free, prior, data):
-        model = eqx.tree_at(lambda m: (m[0].covariance.taper, m[1].noise), (prior, data), free)
-        return js.log_evidence(*model)
-
-    arguments = (prior.covariance.taper, data.noise), prior, data
-    alone, both = jax.jit(evidence), jax.jit(jax.value_and_grad(evidence))
-    unit = cholesky_unit()
-    first, second = best(lambda: alone(*arguments), 3), best(lambda: both(*arguments), 3)
-    row("Evidence", first, unit)
-    row("Evidence and gradient", second, unit, f"{second / first:.2f} times the evidence")
+    """The evidence and its gradient, in a compiled loss that closes over the data."""
+    (prior, data), unit = paper_case(), cholesky_unit()
+    matern = js.Prior(prior.grid, js.covariance.Matern(1e11, 10.0, 1.5))
+    for label, (model, free) in {
+        "In the taper": ((prior, data), lambda m: m[0].covariance.taper),
+        "In the taper and the noise": (
+            (prior, data),
+            lambda m: (m[0].covariance.taper, m[1].noise),
+        ),
+        "In a Matérn covariance": ((matern, data), lambda m: m[0].covariance),
+    }.items():
+        values, rebuild = js.unconstrain(model, free)
+        step = jax.jit(jax.value_and_grad(lambda v, own=rebuild: js.log_evidence(*own(v))))
+        start = time.perf_counter()
+        moved = step(values)[0] - js.log_evidence(*model)
+        first = (time.perf_counter() - start) / unit
+        remark = f"first call {first:.0f} units; off by {abs(moved):.4f}"
+        row(label, best(functools.partial(step, values), 10), unit, remark)
+    whole = eqx.filter_jit(eqx.filter_value_and_grad(js.log_evidence))
+    row("With the data as arguments", best(lambda: whole(prior, data), 3), unit)
 
 
 def memory():
@@ -65,6 +73,13 @@ def memory():
         )
         value, gradient = (p.memory_analysis().temp_size_in_bytes / 1e9 for p in programs)
         print(f"{n} realizations, {per_path} a path: {value:.2f} GB, gradient {gradient:.2f} GB")
+    keys, posterior = jax.random.split(jax.random.key(0), 2000), js.condition(prior, data)
+    draw = jax.jit(jax.vmap(js.sample, (0, None))).lower(keys, posterior).compile()
+    planned = draw.memory_analysis()
+    size = (
+        planned.temp_size_in_bytes + planned.output_size_in_bytes + planned.argument_size_in_bytes
+    )
+    print(f"vmap(sample) over 2,000 keys: {size / 1e9:.2f} GB")
 
 
 def swarm():

@@ -1,12 +1,13 @@
 """How far sums over the nodes are from the integrals that data are, in units of their noise."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jsdssim._checks.arrays import as_fields, is_concrete, readable
 from jsdssim._runtime.compiling import eagerly, in_chunks, quick_jit
-from jsdssim.covariance import Covariance
 from jsdssim.engines import functionals
 from jsdssim.engines.iterative import Iterative
 from jsdssim.engines.problem import IntegralData, KrigingProblem, compiled_variance
@@ -70,11 +71,11 @@ def error_of(problem: KrigingProblem) -> float:
     """
     if not is_concrete(problem.grid):
         return 0.0
-    squares, model = 0.0, readable(problem.covariance)
+    squares, prior = 0.0, readable(dataclasses.replace(problem, points=None, integral=()))
     for data in problem.integral:
         known = readable(data)
         if known is not None and np.all(np.asarray(known.noise.variance) > 0):
-            squares += sum(_squared_error(model, known, *own) for own in _seen(problem, known))
+            squares += sum(_squared_error(prior, known, *own) for own in _seen(problem, known))
     return squares**0.5
 
 
@@ -97,11 +98,11 @@ def warn_if_coarse(problem: KrigingProblem, is_used: bool) -> None:
 
 
 def _squared_error(
-    model: Covariance | None, data: IntegralData, layer: int, operator: Operator, grid: Grid
+    prior: KrigingProblem | None, data: IntegralData, layer: int, operator: Operator, grid: Grid
 ) -> float:
     resolved, precision = grid.max_degree, 1 / np.asarray(data.noise.variance)
     last = min(resolved + _BEYOND, _MOST_DEGREE)
-    determined, spectrum = min(data.size, (resolved + 1) ** 2), _spectrum(model, layer, last)
+    determined, spectrum = min(data.size, (resolved + 1) ** 2), _spectrum(prior, layer, last)
     observed = precision @ np.asarray(data.columns)[:, -1] ** 2
     if (
         grid.kind == "gauss_legendre"
@@ -125,9 +126,14 @@ def _squared_error(
     return float(total / determined)
 
 
-def _spectrum(model: Covariance | None, layer: int, last: int) -> np.ndarray | None:
-    found = None if model is None else known_spectrum(model, last)
-    return None if found is None else found[:, layer].clip(0)
+def _spectrum(problem: KrigingProblem | None, layer: int, last: int) -> np.ndarray | None:
+    """A covariance that has none counts as flat up to the grid's degree."""
+    if problem is None:
+        return None
+    if (found := known_spectrum(problem.covariance, last)) is not None:
+        return found[:, layer].clip(0)
+    count = min(problem.grid.grids[layer].max_degree, last) + 1
+    return typical_variance(problem) / count * (np.arange(last + 1) < count)
 
 
 def _reach(operator: Operator, precision: np.ndarray, resolved: int) -> np.ndarray | None:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jsdssim._runtime.compiling import in_chunks
+
 AnyArray = Array | np.ndarray
 
 _BLOCK_ENTRIES = 2**21
@@ -46,13 +48,7 @@ def _blocks(entries: int, *arrays: AnyArray) -> tuple[AnyArray, ...]:
 
 def join_blocks(function: Callable[..., AnyArray], entries: int, *arrays: AnyArray) -> AnyArray:
     """`function(*arrays)`, where each item on the first axes gives one item of the result."""
-    blocks = _blocks(entries, *arrays)
-    if blocks[0].shape[0] == 1:
-        return function(*arrays)
-    if namespace(*arrays) is np:
-        return np.concatenate(list(map(function, *blocks)))[: arrays[0].shape[0]]
-    results = jax.lax.map(lambda block: jax.checkpoint(function)(*block), blocks)
-    return results.reshape(blocks[0].size, *results.shape[2:])[: arrays[0].shape[0]]
+    return in_chunks(lambda some: function(*some), arrays, _BLOCK_ENTRIES // entries)
 
 
 def sum_blocks(function: Callable[..., AnyArray], entries: int, *arrays: AnyArray) -> AnyArray:

@@ -181,7 +181,7 @@ def log_evidence(
     is_valid = in_range(prior=prior, observations=observations)
     engine, approximation = chosen_for(engine, prior, observations, jitter, Task("evidence")), None
     if not _is_linear_gaussian(observations):
-        approximation = Approximation.of(prior, observations, engine, jitter, for_evidence=True)
+        approximation = Approximation.of(prior, observations, engine, jitter, "evidence")
         observations = approximation.sets
     problem = Problem.of(prior, observations, engine, jitter, "evidence")
     if (row := first_dependent(problem.gaussian)) is not None:
@@ -233,7 +233,7 @@ def _held_out(
     engine = chosen_for(engine, prior, as_data_sets(observations), JITTER, Task("held_out"))
     if _is_linear_gaussian(observations):
         return left_out(prior, observations, block, engine, JITTER)
-    found = Approximation.of(prior, observations, engine, JITTER, for_evidence=True)
+    found = Approximation.of(prior, observations, engine, JITTER, "held_out")
     return found.held_out(*left_out(prior, found.sets, block, engine, JITTER))
 
 

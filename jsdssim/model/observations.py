@@ -29,6 +29,7 @@ from jsdssim.likelihoods.heavy_tails import HeavyTails
 from jsdssim.noise.gaussian import Noise, as_noise
 from jsdssim.noise.student import StudentT
 from jsdssim.operators import NonLinear, Operator, as_operator
+from jsdssim.operators.base import ObservationOperator
 from jsdssim.operators.points import Points
 
 
@@ -77,7 +78,8 @@ class Observations(eqx.Module):
         nuisance_deviation: ArrayLike | None = None,
         likelihood: Likelihood | None = None,
     ) -> None:
-        operator = operator if isinstance(operator, Points | NonLinear) else as_operator(operator)
+        if not isinstance(operator, ObservationOperator):
+            operator = as_operator(operator)
         if start is not None and not isinstance(operator, NonLinear):
             raise InputError("start= is for a non-linear operator, but this one is linear.")
         self.start = None if start is None else as_floats("start", start, 1)

@@ -40,9 +40,8 @@ def of_grid(grid: Grid) -> str:
 
 
 def of_data(data: Any) -> str:
-    kind = type(data.operator).__name__
     noise = "a noise matrix" if np.ndim(data.noise) == 2 else f"noise {of_numbers(data.noise)}"
-    parts = [f"{data.size:,} {'points' if kind == 'Points' else f'data ({kind})'}", noise]
+    parts = [f"{data.size:,} {data.operator._kind} data", noise]
     if data.likelihood is not None:
         parts.append(type(data.likelihood).__name__ if data._is_matched else "Student's t")
     if data.nuisance is not None:

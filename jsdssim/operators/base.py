@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from jsdssim._checks.arrays import (
     constant,
     is_concrete,
 )
+from jsdssim._runtime.compiling import in_chunks
 from jsdssim._runtime.memo import Memoised
 from jsdssim.errors import InputError, warn_caller
 from jsdssim.geometry import Grid, unit_vectors
@@ -27,6 +28,8 @@ _BLOCK_ENTRIES = 2**23
 
 class ObservationOperator(eqx.Module, Memoised):
     """What ties data to the field: `Points`, an `Operator` or a `NonLinear` one."""
+
+    _kind: ClassVar[str] = "linear"  # What a summary calls the data.
 
     @property
     @abc.abstractmethod
@@ -45,6 +48,15 @@ class ObservationOperator(eqx.Module, Memoised):
     def gives_values_of(self, layer: str | None) -> bool:
         """Whether the data are values of this layer itself. None stands for any layer."""
         return False
+
+    @property
+    def _linear_parts(self) -> tuple["Operator", ...]:
+        """The operators on the nodes that the data come from."""
+        return ()
+
+    def _with_parts(self, change: Callable[["Operator"], "Operator"]) -> Any:
+        """The same data from changed linear operators, which give as many data as before."""
+        return self
 
 
 class Operator(ObservationOperator):
@@ -82,6 +94,13 @@ class Operator(ObservationOperator):
     def take(self, index: ArrayLike) -> "Operator":
         """The operator of some of the data, given by their numbers or by a Boolean mask."""
         return Subset(self, constant(as_rows(index, self.shape[0])))
+
+    @property
+    def _linear_parts(self) -> tuple["Operator", ...]:
+        return (self,)
+
+    def _with_parts(self, change: Callable[["Operator"], "Operator"]) -> "Operator":
+        return change(self)
 
     def _built_on(self) -> Iterator[tuple[Grid, bool]]:
         """The grids that the rows were worked out for, and whether their radius played a part."""
@@ -143,13 +162,13 @@ def _matrix(operator: Operator) -> Array:
 @eqx.filter_jit
 def _apply(operator: Operator, fields: Array) -> Array:
     n_data, n_nodes = operator.shape
-    n_blocks = -(-n_data * n_nodes // _BLOCK_ENTRIES)
-    if n_blocks <= 1:
+    if n_data * n_nodes <= _BLOCK_ENTRIES:
         return fields @ operator.matrix().T
-    size = -(-n_data // n_blocks)
-    blocks = jnp.minimum(jnp.arange(n_blocks * size), n_data - 1).reshape(n_blocks, size)
-    data = jax.lax.map(jax.checkpoint(lambda block: fields @ operator.rows(block).T), blocks)
-    return jnp.moveaxis(data, 0, -2).reshape(*fields.shape[:-1], -1)[..., :n_data]
+
+    def of_rows(index: Array) -> Array:
+        return jnp.einsum("kn,...n->k...", operator.rows(index), fields)
+
+    return jnp.moveaxis(in_chunks(of_rows, jnp.arange(n_data), _BLOCK_ENTRIES // n_nodes), 0, -1)
 
 
 class Matrix(Operator):
@@ -199,9 +218,7 @@ class Subset(Operator):
 class Indirect(ObservationOperator):
     """What linear code needs to know of a `NonLinear` operator."""
 
-    @abc.abstractmethod
-    def _with_parts(self, change: Callable[[Operator], Operator]) -> Self:
-        """The same function of changed linear operators, which give as many data as before."""
+    _kind: ClassVar[str] = "non-linear"
 
     def _through(self, join: Callable[..., Operator], *others: Any) -> Self:
         """The same function of the fields that this and `others` see, joined."""

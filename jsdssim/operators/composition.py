@@ -53,6 +53,10 @@ class NonLinear(Indirect):
         """The linear operators."""
 
     @property
+    def _linear_parts(self) -> tuple[Operator, ...]:
+        return self.parts
+
+    @property
     def shape(self) -> tuple[int, int]:
         """`(n_data, n_nodes)`."""
         return self.period.size, self.parts[0].shape[1]

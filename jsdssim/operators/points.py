@@ -1,5 +1,7 @@
 """The operator of point data: the field itself, on or off the nodes."""
 
+from typing import ClassVar
+
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
@@ -13,6 +15,8 @@ class Points(ObservationOperator):
     lat: Float[Array, " n"]
     lon: Float[Array, " n"]
     layer: str | None = eqx.field(static=True, default=None)
+
+    _kind: ClassVar[str] = "point"
 
     @property
     def shape(self) -> tuple[int, int]:

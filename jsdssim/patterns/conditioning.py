@@ -270,10 +270,8 @@ class _Conditioning:
         first = constant(images[:1])
         parts: list[Any] = [images, prior.grid.lat, prior.grid.lon]
         for data in (data for data in self.observations if data.size):
-            if data.operator.gives_values_of(None):
-                parts += data.operator.positions or ()
-            else:
-                parts.append(self.engine._data_of(prior._resolved(data.operator)[0], first))  # type: ignore[arg-type]
+            links = data.operator._with_parts(prior.align)._linear_parts
+            parts += [self.engine.predict(x, first) for x in links] or data.operator.positions or ()
             parts += [data.noise, 0.0 if data.nuisance is None else data.nuisance]
             if data.nuisance_deviation is not None:
                 parts.append(1 / data.nuisance_deviation)

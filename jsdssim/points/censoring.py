@@ -94,14 +94,18 @@ class Censored:
         )
 
 
+def _point_sets(observations: tuple[Observations, ...]) -> dict[int, Observations]:
+    return {i: data for i, data in enumerate(observations) if data.operator.gives_values_of(None)}
+
+
 def censored_nodes(
     prior: Prior, transform: NormalScores, *observations: Observations
 ) -> dict[int, float]:
     """The value at each node that lies under a censored datum."""
     known: dict[int, float] = {}
-    for data in observations:
+    for data in _point_sets(observations).values():
         values = transform.censored_values(data.values, np.sqrt(data.noise_variance))
-        if data.operator.gives_values_of(None) and not np.isnan(values).all():
+        if not np.isnan(values).all():
             xyz = unit_vectors(*data.operator.positions)  # type: ignore[misc]
             nodes = np.asarray(node_at(prior.grid.sites.xyz, xyz))
             on_node = ~np.isnan(values) & (nodes != OFF_NODE)
@@ -119,8 +123,8 @@ def propagate_censoring(
     """
     plain = [
         i
-        for i, data in enumerate(observations)
-        if data.operator.gives_values_of(None) and data.nuisance is None and data.noise.ndim < 2
+        for i, data in _point_sets(observations).items()
+        if data.nuisance is None and data.noise.ndim < 2
     ]
     if not (plain and isinstance(transform, NormalScores)) or isinstance(prior, CopulaPrior):
         return observations

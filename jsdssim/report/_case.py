@@ -69,9 +69,10 @@ def _model(part: Any) -> str:
 
 
 def _data(data: Observations) -> str:
-    kind = "linear" if data.is_linear else "non-linear"
-    kind = "point" if data.operator.gives_values_of(None) else kind
-    text, noise = f"{data.size:,} {kind} data", np.sqrt(np.asarray(data.noise_variance))
+    text, noise = (
+        f"{data.size:,} {data.operator._kind} data",
+        np.sqrt(np.asarray(data.noise_variance)),
+    )
     if not noise.any():
         text += ", taken as exact" * bool(data.size)
     else:

@@ -105,3 +105,33 @@ def test_realizations_on_dense_noisy_tracks_match_mcmc(noise):
     print(f"mean {off:.3f} standard deviations off, standard deviation {spread:.1%}")
     assert off < 0.12
     assert spread < 0.1
+
+
+@pytest.mark.slow
+def test_an_offset_and_a_trend_give_the_posterior_of_importance_sampling():
+    rng, count = np.random.default_rng(0), 6
+    lat, lon = dense.random_places(rng, count)
+    lat, lon, shifted = np.tile(lat, 2), np.tile(lon, 2), np.repeat([0.0, 1], count)
+    model, noise = js.covariance.Exponential(LOGNORMAL.var(), 40.0), 0.15
+    prior = js.CopulaPrior(GRID, model, LOGNORMAL, trend=js.Trend.constant())
+    values = np.exp(SHAPE * (0.5 + np.tile(rng.normal(size=count), 2))) + 3 * shifted
+    values += noise * rng.normal(size=2 * count)
+    data = js.Observations.points(lat, lon, values, noise, nuisance=shifted[:, None])
+    posterior = js.condition(prior, data)
+
+    # The unknowns are the six scores, their level and the offset, proposed from a wide Gaussian.
+    found = posterior.latent.at(lat[:count], lon[:count])
+    centre = np.r_[found.mean, posterior.coefficients]
+    spread = np.r_[found.deviation, np.diag(posterior.coefficient_covariance) ** 0.5]
+    units = rng.normal(size=(400_000, count + 2))
+    draws = centre + 1.5 * spread * units
+    correlation = np.exp(-dense.angles(lat, lon, lat, lon)[:count, :count] / 40)
+    latent = stats.multivariate_normal(cov=np.log1p(correlation * np.expm1(SHAPE**2)) / SHAPE**2)
+    made = np.tile(np.exp(SHAPE * draws[:, :count]), 2) + draws[:, -1:] * shifted
+    logs = latent.logpdf(draws[:, :count] - draws[:, -2:-1]) + np.sum(units**2, axis=1) / 2
+    weights = special.softmax(logs - np.sum(((made - values) / noise) ** 2, axis=1) / 2)
+    mean = weights @ draws
+    deviation = np.sqrt(weights @ (draws - mean) ** 2)
+    assert 1 / np.sum(weights**2) > 10_000
+    assert abs((centre - mean) / deviation).max() < 0.2
+    np.testing.assert_allclose(spread, deviation, rtol=0.15)

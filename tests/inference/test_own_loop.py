@@ -191,5 +191,5 @@ def test_objects_print_a_short_summary_and_condition_reports_progress():
     posterior = js.condition(PRIOR, DATA, progress=lambda *call: calls.append(call))
     assert calls == [(0, 1), (1, 1)]
     assert "15 nodes (gauss_legendre)" in repr(PRIOR) and "Spectral(" in repr(PRIOR)
-    assert "3 points, noise 0.1" in repr(posterior) and "Exact()" in repr(posterior)
+    assert "3 point data, noise 0.1" in repr(posterior) and "Exact()" in repr(posterior)
     assert max(repr(x).count("\n") for x in (PRIOR, posterior)) < 6

@@ -1,7 +1,7 @@
 """The normal equations (I + Gᵀ R⁻¹ G) z = b for harmonic coefficients z of unit prior variance."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Key
 
+from jsdssim._runtime.compiling import in_chunks
 from jsdssim.engines import solver
 from jsdssim.engines.iterative import determinant
 from jsdssim.engines.iterative.preconditioners import (
@@ -164,13 +165,13 @@ def _is_harmonic(shape: tuple[int, ...]) -> np.ndarray:
 
 def in_groups(function: Callable[..., T], columns: object) -> T:
     """`function(columns)`, a few at a time. Columns lie along the last axis of every array."""
-    count = jax.tree.leaves(columns)[0].shape[-1]
-    n_groups = -(-count // COLUMNS_AT_ONCE)
-    if n_groups <= 1:
+
+    def moved(tree: Any, source: int, destination: int) -> Any:
+        return jax.tree.map(lambda x: jnp.moveaxis(x, source, destination), tree)
+
+    if jax.tree.leaves(columns)[0].shape[-1] <= COLUMNS_AT_ONCE:
         return function(columns)
-    size = -(-count // n_groups)
-    groups = np.minimum(np.arange(n_groups * size), count - 1).reshape(n_groups, size)
-    results = jax.lax.map(lambda g: function(jax.tree.map(lambda x: x[..., g], columns)), groups)
-    return jax.tree.map(
-        lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :count], results
+    rows = moved(columns, -1, 0)
+    return moved(
+        in_chunks(lambda x: moved(function(moved(x, 0, -1)), -1, 0), rows, COLUMNS_AT_ONCE), 0, -1
     )

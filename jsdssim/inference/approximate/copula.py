@@ -179,10 +179,14 @@ def _fitted(integral: IntegralFit, scores: Array, noise: Array) -> Fitted:
     return jax.lax.map(fit, (scores, noise), batch_size=None if on_cpu else at_once)
 
 
+def _are_points(sets: Sequence[Observations]) -> list[bool]:
+    return [data.operator.gives_values_of(None) for data in sets]
+
+
 def _amplitude_order(sets: tuple[Observations, ...], n_latent: int) -> np.ndarray:
     """A fit has the trend's amplitudes, the point data's, then the others'. This sorts them."""
     widths = [data._n_nuisance for data in sets]
-    is_integral = np.repeat([not data.operator.gives_values_of(None) for data in sets], widths)
+    is_integral = ~np.repeat(np.array(_are_points(sets), bool), widths)
     is_integral = np.r_[np.zeros(n_latent - np.sum(~is_integral), bool), is_integral]
     return np.argsort(np.argsort(is_integral, kind="stable"))
 
@@ -201,8 +205,8 @@ def _censored_at(prior: CopulaPrior, sets: Sequence[Observations], xyz: Array) -
     if not prior.transform.censors:
         return None
     known = jnp.full(len(xyz), jnp.nan)
-    for data in sets:
-        if data.size and data.nuisance is None and data.operator.gives_values_of(None):
+    for data, is_points in zip(sets, _are_points(sets), strict=True):
+        if is_points and data.size and data.nuisance is None:
             datum = node_at(unit_vectors(*data.operator.positions), xyz)  # type: ignore[misc]
             tied = prior.transform.is_censored(data.values, data.noise)[datum]
             known = jnp.where((datum != OFF_NODE) & tied, data.values[datum], known)
@@ -240,7 +244,7 @@ class _Parts(NamedTuple):
     def of(
         cls, prior: CopulaPrior, sets: tuple[Observations, ...], engine: Engine, jitter: float
     ) -> "_Parts":
-        is_points = [data.operator.gives_values_of(None) for data in as_data_sets(sets)]
+        is_points = _are_points(as_data_sets(sets))
         _require_supported(prior, sets, is_points)
         # A node that is set to its datum after the fit to integral data would spoil that fit.
         censor = all(own or not data.size for data, own in zip(sets, is_points, strict=True))

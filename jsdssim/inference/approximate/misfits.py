@@ -49,17 +49,13 @@ class Misfit(eqx.Module):
 
     @classmethod
     def of(cls, prior: Prior, data: Observations, number: int) -> "Misfit":
-        link, zero = data.operator, constant(0.0)
-        if link.gives_values_of(None):
-            return cls(data, (), zero, zero)
         if data.noise_model.has_exact:
             raise UnsupportedError(
                 f"Data set {number} is non-linear, and some of its data have no noise. Give each "
                 "some: an iteration cannot meet them exactly."
             )
-        link = prior.align(link)  # type: ignore[arg-type]
-        parts = link.parts if isinstance(link, NonLinear) else (link,)
-        return cls(data._with(operator=link), parts, zero, zero)
+        link, zero = data.operator._with_parts(prior.align), constant(0.0)
+        return cls(data._with(operator=link), link._linear_parts, zero, zero)
 
     @property
     def function(self) -> NonLinear | None:

@@ -4,6 +4,7 @@ Each datum is replaced by a Gaussian pseudo-datum. In a sweep, each is matched a
 the others say of its latent value, the cavity, until the posterior settles.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 from jsdssim._checks.arrays import readable
 from jsdssim._runtime.compiling import iterate
 from jsdssim.engines import Engine, Exact, Neighbourhood
+from jsdssim.errors import UnsupportedError
 from jsdssim.inference.gaussian.held_out import left_out
 from jsdssim.likelihoods import Likelihood
 from jsdssim.model import Observations, Prior
@@ -116,13 +118,16 @@ def kriged_cavity(
     engine: Engine,
     jitter: float,
 ) -> Cavity:
-    """By leave-one-out kriging of `sets`, whose `rows` hold the pseudo-data."""
+    """By leave-one-out kriging of `sets`, whose `rows` hold the pseudo-data.
+
+    If this engine cannot do that, the next that can takes over.
+    """
     count = sum(data.size for data in sets)
-    if not all(data.operator.gives_values_of(None) for data in sets) or count <= _FEW_DATA:
-        engine = Exact()
-    elif type(engine).held_out is Engine.held_out:
-        engine = Neighbourhood(30)
-    return _cavity(*left_out(prior, tuple(sets), np.arange(count), engine, jitter), rows, now)
+    is_many = count > _FEW_DATA
+    for own in [engine] * (is_many or not engine.uses_quadrature) + [Neighbourhood(30)] * is_many:
+        with contextlib.suppress(UnsupportedError):
+            return _cavity(*left_out(prior, tuple(sets), np.arange(count), own, jitter), rows, now)
+    return _cavity(*left_out(prior, tuple(sets), np.arange(count), Exact(), jitter), rows, now)
 
 
 @jax.jit

@@ -18,6 +18,7 @@ from scipy.special import ndtri, stdtrit
 from jsdssim._checks.arrays import constant, is_concrete
 from jsdssim._runtime import Progress
 from jsdssim.engines import Engine
+from jsdssim.engines.base import Job
 from jsdssim.errors import ConvergenceError, InputError, UnsupportedError, warn_caller
 from jsdssim.geometry.sites import safe_sqrt
 from jsdssim.inference.approximate.misfits import Misfit
@@ -54,21 +55,22 @@ class Approximation(NamedTuple):
         observations: tuple[Observations, ...],
         engine: Engine,
         jitter: float,
-        for_evidence: bool = False,
+        job: Job = "condition",
         progress: Progress = None,
     ) -> "Approximation":
         def linearised(sets: tuple[Observations, ...]) -> tuple:
             objective = Objective.of(prior, sets, engine, jitter)
             if not objective.misfits:
                 return objective, (), constant(0), objective.linearised(())
-            states, steps = objective.optimum(_FINE_STEP if for_evidence else TOLERANCE, progress)
+            tolerance = TOLERANCE if job == "condition" else _FINE_STEP
+            states, steps = objective.optimum(tolerance, progress)
             return objective, states, steps, objective.linearised(states)
 
         matching = _Matching.of(observations)
         if matching is None:
             return cls(*linearised(observations), None)  # type: ignore[call-arg]
         others = linearised(matching.among(observations))[-1]
-        matching = matching.settled(prior, others, engine, jitter, for_evidence, progress)
+        matching = matching.settled(prior, others, engine, jitter, job, progress)
         return cls(*linearised(matching.among(observations)), matching)  # type: ignore[call-arg]
 
     def log_ratio(self) -> Any:
@@ -147,12 +149,12 @@ class _Matching(eqx.Module):
         sets: tuple[Observations, ...],
         engine: Engine,
         jitter: float,
-        for_evidence: bool,
+        job: Job,
         progress: Progress,
     ) -> "_Matching":
         """`sets` are all linear and Gaussian, with this matching's first guess among them."""
         own, rows, sweeps = self, self.rows(sets), iter(range(_MOST_SWEEPS))
-        if for_evidence:  # It is stationary in the pseudo-data.
+        if job == "evidence":  # It is stationary in the pseudo-data.
             own, prior, sets = jax.tree.map(_frozen, (own, prior, sets))
 
         def cavity_of(now: PseudoData) -> Cavity:
@@ -166,12 +168,15 @@ class _Matching(eqx.Module):
             own.now,
             damping=_DAMPING,
             most_sweeps=_MOST_SWEEPS,
-            tolerance=_FINE_SWEEP if for_evidence else _SETTLED,
+            tolerance=_SETTLED if job == "condition" else _FINE_SWEEP,
             on_host=is_readable(own, prior, sets),
         )
         if is_concrete(now.moved):
             _require_settled(float(now.moved))
-        return dataclasses.replace(self, now=now, cavity=cavity_of(now) if for_evidence else None)
+        cavity = cavity_of(now) if job == "evidence" else None
+        # Data that are not matched are their own pseudo-data, and keep their gradient.
+        now = now._replace(values=jnp.where(self.terms.active, now.values, self.now.values))
+        return dataclasses.replace(self, now=now, cavity=cavity)
 
 
 def _frozen(leaf: Any) -> Any:

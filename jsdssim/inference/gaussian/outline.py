@@ -1,15 +1,17 @@
 """Letting an engine see the outline of a problem, to refuse it or to name a better engine."""
 
-import numpy as np
+from typing import Any
 
-from jsdssim._checks.arrays import array_module, constant, on_device
+import numpy as np
+from scipy.sparse.linalg import lsqr
+
+from jsdssim._checks.arrays import array_module, constant, is_concrete, on_device
 from jsdssim.engines import Engine, quadrature
 from jsdssim.engines.base import Task
 from jsdssim.engines.problem import IntegralData, KrigingProblem, PointData
 from jsdssim.geometry import Sites
 from jsdssim.model import Observations, Prior
 from jsdssim.noise.gaussian import Independent, joined
-from jsdssim.operators import NonLinear
 
 
 def chosen_for(
@@ -39,11 +41,11 @@ def _outline(prior: Prior, observations: tuple[Observations, ...], jitter: float
     integral: list[tuple] = []
     for data in (data for data in observations if data.size):
         is_known = data.is_linear_gaussian
-        links = data.operator.parts if isinstance(data.operator, NonLinear) else [data.operator]
+        links = data.operator._linear_parts or (data.operator,)
         for link in links:
             to, unknown = prior._resolved(link, on_nodes=False)[0], np.full(link.shape[0], np.nan)
             noise = data.noise_model if is_known else Independent(constant(unknown))
-            values = data.values if is_known else unknown
+            values = _without_nuisance(data) if is_known else unknown
             column = on_device(array_module(values).asarray(values)[:, None])
             (points if isinstance(to, Sites) else integral).append((to, noise, column))
     joint = None
@@ -53,3 +55,13 @@ def _outline(prior: Prior, observations: tuple[Observations, ...], jitter: float
         joint = PointData(Sites.join(*sites), joined(noises), column)
     layout, sets = prior._layout, tuple(IntegralData(*parts) for parts in integral)
     return KrigingProblem(layout, layout.sites, prior.covariance, joint, sets, 1, jitter)
+
+
+def _without_nuisance(data: Observations) -> Any:
+    """The values, less what their nuisance terms could explain if that is known."""
+    if data.nuisance is None or not is_concrete(data.values, data.nuisance):
+        return data.values
+    columns = np.asarray(data.nuisance)
+    return (
+        np.asarray(data.values) - columns @ lsqr(columns, np.asarray(data.values), iter_lim=20)[0]
+    )
