@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 
 from jsdssim.errors import InputError
-from jsdssim.geometry import Grid
+from jsdssim.geometry import Grid, Sites
 from jsdssim.inference import condition
-from jsdssim.model import Observations, Trend
+from jsdssim.model import Observations, Prior, Trend
 from jsdssim.points.directions import as_angles, as_vectors, nearest_turn
 from jsdssim.points.model import Model, part_of
 from jsdssim.points.sites import SiteTable, as_sites
@@ -22,6 +22,7 @@ NEIGHBOURS = 30
 _LEFT_OUT_NEIGHBOURS = 12  # The engine adds 18 cells of farther sites to them.
 _MOST_EXACT_SITES = 2_000
 _FENCE = 10
+_WHOLE = 1 - 1e-6
 _NO_DIRECTION = 0.274  # of a turn: the deviation whose 90 % interval is 90 % of the circle
 _FALSE_ALARM = 0.05
 _HARMLESS = 0.1  # of the values' deviation; in a smooth field, a far smaller miss is significant
@@ -75,18 +76,36 @@ def left_out(model: Model, blocks: np.ndarray | None = None) -> Predictions:
     if model.period:
         return _of_angles(model, model.sites, lambda part, _: left_out(part, blocks))
     sites, transform = model.sites, model.transform
+    prior = model.prior(Grid.from_points(sites.lat[0], sites.lon[0]), gaussian=True)
+    (values, noise), known = transform.observe(sites.value, sites.noise), np.zeros(len(sites))
+    design = np.asarray(prior.trend_at(Sites.at(sites.lat, sites.lon)))
+    if model.trend is not None and _is_lost_with_a_block(design, blocks):
+        known = design @ np.linalg.lstsq(design, values)[0]
+        prior = Prior(prior.grid, prior.covariance, trend=Trend.constant())
     scores = cross_validate(
-        model.prior(Grid.from_points(sites.lat[0], sites.lon[0]), gaussian=True),
-        Observations.points(sites.lat, sites.lon, *transform.observe(sites.value, sites.noise)),
+        prior,
+        Observations.points(sites.lat, sites.lon, values - known, noise),
         blocks=blocks,
         neighbours=_LEFT_OUT_NEIGHBOURS if len(sites) > _MOST_EXACT_SITES else None,
     )
     # A censored value is a noisy score to the kriging, but that noise is no part of a prediction.
     variance = scores["deviation"].values ** 2 - transform.observe(sites.value)[1] ** 2
-    # The only site of a class has no others to tell its level.
-    known, spread = np.isfinite(variance), transform.forward(sites.value).var()
-    mean = np.where(known, scores["prediction"].values, model.mean)
-    return Predictions(model, sites, mean, np.sqrt(np.where(known, variance, spread).clip(0)))
+    return Predictions(model, sites, scores["prediction"].values + known, np.sqrt(variance.clip(0)))
+
+
+def _is_lost_with_a_block(design: np.ndarray, blocks: np.ndarray | None) -> bool:
+    """Whether one block alone tells a term of the trend, as when it holds all sites of a class.
+
+    The trend must then be taken from all sites.
+    """
+    basis = np.linalg.qr(design)[0]
+    labels = np.arange(len(basis)) if blocks is None else blocks
+    if np.shape(labels) != (len(basis),):
+        return False  # The cross-validation makes these blocks, or refuses them.
+    block = np.unique(labels, return_inverse=True)[1]
+    leverage = np.bincount(block, (basis**2).sum(axis=1))
+    heavy = np.flatnonzero(leverage > _WHOLE)
+    return any(np.linalg.norm(basis[block == number], 2) ** 2 > _WHOLE for number in heavy)
 
 
 def in_gaps(model: Model) -> Predictions:

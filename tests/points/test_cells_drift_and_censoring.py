@@ -123,3 +123,12 @@ NARROW = Raster([60, 61], [177, 183], np.eye(2))
 def test_bad_input_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def test_a_class_that_lies_in_one_block_is_still_cross_validated():
+    random = np.random.default_rng(0)
+    lat, lon = random.uniform(0, 10, (2, 40))
+    sites = js.points.merge(lat, lon, 20 * (lat > 8) + random.normal(size=40))
+    model = js.points.choose_model(sites, drift=Tabulated(lat, lon, lat > 8))
+    found = js.points.left_out(model, lat // 2)
+    assert abs(found.mean - 20 * (lat > 8)).max() < 2 and found.coverage(0.9) > 0.75

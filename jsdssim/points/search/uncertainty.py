@@ -18,9 +18,6 @@ _TAILS = 6.0  # the degrees of freedom of the proposals
 _SMOOTHNESS_STEP = 0.1  # Draws share the tables of the correlation.
 # The variance of a few correlated values says little of the field's, so this prior is wide.
 _SILL_SPREAD = 2.0
-# The same sites chose the transform, the plane and the priors, which no posterior shows. The
-# variance grows by this over their number, as benchmarks/small_tables.py bears out.
-_FOR_THE_CHOICES = 2.0
 
 
 class _Solved(NamedTuple):
@@ -58,8 +55,7 @@ def allowing_for_uncertainty(
         each.variances + (each.means - own.means) ** 2 for each in map(solved, numbers[kept])
     ]
     ratio = np.average(squares, 0, counts) / own.variances
-    allowance = 1 + _FOR_THE_CHOICES / len(sample.values)
-    return dataclasses.replace(best, numbers=typical), float(np.sqrt(allowance * ratio.mean()))
+    return dataclasses.replace(best, numbers=typical), float(np.sqrt(ratio.mean()))
 
 
 def _posterior(
