@@ -84,7 +84,7 @@ class LowRank(Engine):
         if known is None or not is_concrete(jnp.zeros(())) or known.covariance.nodes_only:
             return None
         # A spectrum that ends is cheap to look at. Any other is first tried on small patches.
-        ends = degrees is not None
+        ends = degrees is not None and not is_asked_for
         share = functools.cache(lambda: 0.0 if is_asked_for else least_variance_share(known))
         if not (ends or quadrature.has_form(problem) or share() < _SMOOTH):
             return None
