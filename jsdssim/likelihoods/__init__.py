@@ -2,5 +2,6 @@
 
 from jsdssim.likelihoods.base import Likelihood
 from jsdssim.likelihoods.censored import Censored
+from jsdssim.likelihoods.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 
-__all__ = ["Censored", "Likelihood"]
+__all__ = ["Bernoulli", "Binomial", "Censored", "Likelihood", "NegativeBinomial", "Poisson"]
