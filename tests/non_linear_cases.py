@@ -34,10 +34,15 @@ def survey(random, truth, count, noise, grid=GRID, wild=0.0, names="DIF"):
     return operator, np.asarray(operator(truth)) + errors, scale, is_wild
 
 
+def rows_of(operator):
+    """An operator's matrix by way of harmonics, which have none of its quadrature's error."""
+    return np.asarray(js.engines.Iterative().predict(operator, np.eye(operator.shape[1]))).T
+
+
 def from_white(operator, mean, root):
     """The D, I and F of the field `mean + root @ white`, as a quick function of `white`."""
     places, element = (GRID, *operator.positions, 6371.2), np.asarray(operator.element)
-    rows = np.array([js.operators.magnetic(*places, c).matrix() for c in ("north", "east", "down")])
+    rows = np.array([rows_of(js.operators.magnetic(*places, c)) for c in ("north", "east", "down")])
     offset, design = rows @ mean, rows @ root
 
     def predicted(white):

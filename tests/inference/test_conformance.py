@@ -44,7 +44,7 @@ WORDS = {
     "censoring": "censored|likelihood",
     "non-linear data": "non-linear|linearis",
 }
-AFTER_CONDITIONING = {"grad", "moments at any place", "posterior covariance"}
+AFTER_CONDITIONING = {"grad", "moments at any place", "posterior covariance", "anisotropy"}
 QUICK = [
     Case(*text.split(", "))
     for text in (

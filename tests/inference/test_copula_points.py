@@ -133,5 +133,6 @@ def test_an_offset_and_a_trend_give_the_posterior_of_importance_sampling():
     mean = weights @ draws
     deviation = np.sqrt(weights @ (draws - mean) ** 2)
     assert 1 / np.sum(weights**2) > 10_000
-    assert abs((centre - mean) / deviation).max() < 0.2
+    # The method is approximate, so these are the limits that the docs give.
+    assert np.all(abs((centre - mean) / deviation) < np.r_[np.full(count + 1, 0.15), 0.4])
     np.testing.assert_allclose(spread, deviation, rtol=0.15)

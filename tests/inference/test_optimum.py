@@ -13,6 +13,7 @@ from non_linear_cases import (
     minimum,
     nuts,
     root_of,
+    rows_of,
     survey,
     wrapped,
 )
@@ -62,7 +63,10 @@ def test_the_posterior_and_the_evidence_are_laplaces(posterior, reference):
 
 def test_wild_data_are_weighted_down(posterior):
     (weights,) = posterior.weights
-    errors = wrapped(OPERATOR, VALUES, OPERATOR(posterior.mean)) / SCALE
+    errors = (
+        wrapped(OPERATOR, VALUES, PREDICTED(np.linalg.pinv(ROOT) @ (posterior.mean - dipole())))
+        / SCALE
+    )
     np.testing.assert_allclose(weights, 5 / (4 + errors**2), rtol=0.01)
     assert np.median(weights[IS_WILD]) < 0.05 < weights[~IS_WILD].min()
 
@@ -96,7 +100,8 @@ def test_layers_trend_nuisance_and_linear_data_mix():
     own = magnetic_elements(GRID, *places, names, external_degree=1)
     elements = stack(rate=weighted(own, years), core=own)
     down = magnetic(GRID, [50.0, -20, 0], [0.0, 100, 200], 6800.0, "down")
-    parts = [magnetic(GRID, *places, name).matrix() for name in ("north", "east", "down")]
+    parts = [rows_of(magnetic(GRID, *places, name)) for name in ("north", "east", "down")]
+    of_down = rows_of(down)
     outside = [js.operators.external_field(1, *places, n) for n in ("north", "east", "down")]
 
     def predicted(x):
@@ -108,7 +113,7 @@ def test_layers_trend_nuisance_and_linear_data_mix():
         level = jnp.hypot(north, east)
         d, i = jnp.degrees(jnp.arctan2(east, north)), jnp.degrees(jnp.arctan2(z, level))
         made = jnp.r_[d[:40], i[40:80], jnp.hypot(level, z)[80:] + 30 * x[49]]
-        return made, down(core), core[::20], jnp.r_[core, change]
+        return made, of_down @ core, core[::20], jnp.r_[core, change]
 
     truth = predicted(random.normal(size=53))
     scales = SCALE, 20.0, 3000.0

@@ -24,10 +24,13 @@ def warn_of_flat_terms(posterior: Posterior) -> None:
     if (found := _precision_without_field(sets, posterior.coefficients.size)) is None:
         return
     flat, precision = found
-    # The flat amplitudes' covariance, and the field's regression on them.
-    root = np.asarray(posterior._coefficient_root)[flat]
+    # The flat amplitudes' covariance and the field's regression on them, for a known trend.
+    root = np.asarray(posterior._coefficient_root)
+    n_trend = len(root) - sum(data._n_nuisance for data in sets)
+    open_ = np.linalg.qr(root[:n_trend].T, mode="complete")[0][:, n_trend:]
+    root = root[flat] @ open_
     variances, axes = scipy.linalg.eigh(precision, np.linalg.inv(root @ root.T))
-    units = np.linalg.lstsq(root, axes, rcond=None)[0]
+    units = open_ @ np.linalg.lstsq(root, axes, rcond=None)[0]
     added = np.sum((np.asarray(posterior._spread) @ units) ** 2, axis=0)
     prior = posterior.prior
     whole = np.sum(np.asarray(compiled_variance(prior.covariance, prior._layout.sites)))
