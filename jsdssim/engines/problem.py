@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jsdssim._runtime.compiling import quick_jit
 from jsdssim.covariance import Covariance
 from jsdssim.geometry import Sites
+from jsdssim.geometry.sites import OFF_NODE
 from jsdssim.model import LayeredGrid
 from jsdssim.noise import Noise
 from jsdssim.operators import Operator
@@ -88,6 +89,16 @@ class KrigingProblem(eqx.Module):
     def columns(self) -> Float[Array, "d c"]:
         """Those of all data."""
         return jnp.vstack([jnp.zeros((0, self.n_columns)), *(data.columns for data in self.sets)])
+
+    def _fixed_nodes(self) -> Array:
+        """The node under each exact point datum, and for any other a number past the last.
+
+        Such a node takes its datum's value to the last digit, whatever the jitter.
+        """
+        assert self.points is not None
+        sites, starts = self.points.sites, [nodes.start for nodes in self.grid.slices.values()]
+        fixes = (self.points.noise.variance == 0) & (sites.node != OFF_NODE)
+        return jnp.where(fixes, jnp.array(starts)[sites.layer] + sites.node, self.nodes.size)
 
     def without_integral(self) -> "KrigingProblem":
         """The problem of the point data alone."""

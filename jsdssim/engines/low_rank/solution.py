@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Int, Key
 
 from jsdssim._runtime.compiling import in_chunks, quick_jit
 from jsdssim._runtime.memory import require_memory
@@ -29,21 +29,25 @@ _ROUNDING = 1e-6  # As a share of a standard deviation.
 
 
 class Factor(LatentCovariance):
-    """F at the nodes: the basis times `root`. It is kept as a `matrix` if that is small."""
+    """F at the nodes: the basis times `root`. It is kept as a `matrix` if that is small.
+
+    `is_open` is false at the nodes that exact data fix.
+    """
 
     basis: Basis
     nodes: Sites
     root: Float[Array, "r r"]
     matrix: Float[Array, "n r"] | None
+    is_open: Bool[Array, "n 1"]
 
     def __call__(self, units: Float[Array, "r k"]) -> Float[Array, "n k"]:
         if self.matrix is None:
-            return self.basis.times(self.nodes, self.root @ units)
+            return self.is_open * self.basis.times(self.nodes, self.root @ units)
         return self.matrix @ units
 
     def rows(self, nodes: Int[Array, " k"]) -> Float[Array, "k r"]:
         if self.matrix is None:
-            return self.basis.times(self.nodes[nodes], self.root)
+            return self.is_open[nodes] * self.basis.times(self.nodes[nodes], self.root)
         return self.matrix[nodes]
 
     def times(self, columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
@@ -96,7 +100,13 @@ def _solved(problem: KrigingProblem, basis: Basis, sets: list[IntegralData | Des
         matrix, fields = jnp.split(both, [r], axis=1)
     else:
         fields = basis.times(problem.nodes, coefficients)
-    factor = Factor(basis, problem.nodes, root, matrix)
+    is_open = jnp.ones((n, 1), bool)
+    if problem.points is not None:
+        fixed = problem._fixed_nodes()
+        fields = fields.at[fixed].set(problem.points.columns, mode="drop")
+        is_open = is_open.at[fixed].set(False, mode="drop")
+    matrix = None if matrix is None else is_open * matrix
+    factor = Factor(basis, problem.nodes, root, matrix, is_open)
     sampler: PathSampler = _ShortWalk(factor)
     if matrix is not None and n <= max(_WALKED_WHOLE, 3 * r):
         prior = prior_variance(problem.covariance, problem.nodes)
@@ -110,7 +120,8 @@ def _solved(problem: KrigingProblem, basis: Basis, sets: list[IntegralData | Des
 def _variance(factor: Factor) -> Array:
     if factor.matrix is not None:
         return jnp.sum(factor.matrix**2, axis=1)
-    return _kriged(factor, jnp.zeros((factor.basis.size, 0)), factor.nodes).variance
+    found = _kriged(factor, jnp.zeros((factor.basis.size, 0)), factor.nodes)
+    return factor.is_open[:, 0] * found.variance
 
 
 @quick_jit

@@ -33,7 +33,7 @@ from jsdssim.engines.neighbourhood.whitening import Whitening
 from jsdssim.engines.problem import KrigingProblem, prior_variance
 from jsdssim.engines.solver import Linear, conjugate_gradients, dots
 from jsdssim.geometry import Sites, chord
-from jsdssim.geometry.sites import OFF_NODE, SAME_PLACE
+from jsdssim.geometry.sites import SAME_PLACE
 
 MOST_STEPS = 1000
 _TOLERANCE = 1e-8
@@ -94,12 +94,8 @@ def _solve_few(problem: KrigingProblem) -> tuple[FewPoints, Array]:
         factored = dense.Factored(dense.assemble(problem, None))
         kriging = FewPoints(factored.whitened.T @ factored.whitened, factored)
     fields = _fields_of_few(kriging, problem, problem.nodes)
-    if (points := problem.points) is not None:
-        # A node under an exact datum takes its value to the last digit, whatever the jitter.
-        starts = jnp.array([nodes.start for nodes in problem.grid.slices.values()])
-        fixes = (points.noise.variance == 0) & (points.sites.node != OFF_NODE)
-        nodes = jnp.where(fixes, starts[points.sites.layer] + points.sites.node, len(fields))
-        fields = fields.at[nodes].set(points.columns, mode="drop")
+    if problem.points is not None:
+        fields = fields.at[problem._fixed_nodes()].set(problem.points.columns, mode="drop")
     return kriging, fields
 
 
