@@ -192,9 +192,11 @@ def test_a_failed_walk_is_an_error_not_nan():
 def test_what_cannot_fit_in_memory_is_refused_with_the_remedy():
     lat, lon = dense.random_places(np.random.default_rng(3), 120_000)
     with pytest.raises(errors.TooLargeError, match=r"120,000 data.* GB.*neighbours"):
-        js.condition(js.Prior(GRID, MODEL), js.Observations.points(lat, lon, lat, 1.0))
+        js.condition(
+            js.Prior(GRID, MODEL), js.Observations.points(lat, lon, lat, 1.0), engine="exact"
+        )
     with pytest.raises(errors.TooLargeError, match=r"499,500 nodes.*neighbours"):
-        js.condition(js.Prior(js.Grid.gauss_legendre(500), MODEL))
+        js.condition(js.Prior(js.Grid.gauss_legendre(500), MODEL), engine="exact")
 
 
 def test_float32_mode_is_refused():

@@ -105,6 +105,14 @@ def test_it_has_no_covariance_matrix():
         _ = js.condition(PRIOR, neighbours=6).covariance
 
 
+@pytest.fixture
+def without_low_rank(monkeypatch):
+    """As if the prior's rank were too high for the engine that would take over."""
+    monkeypatch.setattr(js.engines.LowRank, "prepared", lambda *_: None)
+
+
+@pytest.mark.usefixtures("without_low_rank")
+@pytest.mark.filterwarnings("ignore:The grid is too coarse for data this precise")
 @pytest.mark.parametrize("has_room", [True, False])
 def test_it_warns_if_integral_data_put_it_far_from_kriging(monkeypatch, has_room):
     if not has_room:
@@ -122,6 +130,7 @@ def test_it_warns_if_integral_data_put_it_far_from_kriging(monkeypatch, has_room
     assert abs(np.log(ratio)) < (1e-3 if has_room else np.log(2))
 
 
+@pytest.mark.usefixtures("without_low_rank")
 def test_it_warns_if_a_smooth_prior_makes_its_realizations_scatter_wrongly():
     grid = js.Grid.equal_area(400)
     prior = js.Prior(grid, js.covariance.PowerLaw(1.0, 0.0, max_degree=6))
