@@ -47,6 +47,7 @@ JOBS = (
     "leave-one-out",
     "block cross-validation",
 )
+ITERATED = {"copula", "non-linear data", "Student's t", "censoring"}
 IMPLIED = {
     "Neighbourhood for many points": {"Neighbourhood"},
     "points on nodes": {"point data"},
@@ -82,7 +83,10 @@ def refusals(case, job):
 
 
 def jobs_of(case):
-    return [job for job in JOBS if not refusals(case, job)]
+    """Each job compiles its own iteration, so with a gradient those cases do only two."""
+    own = features(case, None)
+    jobs = ("moments", "marginal likelihood") if own & ITERATED and "grad" in own else JOBS
+    return [job for job in jobs if not refusals(case, job)]
 
 
 def _is_distinct(case):

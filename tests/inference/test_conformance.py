@@ -140,7 +140,7 @@ def tolerance_of(problem, job):
     # The jitter of 1e-12, times the condition number of these twelve exact data, which is 7e7.
     jittered = 1e-4 * ({"integral data", "exact data"} <= problem.has)
     # Iterations stop at a step of 0.01 standard deviations.
-    iterated = 0.02 * bool(problem.has & {"copula", "non-linear data", "Student's t", "censoring"})
+    iterated = 0.02 * bool(problem.has & combinations.ITERATED)
     return max(ENGINES[problem.case.engine][1], jittered, iterated)
 
 
