@@ -94,7 +94,11 @@ def test_a_file_of_the_users_is_not_overwritten(here, name):
         (MODEL, 'kind = "dense", file = "indefinite.npy"', "not positive definite"),
         (MODEL, 'kind = "dense", file = "absent.npy"', "There is no file"),
         (MODEL, 'kind = "dense", file = "stations.csv"', "square matrix"),
-        ("n_lat = 6", "n_lat = 600", "neighbours"),
+        (
+            '[grid]\nkind = "gauss_legendre"\nn_lat = 6',
+            '[simulation]\nengine = "exact"\n[grid]\nkind = "gauss_legendre"\nn_lat = 600',
+            "neighbours",
+        ),
         ("n_lat = 6", "n_lat = 60000", "past the limit"),
         ("n_lat = 6", "nlat = 6", "Did you mean 'n_lat'?"),
         ("n_lat = 6", "", "'n_lat' is missing"),

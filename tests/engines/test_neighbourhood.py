@@ -112,7 +112,6 @@ def without_low_rank(monkeypatch):
 
 
 @pytest.mark.usefixtures("without_low_rank")
-@pytest.mark.filterwarnings("ignore:The grid is too coarse for data this precise")
 @pytest.mark.parametrize("has_room", [True, False])
 def test_it_warns_if_integral_data_put_it_far_from_kriging(monkeypatch, has_room):
     if not has_room:

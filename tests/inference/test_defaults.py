@@ -14,6 +14,7 @@ from jsdssim.errors import InputError, JsdssimWarning, UnsupportedError
 KEY = jax.random.key(0)
 COARSE = js.Grid.gauss_legendre(8, cases.SOURCE)
 slow = pytest.mark.slow
+pytestmark = pytest.mark.filterwarnings("error::jsdssim.errors.JsdssimWarning")
 
 
 def assert_right(posterior, *expected):

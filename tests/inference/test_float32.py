@@ -50,7 +50,6 @@ def test_it_works_under_jit():
         (0.0, (js.Observations.points(GRID.lat[:1], GRID.lon[:1], [1e3 / 3], 1e-5),), "data set 0"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The grid is too coarse for data this precise")
 def test_a_case_that_it_cannot_resolve_is_warned_of(mean, data, words):
     posterior = js.condition(js.Prior(GRID, MODEL, mean=mean), *data)
     with pytest.warns(js.errors.JsdssimWarning, match=f"float32 cannot.*{words}"):

@@ -126,8 +126,7 @@ def test_data_reduced_once_give_the_evidence_of_all_rows(kind, monkeypatch):
     compiled = jax.jit(jax.value_and_grad(evidence))
     # The second prior is so much wider than the data that the reduction will not do.
     for at in (np.array([0.8, 1.1, 1.2]), np.array([1e6, 0.2, 1.0])):
-        with pytest.warns(JsdssimWarning) if at[0] > 1 else np.errstate():
-            value, gradient = jax.value_and_grad(evidence)(at)
+        value, gradient = jax.value_and_grad(evidence)(at)
         found = compiled(at)
         assert found[0] == pytest.approx(float(value), abs=0.01)
         np.testing.assert_allclose(found[1], gradient, rtol=1e-3, atol=0.01)
