@@ -55,7 +55,9 @@ class Problem:
         lat, lon = np.asarray(GRID.lat), np.asarray(GRID.lon)
         on = [Set(lat[i::3], lon[i::3], layer) for i, layer in enumerate((0, last))]
         off = [Set(*dense.random_places(rng, 6), layer) for layer in (0, last)]
-        above = Set(*dense.random_places(rng, 12), None)
+        # Exact data on one layer's nodes and of their integrals must not outnumber those nodes.
+        count = 7 if {"mixed data", "exact data"} <= self.has and not last else 12
+        above = Set(*(angle[:count] for angle in dense.random_places(rng, 12)), None)
         shared = Set(np.r_[lat[0], off[0].lat], np.r_[lon[0], off[0].lon], 0)
         self.sets = {
             "points on nodes": on,

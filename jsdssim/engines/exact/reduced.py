@@ -31,7 +31,8 @@ from jsdssim.operators.base import Matrix
 
 _FEW_DATA, _MOST_ENTRIES, _BLOCK = 256, 2**26, 128
 # The variance that the rows left out give to the data, in noise variances, summed over them.
-_AIM, _MOST_LEFT = 1e-3, 0.03
+# The evidence is off by about a fifth of its root.
+_AIM, _MOST_LEFT = 1e-4, 2e-3
 _CLEAR = 100.0  # Rows hold signal if their squares are so many times the noise's.
 _WITHOUT_VALUES, _ROUNDING = 1e-18, 1e-27  # Shares of the rows' own sum of squares.
 
