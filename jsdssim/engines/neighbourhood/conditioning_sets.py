@@ -130,12 +130,12 @@ class CellSets(ConditioningSets):
     cells: Cells
 
     def route(self, problem: KrigingProblem, paths: Int[Array, "... steps"]) -> _Route:
-        *lanes, n_steps = paths.shape
+        *batch_shape, n_steps = paths.shape
         k, (n_nodes, n_near) = self.k, self._shares()
         can_crowd = self.cells.data.size > k // 2 and self.cells.data.size + n_steps - 1 > k
 
         def shapes() -> _Route:
-            room = *lanes, n_steps * can_crowd
+            room = *batch_shape, n_steps * can_crowd
             view = View(whole(*room, n_near), whole(*room, k))
             return _Route(whole(*paths.shape, k), whole(*room), whole(*room, n_nodes), view)
 
@@ -147,9 +147,9 @@ class CellSets(ConditioningSets):
 
             def stacked(rows: int, *parts: np.ndarray) -> np.ndarray:
                 whole = np.full((len(parts), rows, *parts[0].shape[1:]), NONE, np.int32)
-                for lane, part in zip(whole, parts, strict=True):
-                    lane[: len(part)] = part
-                return whole.reshape(*lanes, *whole.shape[1:])
+                for in_batch, part in zip(whole, parts, strict=True):
+                    in_batch[: len(part)] = part
+                return whole.reshape(*batch_shape, *whole.shape[1:])
 
             return jax.tree.map(stacked, _Route(n_steps, room, room, View(room, room)), *each)  # type: ignore[arg-type]
 
@@ -158,10 +158,10 @@ class CellSets(ConditioningSets):
 
     def earlier(self, route: _Route) -> np.ndarray:
         nodes = np.maximum(np.asarray(route.near) - self.cells.data.size, NONE)
-        *lane, row = np.nonzero(route.crowded != NONE)
-        steps = *lane, route.crowded[*lane, row]
+        *in_batch, row = np.nonzero(route.crowded != NONE)
+        steps = *in_batch, route.crowded[*in_batch, row]
         nodes[steps] = NONE
-        nodes[*steps, : route.nodes.shape[-1]] = route.nodes[*lane, row]
+        nodes[*steps, : route.nodes.shape[-1]] = route.nodes[*in_batch, row]
         return nodes
 
     def _shares(self) -> tuple[int, int]:

@@ -51,11 +51,14 @@ def in_blocks(path: np.ndarray, earlier: np.ndarray, shape: tuple[int, int]) -> 
 
 def blocks_of(paths: np.ndarray, earlier: np.ndarray, traced: bool) -> np.ndarray:
     """`in_blocks` for each path. Those far from random take a block for each step."""
-    *lanes, n, k = earlier.shape
+    *batch_shape, n, k = earlier.shape
     shape = block_shape(n, k)
-    each = [in_blocks(paths[lane], earlier[lane], shape) for lane in np.ndindex(*lanes)]
+    each = [
+        in_blocks(paths[in_batch], earlier[in_batch], shape)
+        for in_batch in np.ndindex(*batch_shape)
+    ]
     if all(steps is not None for steps in each):
-        return np.reshape(each, (*lanes, *shape))  # type: ignore[arg-type]
+        return np.reshape(each, (*batch_shape, *shape))  # type: ignore[arg-type]
     if traced:
         raise InputError("This random path is too deep to trace. Use another key, or no jit.")
     return one_by_one(paths.shape)

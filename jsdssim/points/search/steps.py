@@ -218,7 +218,7 @@ class Search:
             self.steps.append(self._step(name, True, outcome, *gain))
 
     def _settled(self, tried: _Tried) -> _Tried:
-        """With stand-ins that suit the model, its likelihood has the slope of the true one."""
+        """With pseudo-data that suit the model, its likelihood has the slope of the true one."""
         for _ in range(_CENSORING_ROUNDS if self._censored.which.size else 0):
             tried = self._propagated(tried.fitted.candidate, tried.sample)
         return tried
