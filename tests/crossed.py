@@ -72,7 +72,9 @@ class Problem:
         self.first = self.rows.copy()
         if {"mixed data", "exact data"} <= self.has:
             self.first[-shared.lat.size] = 0
-        self.blocks = {"leave-one-out": self.rows, "block cross-validation": self.rows % 4}
+        # With two of its five data left out, a layer could not determine its four terms.
+        n_blocks = 5 if {"layers", "all terms", "points on nodes"} <= self.has else 4
+        self.blocks = {"leave-one-out": self.rows, "block cross-validation": self.rows % n_blocks}
         self.operators = [data.operators(GRID) if data is above else None for data in self.sets]
         self.nuisance = [
             np.column_stack([np.arange(size) ** (1 + i / 2), np.arange(size) % 2][: 1 + (i == 0)])

@@ -59,5 +59,6 @@ def test_paths_are_told_from_units_and_dates(text, found):
 @each_notebook
 def test_a_notebook_runs_and_draws(path, tmp_path):
     drew = "\nimport matplotlib.pyplot\nassert matplotlib.pyplot.get_fignums()\n"
-    printed = run_script(code(path) + drew, tmp_path, JSDSSIM_QUICK="1")
+    tiny_grids = "ignore:The grid is too coarse for data this precise"
+    printed = run_script(code(path) + drew, tmp_path, JSDSSIM_QUICK="1", PYTHONWARNINGS=tiny_grids)
     assert not re.search(r"\bnan\b", printed)

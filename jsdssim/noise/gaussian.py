@@ -99,13 +99,15 @@ class Independent(Noise):
 class Uniform(Independent):
     """One variance for all, which still shows while it is traced."""
 
-    level: Float[Array, ""]
+    @property
+    def level(self) -> Float[Array, ""]:
+        return self.variances[0]
 
     @classmethod
     def of(cls, level: Any, count: int) -> Independent:
         if is_concrete(level):
             return Independent(constant(np.full(count, level)))
-        return cls(jnp.broadcast_to(level, (count,)), level)
+        return cls(jnp.broadcast_to(level, (count,)))
 
 
 class Correlated(Noise):

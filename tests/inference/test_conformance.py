@@ -2,6 +2,7 @@
 
 import os
 import re
+from pathlib import Path
 
 import combinations
 import dense
@@ -41,6 +42,7 @@ WORDS = {
     "closed-form covariance": "spectral covariance",
     "nugget": "spectral covariance",
     "anisotropy": "spectral covariance|isotropic",
+    "jit of grad": "jit",
     "censoring": "censored|likelihood",
     "non-linear data": "non-linear|linearis",
 }
@@ -58,16 +60,11 @@ QUICK = [
         "Your own, Gaussian prior, anisotropy, points on nodes, censoring, no terms, plain",
     )
 ]
-# Another seed gives other cases, and so other triples of features.
-NAMED = [
-    Case(*text.split(", "))
-    for text in (
-        "Your own, copula, closed-form covariance, integral data, Student's t, trend, plain",
-        "Neighbourhood, copula, nugget, mixed data, noise per datum, all terms, plain",
-        "Iterative, copula, spectral covariance, mixed data, one noise level, all terms, plain",
-    )
-]
-CASES = combinations.cover(QUICK + NAMED, seed=int(os.environ.get("JSDSSIM_COVER", 0)))
+# These stay the same when a cell of the docs changes, and the cover adds what they lack. A seed in
+# JSDSSIM_COVER gives other cases, and so other triples of features.
+LISTED = Path(__file__).with_name("conformance_cases.txt").read_text("utf-8").splitlines()
+SEED = int(os.environ.get("JSDSSIM_COVER", 0))
+CASES = combinations.cover(QUICK + [Case(*x.split(", ")) for x in LISTED if not SEED], SEED)
 
 
 @pytest.fixture
@@ -139,6 +136,8 @@ def tolerance_of(problem, job):
         return 4 * np.sqrt(2 / 2048)  # The moments are those of an ensemble of 2,048 pairs.
     # The jitter of 1e-12, times the condition number of these twelve exact data, which is 7e7.
     jittered = 1e-4 * ({"integral data", "exact data"} <= problem.has)
+    if {"LowRank", "exact data"} <= problem.has and job in problem.blocks:
+        jittered = 2e-3  # It subtracts from one over the jitter there.
     # Iterations stop at a step of 0.01 standard deviations.
     iterated = 0.02 * bool(problem.has & combinations.ITERATED)
     return max(ENGINES[problem.case.engine][1], jittered, iterated)

@@ -26,7 +26,7 @@ class Sample(NamedTuple):
     """The sites, with values of mean 0 and variance near 1.
 
     `design` has a column for each term of a trend. `factor` is the local standard deviation. A
-    censored value has a pseudo-datum with the further variance `censoring`, and a draw in `answers`.
+    censored value has a pseudo-datum with the added variance `censoring`, and a draw in `answers`.
     `ties` has a row for each distinct one: the two ends of its interval.
     """
 
