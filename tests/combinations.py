@@ -111,7 +111,7 @@ def every_case():
 def cover(first, seed=0, among=4000):
     """The cases `first`, and greedily more until every pair that may meet has met.
 
-    A sample of the cases holds every pair, and is far quicker to search.
+    Only a sample is searched, for speed. A test checks that no cell of the docs is missed.
     """
     cases = list(every_case())
     random.Random(seed).shuffle(cases)
