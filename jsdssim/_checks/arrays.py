@@ -28,9 +28,22 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_eager(*trees: Any) -> bool:
+    """Whether the values, and also what is computed from them, can be read.
+
+    Under `jit` even work on concrete values is traced, which only a new array shows.
+    """
+    return is_concrete(trees, jnp.zeros(()))
+
+
+def detached(tree: Tree) -> Tree:
+    """`tree` as a constant for differentiation, with its concrete leaves untouched."""
+    return jax.tree.map(lambda x: x if is_concrete(x) else jax.lax.stop_gradient(x), tree)
+
+
 def readable(tree: Tree) -> Tree | None:
     """`tree` with values that the host can read, as under `grad`; None under `jit` and `vmap`."""
-    known = jax.tree.map(lambda x: x if is_concrete(x) else jax.lax.stop_gradient(x), tree)
+    known = detached(tree)
     return known if is_concrete(known) else None
 
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsdssim._checks.arrays import is_concrete, on_device
+from jsdssim._checks.arrays import is_concrete, is_eager, on_device
 
 # The first two halve the time to compile for a CPU, and slow only long element-wise loops, such as
 # the draws. The third nearly halves the time of covariances where the CPU has AVX-512.
@@ -34,7 +34,7 @@ def quick_jit(function: Callable[..., Result], jit: Any = eqx.filter_jit) -> Cal
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         # JAX takes compiler options only from the outermost jit.
-        outermost = is_concrete(arguments, jnp.zeros(()))
+        outermost = is_eager(arguments)
         return (quick if outermost and _options_apply() else plain)(*arguments)
 
     vars(call)["compiled"] = plain, quick
@@ -52,7 +52,7 @@ def clear_cache(function: Any) -> None:
 
 def eagerly(function: Callable[..., Result], *arguments: Any) -> Result:
     """`function(*arguments)`. If those are known, so is the result, even while `jit` traces."""
-    if is_concrete(jnp.zeros(())) or not is_concrete(arguments):
+    if is_eager() or not is_concrete(arguments):
         return function(*arguments)
     with jax.ensure_compile_time_eval():
         return function(*arguments)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Key
 
-from jsdssim._checks.arrays import is_concrete
+from jsdssim._checks.arrays import is_eager
 from jsdssim.covariance import Covariance
 from jsdssim.engines.diagnosis import Diagnosis
 from jsdssim.engines.linalg import inverse_factor
@@ -221,7 +221,7 @@ class NoCovarianceError(UnsupportedError, AttributeError):
 def require_finite(solution: Solution, jitter: float) -> None:
     """Raise if the solve is known to have failed."""
     found = solution.fields, solution.gram
-    if is_concrete(solution, jnp.zeros(())) and not all(np.isfinite(x).all() for x in found):
+    if is_eager(solution) and not all(np.isfinite(x).all() for x in found):
         raise solution.diagnosis().failure(jitter)
 
 

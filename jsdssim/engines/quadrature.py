@@ -19,7 +19,7 @@ from jsdssim.harmonics.coefficients import packed, unpacked
 from jsdssim.harmonics.legendre import columns
 from jsdssim.harmonics.transforms import analysed, on_grid
 from jsdssim.operators import Operator
-from jsdssim.operators.layers import Blind, Stack
+from jsdssim.operators.layers import Blind, parts_of
 
 # In these terms, errors are bounds on the rms shift of what the data determine, in its standard
 # deviations. The shift at the nodes is about a third of that.
@@ -31,7 +31,7 @@ _ROWS, _FLOATS, _DRAWS = 64, 2**22, 4
 
 def _seen(problem: KrigingProblem, data: IntegralData) -> list[tuple[int, Operator, Grid]]:
     """Each layer that these data see through a harmonic form, with its operator and grid."""
-    parts = data.operator.parts if isinstance(data.operator, Stack) else (data.operator,)
+    parts = parts_of(data.operator)
     if len(parts) != len(problem.grid.grids):
         return []
     each = enumerate(zip(parts, problem.grid.grids, strict=True))
@@ -154,7 +154,7 @@ def _both(operator: Operator, grid: Grid, rows: Array, whole: Array, resolved: A
 def predict(operator: Operator, fields: ArrayLike) -> Float[Array, "... n_data"]:
     """As `operator(fields)`, but by the harmonics that the grid resolves where it can."""
     fields = as_fields("fields", fields, operator.shape[1])
-    parts = operator.parts if isinstance(operator, Stack) else (operator,)
+    parts = parts_of(operator)
     ends, total = np.cumsum([part.shape[1] for part in parts]), []
     for part, own in zip(parts, jnp.split(fields, ends[:-1], axis=-1), strict=True):
         grid = next((grid for grid, _ in part._built_on()), None)

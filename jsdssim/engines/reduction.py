@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from jsdssim._checks.arrays import is_concrete, on_device
+from jsdssim._checks.arrays import is_eager, on_device
 from jsdssim._runtime.host import require_host_memory
 from jsdssim.engines.compression import compress, is_compressed, row_blocks, whitened_rows
 from jsdssim.engines.problem import IntegralData
@@ -32,7 +32,7 @@ class Reduced(NamedTuple):
 
 def reduce(sets: tuple[IntegralData, ...], deviation: Array, jitter: float) -> Reduced:
     """Whiten the data, and rotate them so that rows without signal can be left out."""
-    if sum(data.size for data in sets) > _KEEP_ALL and is_concrete(sets, deviation, jnp.zeros(())):
+    if sum(data.size for data in sets) > _KEEP_ALL and is_eager(sets, deviation):
         return Reduced(*on_device(_reduce_on_host(sets, deviation, jitter)))
     # The number of rows cannot depend on traced values, so only lossless steps are taken.
     rows, log_noise = zip(*(_lossless(data, deviation, jitter) for data in sets), strict=True)

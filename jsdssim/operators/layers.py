@@ -68,6 +68,11 @@ class Blind(Operator):
         return jnp.zeros((index.size, (max_degree + 1) ** 2))
 
 
+def parts_of(operator: Operator) -> tuple[Operator, ...]:
+    """A stack's operator for each layer, or else the operator alone."""
+    return operator.parts if isinstance(operator, Stack) else (operator,)
+
+
 @overload
 def stack(**layers: Operator | ArrayLike) -> Stack: ...
 @overload

@@ -18,7 +18,7 @@ import scipy.linalg
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from jsdssim._checks.arrays import constant, is_concrete, on_device
+from jsdssim._checks.arrays import constant, is_concrete, is_eager, on_device
 from jsdssim._runtime.batching import any_of_batch
 from jsdssim._runtime.compiling import eagerly
 from jsdssim.engines import dense
@@ -54,7 +54,7 @@ class _Reduction(eqx.Module):
 def evidence(problem: KrigingProblem) -> Evidence:
     sets, n = problem.integral, problem.nodes.size
     if (
-        is_concrete(jnp.zeros(()))
+        is_eager()
         or not is_concrete([data.operator for data in sets])
         or any(data.noise.has_exact or not data.noise.is_independent for data in sets)
         or problem.n_data - problem.n_points <= _FEW_DATA

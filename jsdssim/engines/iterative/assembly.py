@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jsdssim._checks.arrays import constant, is_concrete, readable
+from jsdssim._checks.arrays import constant, is_concrete, is_eager, readable
 from jsdssim._runtime.compiling import quick_jit
 from jsdssim._runtime.host import require_host_memory
 from jsdssim.engines import functionals
@@ -132,7 +132,7 @@ def _preconditioned(design: Design, settings: Settings) -> System:
     cheap = size <= _CHEAP_WHOLE and size * design.products_per_column <= _CHEAP_PRODUCTS
     if choice == "by_order" or (choice == "auto" and size > _ALWAYS_WHOLE and not cheap):
         system = System(design, _by_order(design), settings.tolerance, settings.max_steps)
-        can_tell = is_concrete(system, jnp.zeros(()))
+        can_tell = is_eager(system)
         if choice == "by_order" or size > _MOST_WHOLE or not can_tell:
             return system
         # Past so many steps, some dozens of draws would take longer than the whole system does.

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from jsdssim._checks.arrays import is_concrete
+from jsdssim._checks.arrays import is_eager
 from jsdssim.engines.compression import compress, compressed_once, is_compressed, whitened_rows
 from jsdssim.engines.low_rank.basis import Basis, Harmonics
 from jsdssim.engines.problem import IntegralData, KrigingProblem
 from jsdssim.geometry import Sites
 from jsdssim.operators import Operator
-from jsdssim.operators.layers import Stack
+from jsdssim.operators.layers import parts_of
 
 
 class _AtPoints(Operator):
@@ -45,7 +45,7 @@ class _OfOperator(Operator):
             return self.operator.rows(index) @ self.basis.functions(self.nodes)
         assert isinstance(self.basis, Harmonics)
         parts, first = [], 0
-        each = zip(layers_of(self.operator), self.by_harmonics, self.basis.degrees, strict=True)
+        each = zip(parts_of(self.operator), self.by_harmonics, self.basis.degrees, strict=True)
         for part, by_harmonics, degree in each:
             if by_harmonics:
                 parts.append(part.harmonic_rows(index, degree))
@@ -69,10 +69,6 @@ class _Coloured(Operator):
         return self.basis.colour(self.operator.rows(index))
 
 
-def layers_of(operator: Operator) -> tuple[Operator, ...]:
-    return operator.parts if isinstance(operator, Stack) else (operator,)
-
-
 def on_functions(problem: KrigingProblem, basis: Basis, on_nodes: bool) -> list[IntegralData]:
     """Each data set with an operator on the coefficients of the basis's functions."""
     # Without the prior's parameters, harmonic rows stay known under a trace.
@@ -81,7 +77,7 @@ def on_functions(problem: KrigingProblem, basis: Basis, on_nodes: bool) -> list[
     if (points := problem.points) is not None:
         sets.append(IntegralData(_AtPoints(points.sites, plain), points.noise, points.columns))
     for data in problem.integral:
-        parts = layers_of(data.operator)
+        parts = parts_of(data.operator)
         may = not on_nodes and isinstance(basis, Harmonics) and len(parts) == len(basis.degrees)
         by_harmonics = tuple(may and part.has_harmonic_form for part in parts)
         operator = _OfOperator(data.operator, plain, problem.nodes, by_harmonics)
@@ -98,7 +94,7 @@ class Design(NamedTuple):
 
 def reduced_once(sets: list[IntegralData]) -> list[IntegralData | Design]:
     """Under a trace, the sets that are known beforehand become triangles here and now."""
-    if is_concrete(jnp.zeros(())):
+    if is_eager():
         return list(sets)
     found = (compressed_once(data) for data in sets)
     return [data if own is None else Design(*own) for data, own in zip(sets, found, strict=True)]

@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks.arrays import as_count, constant, is_concrete, readable
+from jsdssim._checks.arrays import as_count, constant, is_eager, readable
 from jsdssim._runtime.compiling import quick_jit
 from jsdssim.engines import quadrature
 from jsdssim.engines.base import Engine, Evidence, HeldOut, Job, Means, Solution, Task
@@ -81,7 +81,7 @@ class LowRank(Engine):
         if degrees is not None and Harmonics(degrees).size <= self.max_rank:
             return Harmonics(degrees)
         known = readable(problem.without_integral())
-        if known is None or not is_concrete(jnp.zeros(())) or known.covariance.nodes_only:
+        if known is None or not is_eager() or known.covariance.nodes_only:
             return None
         # A spectrum that ends is cheap to look at. Any other is first tried on small patches.
         ends = degrees is not None and not is_asked_for

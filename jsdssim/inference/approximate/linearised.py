@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jsdssim._checks.arrays import as_count, is_concrete
+from jsdssim._checks.arrays import as_count, is_eager
 from jsdssim._runtime import Progress
 from jsdssim._runtime.compiling import quick_jit
 from jsdssim.engines import Engine
@@ -115,7 +115,7 @@ def linearisation_error(posterior: Posterior, n: int = _DRAWS) -> LinearisationE
     """
     if not isinstance(posterior, Posterior):
         raise InputError(f"Expected a posterior, but got {type(posterior).__name__}.")
-    if not is_concrete(posterior, jnp.zeros(())):
+    if not is_eager(posterior):
         raise InputError("linearisation_error cannot be used under jit, vmap or grad.")
     posterior, n = getattr(posterior, "at_optimum", posterior), as_count("n", n, least=8)
     if not is_linearised(posterior):
@@ -147,7 +147,7 @@ def is_linearised(posterior: Posterior) -> bool:
 
 
 def warn_if_not_linear(posterior: Posterior) -> None:
-    if not (is_linearised(posterior) and is_concrete(posterior, jnp.zeros(()))):
+    if not (is_linearised(posterior) and is_eager(posterior)):
         return
     if text := remembered_error(posterior).warning:
         warn_caller(text)

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jsdssim._checks.arrays import as_fields, constant, is_concrete
+from jsdssim._checks.arrays import as_fields, constant, is_concrete, is_eager
 from jsdssim._runtime import Progress
 from jsdssim._runtime.compiling import quick_jit
 from jsdssim.engines import Engine
@@ -146,7 +146,7 @@ class Objective(eqx.Module):
     ) -> tuple[States, Array]:
         """The states there, and the number of steps. Under a trace a failure gives NaN."""
         start = self.start()
-        if not is_concrete(self, start, jnp.zeros(())):
+        if not is_eager(self, start):
             return self._traced_optimum(start, tolerance)
         has_other_data = any(data.size and data.is_linear_gaussian for data in self.observations)
         if not (has_other_data or any(map(np.any, map(is_defined, self.each, start)))):

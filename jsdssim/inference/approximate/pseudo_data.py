@@ -15,7 +15,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array
 from scipy.special import ndtri, stdtrit
 
-from jsdssim._checks.arrays import constant, is_concrete
+from jsdssim._checks.arrays import constant, detached, is_concrete
 from jsdssim._runtime import Progress
 from jsdssim.engines import Engine
 from jsdssim.engines.base import Job
@@ -155,7 +155,7 @@ class _Matching(eqx.Module):
         """`sets` are all linear and Gaussian, with this matching's first guess among them."""
         own, rows, sweeps = self, self.rows(sets), iter(range(_MOST_SWEEPS))
         if job == "evidence":  # It is stationary in the pseudo-data.
-            own, prior, sets = jax.tree.map(_frozen, (own, prior, sets))
+            own, prior, sets = detached((own, prior, sets))
 
         def cavity_of(now: PseudoData) -> Cavity:
             if progress is not None:
@@ -177,10 +177,6 @@ class _Matching(eqx.Module):
         # Data that are not matched are their own pseudo-data, and keep their gradient.
         now = now._replace(values=jnp.where(self.terms.active, now.values, self.now.values))
         return dataclasses.replace(self, now=now, cavity=cavity)
-
-
-def _frozen(leaf: Any) -> Any:
-    return leaf if is_concrete(leaf) else jax.lax.stop_gradient(leaf)
 
 
 def _require_settled(moved: float) -> None:

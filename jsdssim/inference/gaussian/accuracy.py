@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jsdssim._checks.arrays import as_count, is_concrete
+from jsdssim._checks.arrays import as_count, is_eager
 from jsdssim.errors import InputError, warn_caller
 from jsdssim.inference.gaussian.kriging import KrigedPosterior
 from jsdssim.inference.posterior import Posterior
@@ -71,7 +70,7 @@ def engine_error(posterior: Posterior, n_nodes: int = 200) -> EngineError:
     """
     if not isinstance(posterior, Posterior):
         raise InputError(f"Expected a posterior, but got {type(posterior).__name__}.")
-    if not is_concrete(posterior, jnp.zeros(())):
+    if not is_eager(posterior):
         raise InputError("engine_error cannot be used under jit, vmap or grad. Call it outside.")
     kriged = _kriged(posterior)
     if kriged is None:
@@ -84,7 +83,7 @@ def engine_error(posterior: Posterior, n_nodes: int = 200) -> EngineError:
 def is_near(posterior: Posterior) -> bool:
     """Whether a posterior is measured to be as near to exact kriging as `engines.Auto` promises."""
     kriged = _kriged(posterior)
-    if kriged is None or not is_concrete(kriged, jnp.zeros(())):
+    if kriged is None or not is_eager(kriged):
         return True
     error = kriged._once("error", lambda: _measure(kriged, _QUICK_NODES, True))
     return error.mean <= _NEAR and max(error.deviation, error.realizations) <= _NEAR_SPREAD
@@ -93,7 +92,7 @@ def is_near(posterior: Posterior) -> bool:
 def warn_if_far(posterior: Posterior, is_promised: bool = False) -> None:
     """Check a posterior whose engine can do that cheaply, or that was promised to be near."""
     kriged = _kriged(posterior)
-    if kriged is None or not is_concrete(kriged, jnp.zeros(())):
+    if kriged is None or not is_eager(kriged):
         return
     if is_promised:
         error = kriged._once("error", lambda: _measure(kriged, _QUICK_NODES, True))

@@ -1,10 +1,9 @@
 """Warning of nuisance terms whose flat prior erases what the data say of the field."""
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from jsdssim._checks.arrays import is_concrete
+from jsdssim._checks.arrays import is_eager
 from jsdssim.engines.problem import compiled_variance
 from jsdssim.errors import warn_caller
 from jsdssim.inference.gaussian.kriging import KrigedPosterior
@@ -18,7 +17,7 @@ _OF_WHAT_DATA_FIX, _OF_THE_PRIOR = 0.5, 0.02
 
 def warn_of_flat_terms(posterior: Posterior) -> None:
     """Warn if they undo half of what the data fix, or a large part that the data fix well."""
-    if not isinstance(posterior, KrigedPosterior) or not is_concrete(posterior, jnp.zeros(())):
+    if not isinstance(posterior, KrigedPosterior) or not is_eager(posterior):
         return
     sets = getattr(posterior, "linearised", posterior.observations)
     if (found := _precision_without_field(sets, posterior.coefficients.size)) is None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
-from jsdssim._checks.arrays import array_module, constant, is_concrete, on_device
+from jsdssim._checks.arrays import array_module, constant, is_concrete, is_eager, on_device
 from jsdssim._runtime.compiling import quick_jit
 from jsdssim.engines import Engine
 from jsdssim.engines.base import Solution, no_table, require_finite
@@ -185,7 +185,7 @@ def krige(
     mean, spread = _joined(amplitudes, problem.mean, problem.trend, solution.fields)
     parts = *coefficients, solution, problem.local, amplitudes, spread
     posterior = KrigedPosterior(prior, observations, jitter, engine, mean, *parts)
-    if is_concrete(solution, mean, jnp.zeros(())):
+    if is_eager(solution, mean):
         require_finite(solution, jitter)
         posterior._finite(mean)
         if rows := solution.diagnosis().contradiction(posterior._mix()):

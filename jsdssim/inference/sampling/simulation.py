@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, Key
 
-from jsdssim._checks.arrays import as_count, as_fields, is_concrete, require_float64
+from jsdssim._checks.arrays import as_count, as_fields, is_concrete, is_eager, require_float64
 from jsdssim._checks.limits import check_limit
 from jsdssim._runtime.batching import few_keys_at_once
 from jsdssim._runtime.memory import default_device, require_memory
@@ -106,7 +106,7 @@ def simulate(
         if it cannot resolve the posterior, except under `jit`, `vmap` or `grad`.
     """
     dtype = as_dtype(dtype)
-    if not is_concrete(key, posterior, jnp.zeros(())):
+    if not is_eager(key, posterior):
         if devices is not None or progress is not None:
             raise InputError("devices and progress cannot be used under jit, vmap or grad.")
         key, budget = _as_key(key, posterior), MemoryBudget.on([default_device()], threads=False)
