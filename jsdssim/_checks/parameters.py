@@ -58,8 +58,8 @@ def is_held(node: Any) -> bool:
 class _Function(eqx.Module):
     function: Callable[..., Any] = eqx.field(static=True)
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments)
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        return self.function(*arguments, **options)
 
 
 def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:

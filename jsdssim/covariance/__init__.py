@@ -11,6 +11,7 @@ from jsdssim.covariance.maps import HarmonicMap, NodeMap
 from jsdssim.covariance.nonstationary import Modulated, NonStationary
 from jsdssim.covariance.spectral import BandLimited, PowerLaw, SmoothSpectrum, Spectral
 from jsdssim.covariance.tapers import ExponentialTaper, PowerLawTaper, SmoothTaper
+from jsdssim.covariance.time import Evolving, Metric
 
 __all__ = [
     "Anisotropic",
@@ -19,6 +20,7 @@ __all__ = [
     "Covariance",
     "Dense",
     "Empirical",
+    "Evolving",
     "Exponential",
     "ExponentialTaper",
     "Gaussian",
@@ -27,6 +29,7 @@ __all__ = [
     "Isotropic",
     "Layered",
     "Matern",
+    "Metric",
     "Modulated",
     "NodeMap",
     "NonStationary",

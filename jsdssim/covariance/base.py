@@ -66,6 +66,11 @@ class Covariance(eqx.Module):
         """Whether the covariance is known only at the nodes of its grid."""
         return any(member.nodes_only for member in self._members())
 
+    @property
+    def in_time(self) -> bool:
+        """Whether the covariance depends on the sites' times."""
+        return any(member.in_time for member in self._members())
+
     def check_grid(self, grid: Grid) -> None:
         """Raise if the model does not suit this grid."""
         for member in self._members():

@@ -51,7 +51,7 @@ class Coregional(Layered):
     partial_correlations: Float[Array, " pairs"] = parameter(-1, 1)
 
     def __init__(self, between: ArrayLike, model: Covariance) -> None:
-        self.model = _as_spatial(model)
+        self.model = as_spatial(model)
         matrix = as_symmetric("The matrix between layers", between)
         if matrix.size == 0:
             raise InputError("The matrix between layers is empty. Give it a row per layer.")
@@ -78,7 +78,7 @@ class Coregional(Layered):
         return self.between[a.layer, b.layer] * self.model.pair(a, b)
 
 
-def _as_spatial(model: Covariance) -> Covariance:
+def as_spatial(model: Covariance) -> Covariance:
     if not isinstance(model, Covariance) or isinstance(model, Layered):
         raise InputError(
             "model must be a covariance of one layer, such as Matern(1.0, 20.0), not this "
@@ -155,7 +155,7 @@ class Stratified(Layered):
         smoothness: float = 0.5,
         amplitude: ArrayLike | None = None,
     ) -> None:
-        self.model = _as_spatial(model)
+        self.model = as_spatial(model)
         if not is_concrete(coordinates):
             raise InputError("coordinates are fixed settings, so they cannot be traced.")
         self.coordinates = tuple(as_floats("coordinates", coordinates, 1).tolist())

@@ -192,7 +192,7 @@ class Nugget(Isotropic):
     """`variance` between a point and itself, and zero between different points.
 
     It is part of the field, so realizations show it. Errors of measurement belong in the `noise`
-    of the observations.
+    of the observations. In time, it needs the same time as well as the same place.
     """
 
     variance: Float[Array, ""] = parameter(0)
@@ -204,4 +204,7 @@ class Nugget(Isotropic):
         return jnp.where(as_arc(angle) < _SAME_ANGLE, self.variance, 0.0)
 
     def pair(self, a: Sites, b: Sites) -> Array:
-        return jnp.where(chord(a.xyz, b.xyz) < SAME_PLACE, self.variance, 0.0)
+        is_same = chord(a.xyz, b.xyz) < SAME_PLACE
+        if a.time is not None and b.time is not None:
+            is_same &= a.time == b.time
+        return jnp.where(is_same, self.variance, 0.0)

@@ -151,10 +151,14 @@ class Engine(eqx.Module):
         What configs and reports call it.
     is_traceable
         Whether operators may be traced, so that non-linear data can be iterated under `jit`.
+    takes_times
+        Whether an operator's data may lie at any time. Any engine takes point data at any time, and
+        an operator's data at the prior's epochs.
     """
 
     name: ClassVar[str] = "user's"
     is_traceable: ClassVar[bool] = True
+    takes_times: ClassVar[bool] = False
 
     @abc.abstractmethod
     def solve(self, problem: KrigingProblem) -> Solution:

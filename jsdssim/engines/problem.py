@@ -11,6 +11,7 @@ from jsdssim._runtime.compiling import quick_jit
 from jsdssim.covariance import Covariance
 from jsdssim.geometry import Sites
 from jsdssim.geometry.sites import OFF_NODE
+from jsdssim.geometry.timing import Timing
 from jsdssim.model import LayeredGrid
 from jsdssim.noise import Noise
 from jsdssim.operators import Operator
@@ -36,11 +37,15 @@ class PointData(eqx.Module):
 
 
 class IntegralData(eqx.Module):
-    """One set of data that an operator makes of all nodes."""
+    """One set of data that an operator makes of all nodes.
+
+    Only an engine that `takes_times` meets a `timing`, with an operator on the nodes of one epoch.
+    """
 
     operator: Operator
     noise: Noise
     columns: Float[Array, "n c"]
+    timing: Timing | None = None
 
     @property
     def size(self) -> int:

@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 from numpy.polynomial import Chebyshev, Polynomial
 
-from jsdssim._checks.arrays import constant, is_concrete
+from jsdssim._checks.arrays import array_module, constant, is_concrete, on_device
+from jsdssim._checks.times import dates_as_years
+from jsdssim.geometry.timing import Timing
 from jsdssim.geometry.trees import search_tree
 
 SAME_PLACE = 1e-12
@@ -94,25 +96,47 @@ class Sites(eqx.Module):
         The number of the node of its layer's grid at each site, or -1 between nodes.
     layer
         The number of the layer of each site; 0 for a prior without layers.
+    time
+        The time of each site, or None for a prior without time.
+    interval, derivative
+        None unless some sites are means over a length of time, or rates. Only engines meet those.
     """
 
     xyz: Float[Array, "... 3"]
     node: Int[Array, "..."]
     layer: Int[Array, "..."]
+    time: Float[Array, "..."] | None = None
+    interval: Float[Array, "..."] | None = None
+    derivative: Int[Array, "..."] | None = None
 
     @classmethod
-    def at(cls, lat: ArrayLike, lon: ArrayLike, layer: int = 0) -> "Sites":
+    def at(cls, lat: ArrayLike, lon: ArrayLike, layer: int = 0, time: Any = None) -> "Sites":
         """Sites at positions in degrees that belong to no grid."""
         xyz = unit_vectors(lat, lon)
         shape = xyz.shape[:-1]
-        return cls(xyz, constant(np.full(shape, OFF_NODE)), constant(np.full(shape, layer)))
+        if time is not None:
+            time = dates_as_years(time)
+            xp = array_module(time)
+            time = on_device(xp.broadcast_to(xp.asarray(time, float), shape))
+        return cls(xyz, constant(np.full(shape, OFF_NODE)), constant(np.full(shape, layer)), time)
 
     @classmethod
     def join(cls, *parts: "Sites") -> "Sites":
         """Concatenate 1-D arrays of sites."""
-        if is_concrete(parts):
-            return jax.tree.map(lambda *leaves: constant(np.concatenate(leaves)), *parts)
-        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+        places, timings = [part.when(None) for part in parts], [part.timing for part in parts]
+        xp = array_module(places)
+        joined = jax.tree.map(lambda *leaves: on_device(xp.concatenate(leaves)), *places)
+        return joined if timings[0] is None else joined.when(Timing.join(timings))  # type: ignore[arg-type]
+
+    @property
+    def timing(self) -> Timing | None:
+        """`time`, `interval` and `derivative` together."""
+        return None if self.time is None else Timing(self.time, self.interval, self.derivative)
+
+    def when(self, timing: Timing | None) -> "Sites":
+        """The same places at other times."""
+        names = "time", "interval", "derivative"
+        return self.replace(**{name: getattr(timing, name, None) for name in names})
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -140,9 +164,8 @@ class Sites(eqx.Module):
 
     def __getitem__(self, index: Any) -> "Sites":
         index = index if isinstance(index, tuple) else (index,)
-        return self.replace(
-            xyz=self.xyz[(*index, slice(None))], node=self.node[index], layer=self.layer[index]
-        )
+        taken = jax.tree.map(lambda leaf: leaf[index], self.replace(xyz=None))
+        return taken.replace(xyz=self.xyz[(*index, slice(None))])
 
 
 def first_at_place(xyz: np.ndarray) -> np.ndarray:

@@ -29,6 +29,7 @@ from jsdssim.inference.gaussian.outline import chosen_for
 from jsdssim.inference.gaussian.problem import Problem, as_data_sets
 from jsdssim.inference.gaussian.repeats import MASKED, first_dependent
 from jsdssim.inference.gaussian.terms import Basis, restricted
+from jsdssim.inference.in_time import PosteriorInTime
 from jsdssim.inference.posterior import Posterior
 from jsdssim.model import CopulaPrior, Observations, Prior
 
@@ -104,7 +105,7 @@ def condition(
     warn_if_not_linear(posterior)
     if progress is not None:
         progress(1, 1)
-    return posterior
+    return PosteriorInTime.of(posterior) if prior.in_time else posterior
 
 
 def _refined(

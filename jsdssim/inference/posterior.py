@@ -1,6 +1,7 @@
 """What every engine's posterior offers."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,12 +11,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, Key
 
 from jsdssim._checks.arrays import array_module, as_positions, constant, is_concrete
+from jsdssim._checks.times import dates_as_years, durations_as_years
 from jsdssim._runtime.memo import Memoised
 from jsdssim.engines import Engine
 from jsdssim.engines.diagnosis import unsolved
 from jsdssim.errors import InputError, UnsupportedError
+from jsdssim.geometry.timing import Timing
 from jsdssim.model import Observations, Points, Prior, summaries
-from jsdssim.operators import NonLinear, Operator
+from jsdssim.operators import NonLinear, Operator, as_operator
+from jsdssim.operators.base import ObservationOperator
 
 
 class Estimate(NamedTuple):
@@ -103,22 +107,71 @@ class Posterior(eqx.Module, Memoised):
         """For each data set, each datum's weight. Only heavy tails make it other than 1."""
         return tuple(constant(np.ones(data.size)) for data in self.observations)
 
-    def at(self, lat: ArrayLike, lon: ArrayLike, *, layer: str | None = None) -> Estimate:
+    def at(
+        self,
+        lat: ArrayLike,
+        lon: ArrayLike,
+        *,
+        layer: str | None = None,
+        time: Any = None,
+        derivative: int = 0,
+        interval: Any = None,
+    ) -> Estimate:
         """The field at any points, on or off the grid, with `.mean` and `.deviation`.
 
-        Both have the shape of `lat` and `lon`. The trend and its uncertainty count; nuisance terms
-        are no part of the field. With a layered prior, `layer` names the layer.
+        Both have the shape of `lat` and `lon`, and in time the one that those broadcast to with
+        `time`. The trend and its uncertainty count; nuisance terms are no part of the field. With a
+        layered prior, `layer` names the layer. The last three are as in `Observations`.
         """
         shape = np.shape(lat) or np.shape(lon)
         if np.shape(lon) not in (shape, ()):
             raise InputError(f"lat has shape {shape} but lon {np.shape(lon)}. Give one of each.")
+        shape, timing = _timing_of(shape, time, derivative, interval)
         xp = array_module(lat, lon)
         flat = (xp.broadcast_to(_filled(angle), shape).ravel() for angle in (lat, lon))
-        places = Points(*as_positions(*flat), layer)
-        if not places.lat.size:
+        places = Points(*as_positions(*flat), layer, timing)
+        return self._estimate(shape, lambda: self._moments_at(places))
+
+    def predict(
+        self,
+        operator: Operator | NonLinear | ArrayLike,
+        *,
+        time: Any = None,
+        derivative: int = 0,
+        interval: Any = None,
+    ) -> Estimate:
+        """The data of any operator without their noise, with `.mean` and `.deviation`.
+
+        `time` broadcasts with the data, so a column of dates gives a row of data for each. A
+        non-linear operator is linearised at the mean. Where the engine has no covariance, or the
+        posterior is not Gaussian, 1,000 realizations stand in, which leave 2 % of error.
+        """
+        if isinstance(operator, Points):
+            when = {"time": time, "derivative": derivative, "interval": interval}
+            return self.at(*operator.positions, layer=operator.layer, **when)
+        link: Any = operator if isinstance(operator, ObservationOperator) else as_operator(operator)
+        count = link.shape[0]
+        shape, timing = _timing_of((count,), time, derivative, interval)
+        self.prior._check_timing(timing)
+        if shape != (count,):
+            link = link._repeated(math.prod(shape) // max(count, 1))
+        return self._estimate(shape, lambda: self._moments_of(self.prior.align(link), timing))
+
+    def fitted(self, data: Observations) -> Estimate:
+        """`predict` for the operator and the times of these data, without their nuisance terms."""
+        when = {"time": data.time, "derivative": data.derivative, "interval": data.interval}
+        return self.predict(data.operator, **when)  # type: ignore[arg-type]
+
+    def _estimate(self, shape: tuple[int, ...], moments: Callable[[], tuple]) -> Estimate:
+        if 0 in shape:
             return Estimate(jnp.zeros(shape), jnp.zeros(shape))
-        mean, variance = map(self._finite, self._moments_at(places))
+        mean, variance = map(self._finite, moments())
         return Estimate(mean.reshape(shape), _root(variance).reshape(shape))
+
+    def _moments_of(self, operator: Any, timing: Timing | None) -> tuple[Array, Array]:
+        from jsdssim.inference.prediction import by_draws
+
+        return by_draws(self, operator, timing)
 
     def _moments_at(self, places: Points) -> tuple[Array, Array]:
         raise UnsupportedError(
@@ -173,8 +226,13 @@ class Posterior(eqx.Module, Memoised):
 
     @property
     def size(self) -> int:
-        """The number of nodes."""
-        return self.prior.grid.size
+        """The number of nodes, of all epochs together."""
+        return self.prior.grid.size * (1 if self.prior.times is None else self.prior.times.size)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the mean, and of one realization."""
+        return (self.size,)
 
     def route(self, paths: Int[Array, "... n"]) -> Any:
         """All that `plan` needs to know of each path."""
@@ -258,6 +316,25 @@ class DerivedPosterior(Posterior):
     @property
     def floats_per_plan(self) -> int:
         return self._source.floats_per_plan
+
+
+def _timing_of(
+    shape: tuple[int, ...], time: Any, derivative: int, interval: Any
+) -> tuple[tuple[int, ...], Timing | None]:
+    """The shape that targets and their times broadcast to, and a time for each entry."""
+    given = dates_as_years(time), durations_as_years(interval)
+    try:
+        shape = np.broadcast_shapes(shape, *map(np.shape, given))
+    except ValueError:
+        raise InputError(
+            f"time has shape {np.shape(given[0])}, but the targets {shape}. Give one time, one "
+            "each, or a column of times (times[:, None]) for every target at each."
+        ) from None
+    time, interval = (
+        None if own is None else array_module(own).broadcast_to(_filled(own), shape).ravel()
+        for own in given
+    )
+    return shape, Timing.of(math.prod(shape), time, derivative, interval)
 
 
 def _filled(angle: Any) -> Any:

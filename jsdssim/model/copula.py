@@ -82,6 +82,11 @@ class CopulaPrior(Prior):
             raise InputError(
                 f"A CopulaPrior needs one Grid, without layers, not {type(grid).__name__}."
             )
+        if getattr(covariance, "in_time", False):
+            raise UnsupportedError(
+                "A CopulaPrior has no time. Use Prior with a lookup table, or condition on the "
+                "data's transforms.NormalScores."
+            )
         self._histogram = Histogram.of(training)
         self.transform = Anamorphosis(self._histogram)
         mean = np.average(self._histogram.values, weights=self._histogram.weights)

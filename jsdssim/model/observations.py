@@ -4,6 +4,7 @@ import copy
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -24,6 +25,7 @@ from jsdssim._checks.missing import mask_unseen, warn_of_codes
 from jsdssim._checks.parameters import parameter
 from jsdssim.errors import InputError, NotPositiveDefiniteError, UnsupportedError
 from jsdssim.geometry.sites import first_at_place, unit_vectors
+from jsdssim.geometry.timing import Timing
 from jsdssim.likelihoods import Likelihood
 from jsdssim.likelihoods.heavy_tails import HeavyTails
 from jsdssim.noise.gaussian import Noise, as_noise
@@ -57,6 +59,14 @@ class Observations(eqx.Module):
     start
         For a non-linear operator: the field at which it is first linearised; by default that of
         another data set, or the prior mean.
+    time, time_error
+        For a prior in time: when each datum was taken, and the standard deviation of that date.
+        Numbers are in the covariance's unit; dates become decimal years. An operator's data with
+        the same place, time and error are one record, which has one true date.
+    interval
+        The length of time, centred on `time`, of which each datum is the mean.
+    derivative
+        1 for data of the field's rate. Over an interval, that is the difference over its length.
     """
 
     operator: Operator | NonLinear | Points
@@ -66,6 +76,7 @@ class Observations(eqx.Module):
     nuisance_deviation: Array | None = parameter(0, default=None)
     likelihood: Likelihood | None = None
     start: Float[Array, " n_nodes"] | None = None
+    timing: Timing | None = None
 
     def __init__(
         self,
@@ -77,6 +88,10 @@ class Observations(eqx.Module):
         start: ArrayLike | None = None,
         nuisance_deviation: ArrayLike | None = None,
         likelihood: Likelihood | None = None,
+        time: Any = None,
+        time_error: Any = None,
+        interval: Any = None,
+        derivative: int = 0,
     ) -> None:
         if not isinstance(operator, ObservationOperator):
             operator = as_operator(operator)
@@ -87,7 +102,13 @@ class Observations(eqx.Module):
         noise = noise.scale if isinstance(noise, StudentT) else noise
         count = operator.shape[0]
         values = mask_unseen("values", values)
-        kept = _unmasked(count, values, noise)
+        kept = _unmasked(count, values, noise, time, time_error)
+        timing = Timing.of(count, _filled(time), derivative, interval, _filled(time_error))
+        if derivative and isinstance(operator, NonLinear):
+            raise UnsupportedError(
+                "The rate of non-linear data depends on the field and its rate at once. Give the "
+                "values at their dates, or the rates of linear data such as X, Y and Z."
+            )
         values = as_vector("values", _filled(values))
         if values.size != count:
             raise InputError(f"There are {values.size} values for {count} data. Give one each.")
@@ -100,11 +121,11 @@ class Observations(eqx.Module):
         if likelihood is not None:
             likelihood.check(values)
         elif isinstance(operator, Points):
-            kept &= _without_exact_repeats(operator, values, noise, nuisance, kept)
+            kept &= _without_exact_repeats(operator, timing, values, noise, nuisance, kept)
         if is_concrete(values):
             warn_of_codes("values", np.asarray(values)[kept])
-        parts = operator, values, noise, nuisance, likelihood
-        self.operator, self.values, self.noise, self.nuisance, self.likelihood = (
+        parts = operator, values, noise, nuisance, likelihood, timing
+        self.operator, self.values, self.noise, self.nuisance, self.likelihood, self.timing = (
             parts if kept.all() else _take_parts(*parts, np.flatnonzero(kept))
         )
 
@@ -120,23 +141,56 @@ class Observations(eqx.Module):
         nuisance: ArrayLike | None = None,
         nuisance_deviation: ArrayLike | None = None,
         likelihood: Likelihood | None = None,
+        time: Any = None,
+        time_error: Any = None,
+        interval: Any = None,
+        derivative: int = 0,
     ) -> "Observations":
         """Values of the field itself, on or off the nodes. They are never moved to a node.
 
-        Equal exact values at one point merge into one datum; unequal ones are an error. With a
-        layered prior, `layer` names the layer that was measured.
+        Equal exact values at one point and time merge into one datum; unequal ones are an error.
+        With a layered prior, `layer` names the layer that was measured.
         """
         places = Points(*as_positions(_filled(lat), _filled(lon)), layer)
         placed = _unmasked(places.lat.size, lat, lon)
         if not placed.all() and np.shape(values) == placed.shape:
             values = np.ma.masked_where(~placed, values)
         options = {"nuisance_deviation": nuisance_deviation, "likelihood": likelihood}
+        options |= {"time": time, "time_error": time_error}
+        options |= {"interval": interval, "derivative": derivative}
         return cls(places, values, noise, nuisance=nuisance, **options)  # type: ignore[arg-type]
 
     @property
     def size(self) -> int:
         """The number of data."""
         return self.values.size
+
+    @property
+    def time(self) -> Float[Array, " n"] | None:
+        """The time of each datum."""
+        return None if self.timing is None else self.timing.time
+
+    @property
+    def time_error(self) -> Float[Array, " n"] | None:
+        """The standard deviation of each time, or None if all are exact."""
+        return None if self.timing is None else self.timing.error
+
+    @property
+    def interval(self) -> Float[Array, " n"] | None:
+        """The length of time that each datum covers, or None if all are of an instant."""
+        return None if self.timing is None else self.timing.interval
+
+    @property
+    def derivative(self) -> int:
+        """1 if the data are rates, and else 0."""
+        return int(self.timing is not None and self.timing.derivative is not None)
+
+    @property
+    def _link(self) -> Any:
+        """The operator. Points carry their times with them."""
+        if not isinstance(self.operator, Points):
+            return self.operator
+        return Points(*self.operator.positions, self.operator.layer, self.timing)
 
     @property
     def is_linear(self) -> bool:
@@ -192,7 +246,7 @@ class Observations(eqx.Module):
 
     def take(self, index: ArrayLike) -> "Observations":
         """Some of the data, given by their numbers or by a Boolean mask."""
-        names = "operator", "values", "noise", "nuisance", "likelihood"
+        names = "operator", "values", "noise", "nuisance", "likelihood", "timing"
         parts = _take_parts(*(getattr(self, name) for name in names), as_rows(index, self.size))
         return self._with(**dict(zip(names, parts, strict=True)))
 
@@ -219,12 +273,13 @@ def _take(array: Array, index: Any) -> Array:
 
 
 def _take_parts(*parts: Any) -> tuple:
-    operator, values, noise, nuisance, likelihood, index = parts
+    operator, values, noise, nuisance, likelihood, timing, index = parts
     if noise.ndim:
         noise = _take(noise, np.ix_(*[index] * noise.ndim))
     nuisance = None if nuisance is None else _take(nuisance, index)
     likelihood = None if likelihood is None else likelihood._take(index)
-    return operator.take(index), _take(values, index), noise, nuisance, likelihood
+    timing = None if timing is None else timing[index]
+    return operator.take(index), _take(values, index), noise, nuisance, likelihood, timing
 
 
 def _as_likelihood(likelihood: Any, noise: Any, count: int) -> Likelihood | None:
@@ -295,14 +350,26 @@ def _as_noise(value: Any, count: int) -> Array:
 
 
 def _without_exact_repeats(
-    places: Points, values: Array, noise: Array, nuisance: Array | None, given: np.ndarray
+    places: Points,
+    timing: Timing | None,
+    values: Array,
+    noise: Array,
+    nuisance: Array | None,
+    given: np.ndarray,
 ) -> np.ndarray:
     """Mark all but the first of the exact data at each point; refuse them if they disagree."""
     kept = np.ones(values.size, dtype=bool)
-    if nuisance is not None or not is_concrete(places, values, noise):
+    if nuisance is not None or not is_concrete(places, timing, values, noise):
         return kept
     exact = np.flatnonzero((np.asarray(as_noise(noise, values.size).variance) == 0) & given)
-    first = exact[first_at_place(np.asarray(unit_vectors(places.lat, places.lon))[exact])]
+    first = first_at_place(np.asarray(unit_vectors(places.lat, places.lon))[exact])
+    if timing is not None:
+        # A datum whose date is uncertain repeats no other.
+        apart = 0 if timing.error is None else (np.asarray(timing.error)[exact] > 0) * (exact + 1)
+        keys = np.column_stack(np.broadcast_arrays(first, apart, *jax.tree.leaves(timing[exact])))
+        _, heads, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        first = heads[group.ravel()]
+    first = exact[first]
     host = np.asarray(values)
     clashes = np.flatnonzero(~np.isclose(host[exact], host[first], rtol=1e-12, atol=0))
     if clashes.size:

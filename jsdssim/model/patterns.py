@@ -1,6 +1,8 @@
 """A prior's mean or trend, given as numbers or as a function of position, evaluated at sites."""
 
+import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -11,9 +13,9 @@ from jaxtyping import Array, Float
 
 from jsdssim._checks.arrays import array_module, is_concrete, on_device
 from jsdssim._runtime.compiling import eagerly
-from jsdssim.errors import InputError
+from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Grid, Sites
-from jsdssim.geometry.sites import OFF_NODE
+from jsdssim.geometry.sites import OFF_NODE, node_at
 from jsdssim.harmonics.transforms import analysed, at_points, on_grid
 
 PlaceFunction = Callable[[Array, Array], Array]
@@ -26,6 +28,19 @@ def evaluate(known: Array | PlaceFunction, grid: Grid, sites: Sites) -> Float[Ar
 
     A field that varies is NaN between the nodes, unless it is a sum of harmonics.
     """
+    if (timing := sites.timing) is not None:
+        places = sites.when(None).replace(node=node_at(grid.sites.xyz, sites.xyz))
+        if not reads_time(known):
+            values = evaluate(known, grid, places)
+            return array_module(values, timing).multiply(values, timing.sees_constant)
+        lat, lon = on_device(_as_given(grid, places))
+        function: Any = known
+        return timing.measure(lambda time: _call(partial(function, time=time), lat, lon))
+    if reads_time(known):
+        raise UnsupportedError(
+            "A mean or trend that depends on time needs a prior in time, and point data. For an "
+            "operator's data, give it as nuisance terms, or subtract it."
+        )
     if callable(known):
         return _call(known, *on_device(_as_given(grid, sites)))
     if not known.ndim:
@@ -39,6 +54,14 @@ def evaluate(known: Array | PlaceFunction, grid: Grid, sites: Sites) -> Float[Ar
         if is_between and (coefficients := as_harmonics(known, grid)) is not None:
             between = xp.asarray(eagerly(_at_sites, coefficients, sites))
     return xp.where(unknown, between, fields[..., xp.clip(node, 0, grid.size - 1)])
+
+
+def reads_time(known: Any) -> bool:
+    """Whether it is a function with a parameter `time`, beside `lat` and `lon`."""
+    try:
+        return "time" in inspect.signature(getattr(known, "function", known)).parameters
+    except (TypeError, ValueError):
+        return False
 
 
 def as_harmonics(fields: Array, grid: Grid) -> Array | None:
@@ -80,7 +103,7 @@ def _as_given(grid: Grid, sites: Sites) -> tuple[Array, Array]:
     return xp.where(on_node, own_lat[node], lat), xp.where(on_node, own_lon[node], lon)
 
 
-def _call(function: PlaceFunction, lat: Array, lon: Array) -> Array:
+def _call(function: Callable[..., Array], lat: Array, lon: Array) -> Array:
     try:
         values = function(lat, lon)
     except jax.errors.JAXTypeError as error:

@@ -1,7 +1,7 @@
 """What is known of a field before the data."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import repeat
 from typing import Any, Literal, overload
 
@@ -16,27 +16,32 @@ from jsdssim._checks.arrays import (
     as_count,
     as_fields,
     as_floats,
+    constant,
     is_concrete,
     on_device,
 )
-from jsdssim._checks.parameters import as_pytree, parameter
+from jsdssim._checks.parameters import parameter
 from jsdssim.covariance import Covariance, Dense, ExponentialTaper, Independent, Layered, Spectral
 from jsdssim.covariance.layers import layer_count
 from jsdssim.covariance.spectral import Taper
+from jsdssim.covariance.time import require_rate
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Grid, Sites
 from jsdssim.geometry.sites import OFF_NODE, node_at
+from jsdssim.geometry.timing import Timing
 from jsdssim.harmonics.coefficients import Coefficients, as_gauss
 from jsdssim.model import summaries
 from jsdssim.model.layered_grid import LayeredGrid
 from jsdssim.model.patterns import PlaceFunction, as_harmonics, evaluate
+from jsdssim.model.prior_parts import as_mean, as_table, as_times, as_trend, by_layer
 from jsdssim.model.trend import LocalHarmonics, Trend
 from jsdssim.operators import NonLinear, Operator, Stack, as_operator
 from jsdssim.operators.base import fits_grid
+from jsdssim.operators.epochs import BETWEEN, epoch_at
 from jsdssim.operators.layers import Same
 from jsdssim.operators.points import Points
 from jsdssim.transforms.histogram import Histogram
-from jsdssim.transforms.table import LayerTables, LookupTable, RegionalTable, Table
+from jsdssim.transforms.table import EpochTable, LayerTables, LookupTable, Table
 
 Mean = ArrayLike | PlaceFunction
 
@@ -58,6 +63,9 @@ class Prior(eqx.Module):
         A `LookupTable` or `RegionalTable`. Without one, the simulation is Gaussian.
     trend
         An unknown part of the mean, such as `Trend.constant()` for ordinary kriging.
+    times
+        For a covariance in time: the epochs of the posterior's mean and of realizations, as numbers
+        or dates. Data may lie at any time. A mean or trend function may then take `time` too.
 
     In a prior from `stack` or `correlated`, `mean`, `table` and `trend` are dicts by layer name.
     """
@@ -67,6 +75,7 @@ class Prior(eqx.Module):
     mean: Array | PlaceFunction | dict[str, Array | PlaceFunction] = parameter()
     table: Table | dict[str, Table | None] | None = None
     trend: Trend | dict[str, Trend | None] | None = None
+    times: Float[Array, " times"] | None = None
 
     def __init__(
         self,
@@ -76,11 +85,13 @@ class Prior(eqx.Module):
         table: Table | Mapping[str, Table | None] | None = None,
         *,
         trend: Trend | Mapping[str, Trend | None] | None = None,
+        times: Any = None,
     ) -> None:
         if not isinstance(grid, Grid | LayeredGrid):
             raise InputError(f"grid must be a Grid, not {type(grid).__name__}.")
         self.grid = grid
         self.covariance = covariance if isinstance(covariance, Covariance) else Dense(covariance)
+        self.times = as_times(times, self.covariance)
         n_layers = len(self._layout.grids)
         if layer_count(self.covariance) != n_layers:
             raise InputError(
@@ -90,13 +101,13 @@ class Prior(eqx.Module):
         for i, own in enumerate(self._layout.grids):
             _marginal(self.covariance, i).check_grid(own)
         if isinstance(grid, Grid):
-            self.mean = _as_mean(mean, grid)
-            self.table = _as_table(table, grid)
-            self.trend = _as_trend(trend, grid)
+            self.mean = as_mean(mean, grid)
+            self.table = as_table(table, grid)
+            self.trend = as_trend(trend, grid)
             return
-        self.mean = _by_layer("mean", mean, 0.0, grid, _as_mean)
-        self.table = _by_layer("table", table, None, grid, _as_table)
-        self.trend = _by_layer("trend", trend, None, grid, _as_trend)
+        self.mean = by_layer("mean", mean, 0.0, grid, as_mean)
+        self.table = by_layer("table", table, None, grid, as_table)
+        self.trend = by_layer("trend", trend, None, grid, as_trend)
 
     @classmethod
     def from_gauss(
@@ -166,6 +177,9 @@ class Prior(eqx.Module):
                 "Prior.stack takes one Prior per name, as in stack(core=a, crust=b). A CopulaPrior "
                 "or PatternPrior cannot be a layer: give the layer a lookup table instead."
             )
+        times = [layer.times for layer in layers.values() if layer.times is not None]
+        if is_concrete(times) and not all(np.array_equal(own, times[0]) for own in times):
+            raise InputError("The layers have different times. Give all the same epochs.")
         flat: dict[str, Prior] = {}
         for name, layer in layers.items():
             flat |= {f"{name}.{n}": p for n, p in layer.layers.items()} or {name: layer}
@@ -175,6 +189,7 @@ class Prior(eqx.Module):
             {name: layer._each(layer.mean)[0] for name, layer in flat.items()},
             {name: layer._each(layer.table)[0] for name, layer in flat.items()},
             trend={name: layer._each(layer.trend)[0] for name, layer in flat.items()},
+            times=times[0] if times else None,
         )
 
     @classmethod
@@ -188,6 +203,7 @@ class Prior(eqx.Module):
         *,
         trend: Trend | Mapping[str, Trend | None] | None = None,
         radii: ArrayLike | None = None,
+        times: Any = None,
     ) -> "Prior":
         """Layers on one grid with a covariance between them: variables, shells or epochs.
 
@@ -203,7 +219,7 @@ class Prior(eqx.Module):
                 raise InputError(f"There are {each.size} radii for {len(names)} layers.")
             grids = [eqx.tree_at(lambda g: g.radius, grid, radius) for radius in each]
         layered = LayeredGrid(dict(zip(names, grids, strict=True)))
-        return cls(layered, covariance, mean, table, trend=trend)
+        return cls(layered, covariance, mean, table, trend=trend, times=times)
 
     def __repr__(self) -> str:
         rows: dict[str, str | None] = {}
@@ -214,6 +230,8 @@ class Prior(eqx.Module):
             words = [summaries.of_grid(grid), f"mean {summaries.of_numbers(mean)}"]
             words += ["a trend"] * (trend is not None) + ["a lookup table"] * (table is not None)
             rows[name or "field"] = ", ".join(words)
+        if self.times is not None:
+            rows["times"] = f"{self.times.size:,}, {summaries.of_numbers(self.times)}"
         covariance = re.sub(r"(?<=\() | (?=\))", "", " ".join(repr(self.covariance).split()))
         return summaries.block(type(self).__name__, rows | {"covariance": covariance})
 
@@ -224,10 +242,17 @@ class Prior(eqx.Module):
             return {}
         parts = map(self._each, (self.mean, self.table, self.trend))
         layers = zip(self.grid.names, self.grid.grids, *parts, strict=True)
-        return {
-            name: Prior(grid, _marginal(self.covariance, i), mean, table, trend=trend)
-            for i, (name, grid, mean, table, trend) in enumerate(layers)
-        }
+        found = {}
+        for i, (name, grid, mean, table, trend) in enumerate(layers):
+            model = _marginal(self.covariance, i)
+            times = self.times if model.in_time else None
+            found[name] = Prior(grid, model, mean, table, trend=trend, times=times)
+        return found
+
+    @property
+    def in_time(self) -> bool:
+        """Whether the field changes in time, so that data need dates."""
+        return self.covariance.in_time
 
     @property
     def histogram(self) -> Histogram | None:
@@ -283,8 +308,23 @@ class Prior(eqx.Module):
         """A linear operator as engines take it, sites or rows, and whether it suits this prior."""
         if not isinstance(link, Points):
             return self._aligned(link)
-        sites = self.locate(link) if on_nodes else Sites.at(*link.positions, self._layer_of(link))
+        sites = self.locate(link) if on_nodes else self._sites_of(link)
         return sites, self._knows(sites)
+
+    def _sites_of(self, points: Points) -> Sites:
+        self._check_timing(points.timing)
+        return Sites.at(*points.positions, self._layer_of(points)).when(points.timing)
+
+    def _check_timing(self, timing: Timing | None) -> None:
+        if timing is None and self.in_time:
+            raise InputError("The prior changes in time, so a date is needed. Give time=.")
+        if timing is not None and not self.in_time:
+            raise InputError(
+                "A time was given, but the prior does not change in time. Use a covariance such as "
+                "covariance.Evolving(model, length), or leave time= out to pool all dates."
+            )
+        if timing is not None and is_concrete(is_rate := timing.is_instant_rate) and is_rate.any():
+            require_rate(self.covariance)
 
     def _layer_of(self, points: Points) -> int:
         names = self.grid.names if isinstance(self.grid, LayeredGrid) else (None,)
@@ -296,8 +336,7 @@ class Prior(eqx.Module):
 
     def locate(self, points: Points) -> Sites:
         """The sites of point data: their layer, and the node that each lies on, if any."""
-        layer = self._layer_of(points)
-        sites = Sites.at(points.lat, points.lon, layer)
+        layer, sites = self._layer_of(points), self._sites_of(points)
         nodes = node_at(self._layout.grids[layer].sites.xyz, sites.xyz)
         if is_concrete(nodes) and (between := np.asarray(nodes) == OFF_NODE).any():
             for what, remedy in self._only_at_nodes(layer):
@@ -305,6 +344,11 @@ class Prior(eqx.Module):
                     f"{between.sum()} points (first, row {between.argmax()}) lie between the "
                     f"nodes, but {what} is known only at the nodes. {remedy}"
                 )
+        if points.timing is not None:
+            epoch = epoch_at(self._layout.times, points.timing)  # type: ignore[arg-type]
+            xp = array_module(nodes, epoch)
+            is_on = (xp.asarray(nodes) != OFF_NODE) & (epoch != BETWEEN)
+            nodes = on_device(xp.where(is_on, xp.add(nodes, epoch * self.grid.size), OFF_NODE))
         return sites.replace(node=nodes)
 
     def _only_at_nodes(self, layer: int) -> Iterator[tuple[str, str]]:
@@ -365,14 +409,18 @@ class Prior(eqx.Module):
     def node_table(self) -> Table | None:
         """One table for all nodes, or None if all of them are Gaussian."""
         tables = self._each(self.table)
-        if isinstance(self.grid, Grid) or all(table is None for table in tables):
-            return tables[0]
-        return LayerTables(tables, tuple(nodes.start for nodes in self.grid.slices.values()))
+        table = tables[0]
+        if isinstance(self.grid, LayeredGrid) and any(own is not None for own in tables):
+            table = LayerTables(tables, tuple(nodes.start for nodes in self.grid.slices.values()))
+        return EpochTable(table, self.grid.size) if table is not None and self.in_time else table
 
     @property
     def _layout(self) -> LayeredGrid:
-        """The grid as layers, of which a plain grid has one."""
-        return self.grid if isinstance(self.grid, LayeredGrid) else LayeredGrid({"": self.grid})
+        """The grid as layers, of which a plain grid has one, and with its epochs."""
+        layers = self.grid.layers if isinstance(self.grid, LayeredGrid) else {"": self.grid}
+        # Engines need some nodes, even if the user wants none.
+        is_open = self.times is None and self.in_time
+        return LayeredGrid(layers, constant(np.zeros(1)) if is_open else self.times)
 
     def _each(self, part: Any) -> tuple:
         """The mean, table or trend of each layer."""
@@ -392,37 +440,3 @@ def _varies_by_node(mean: Any) -> bool:
     if callable(mean) or mean.ndim == 0:
         return False
     return not is_concrete(mean) or bool(np.ptp(np.asarray(mean)))
-
-
-def _as_mean(mean: Any, grid: Grid) -> Any:
-    if callable(mean):
-        return as_pytree(mean)
-    mean = as_floats("mean", mean, (0, 1))
-    return as_fields("mean", mean, grid.size) if mean.ndim else mean
-
-
-def _as_table(table: Any, grid: Grid) -> Table | None:
-    if table is not None and not isinstance(table, Table):
-        raise InputError(
-            f"table must be a lookup table, not {type(table).__name__}. Build one with "
-            "LookupTable.from_training(values)."
-        )
-    if isinstance(table, RegionalTable) and table.region.size != grid.size:
-        raise InputError(f"The table has regions for {table.region.size} of {grid.size} nodes.")
-    return table
-
-
-def _as_trend(trend: Any, grid: Grid) -> Trend | None:
-    if trend is not None and not isinstance(trend, Trend):
-        raise InputError(f"trend must be a Trend, such as Trend.constant(), not {trend!r}.")
-    if trend is not None and not callable(trend.patterns):
-        as_fields("The trend's patterns", trend.patterns, grid.size)
-    return trend
-
-
-def _by_layer(what: str, given: Any, default: Any, grid: LayeredGrid, check: Callable) -> dict:
-    if not isinstance(given, Mapping):
-        given = dict.fromkeys(grid.names, given)
-    if unknown := [name for name in given if name not in grid.names]:
-        raise InputError(f"{what} names {unknown}, but the layers are {list(grid.names)}.")
-    return {name: check(given.get(name, default), own) for name, own in grid.layers.items()}

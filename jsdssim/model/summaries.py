@@ -44,6 +44,8 @@ def of_data(data: Any) -> str:
     parts = [f"{data.size:,} {data.operator._kind} data", noise]
     if data.likelihood is not None:
         parts.append(type(data.likelihood).__name__ if data._is_matched else "Student's t")
+    if data.timing is not None:
+        parts.append(f"at times {of_numbers(data.time)}")
     if data.nuisance is not None:
         parts.append(f"{data._n_nuisance} nuisance terms")
     return ", ".join(parts)

@@ -58,6 +58,15 @@ class ObservationOperator(eqx.Module, Memoised):
         """The same data from changed linear operators, which give as many data as before."""
         return self
 
+    @property
+    def _datum_of_rows(self) -> Any:
+        """For each row of a linear part, the datum whose time it is taken at."""
+        return np.arange(self.shape[0])
+
+    def _repeated(self, copies: int) -> Any:
+        """All the data, so many times over."""
+        return self.take(np.tile(np.arange(self.shape[0]), copies))
+
 
 class Operator(ObservationOperator):
     """A linear map from fields to data. A subclass defines `shape` and `rows`.

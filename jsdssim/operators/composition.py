@@ -21,7 +21,7 @@ from jsdssim._checks.arrays import (
     optional_positions,
 )
 from jsdssim._checks.parameters import as_pytree
-from jsdssim.errors import InputError
+from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.operators.base import Indirect, Operator, as_operator
 from jsdssim.operators.combinations import mixed, scaled_rows, summed
 from jsdssim.operators.layers import Stack
@@ -159,6 +159,27 @@ class Composed(NonLinear):
     def _with_parts(self, change: Callable[[Operator], Operator]) -> Self:
         return eqx.tree_at(lambda own: own.operators, self, tuple(map(change, self.operators)))
 
+    @property
+    def _datum_of_rows(self) -> Any:
+        if not self.by_datum:
+            raise UnsupportedError(
+                "In time, datum i of a non_linear operator must depend on entry i of each linear "
+                "operator alone, since each datum has its own date. Rewrite the function that way."
+            )
+        rows, data = self.parts[0].shape[0], np.arange(self.kept.size)
+        if not is_concrete(self.kept):
+            return jnp.zeros(rows, int).at[self.kept].set(data)
+        found = np.zeros(rows, int)
+        found[np.asarray(self.kept)] = data
+        return found
+
+    def _repeated(self, copies: int) -> "Composed":
+        rows = self._datum_of_rows.size
+        parts = tuple(part._repeated(copies) for part in self.parts)
+        kept = (rows * np.arange(copies)[:, None] + np.asarray(self.kept)).ravel()
+        period, function = jnp.tile(self.period, copies), _EachCopy(self.function, copies)
+        return Composed(period, None, function, parts, constant(kept), None, True)
+
     def _split(self, inner: Array) -> list[Array]:
         return jnp.split(inner, np.cumsum([part.shape[0] for part in self.parts])[:-1], axis=-1)
 
@@ -181,6 +202,15 @@ class Composed(NonLinear):
             return summed(list(map(mixed, self._split(slopes), self.parts)))
         pairs = zip(self.parts, slopes.T, strict=True)
         return summed([scaled_rows(part, self.kept, slope) for part, slope in pairs])
+
+
+class _EachCopy(eqx.Module):
+    function: Callable[..., Array]
+    copies: int = eqx.field(static=True)
+
+    def __call__(self, *inner: Array) -> Array:
+        each = (part.reshape(self.copies, -1) for part in inner)
+        return jax.vmap(lambda *own: self.function(*own))(*each).ravel()
 
 
 def non_linear(

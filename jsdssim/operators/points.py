@@ -6,6 +6,7 @@ import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
 from jsdssim._checks.arrays import array_module, on_device
+from jsdssim.geometry.timing import Timing
 from jsdssim.operators.base import ObservationOperator
 
 
@@ -15,6 +16,7 @@ class Points(ObservationOperator):
     lat: Float[Array, " n"]
     lon: Float[Array, " n"]
     layer: str | None = eqx.field(static=True, default=None)
+    timing: Timing | None = None
 
     _kind: ClassVar[str] = "point"
 
@@ -30,7 +32,7 @@ class Points(ObservationOperator):
         """The points with these numbers."""
         xp = array_module(self, index)
         lat, lon = on_device([xp.asarray(angle)[index] for angle in self.positions])
-        return Points(lat, lon, self.layer)
+        return Points(lat, lon, self.layer, self.timing and self.timing[index])
 
     def gives_values_of(self, layer: str | None) -> bool:
         return layer is None or self.layer in (None, layer)

@@ -163,6 +163,16 @@ class LayerTables(Table):
         return _select(layer, self.tables, own_nodes, mean, deviation, uniform)
 
 
+class EpochTable(Table):
+    """One table for every epoch of a prior in time, each of `n_nodes` nodes."""
+
+    table: Table
+    n_nodes: int = eqx.field(static=True)
+
+    def draw(self, mean: Array, deviation: Array, uniform: Array, node: ArrayLike = 0) -> Array:
+        return self.table.draw(mean, deviation, uniform, jnp.asarray(node) % self.n_nodes)
+
+
 def _select(
     which: Array, tables: Sequence[Table | None], nodes: Sequence, *moments: Array
 ) -> Array:

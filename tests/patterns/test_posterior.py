@@ -94,7 +94,7 @@ def no_training(monkeypatch):
     def refuse(*_):
         raise TrainedError
 
-    monkeypatch.setattr(conditioning._Survey, "_lesson", refuse)
+    monkeypatch.setattr(conditioning._Conditioning, "_lesson", refuse)
 
 
 def test_a_stored_network_gives_the_same_fields(

@@ -117,6 +117,7 @@ def linearisation_error(posterior: Posterior, n: int = _DRAWS) -> LinearisationE
         raise InputError(f"Expected a posterior, but got {type(posterior).__name__}.")
     if not is_eager(posterior):
         raise InputError("linearisation_error cannot be used under jit, vmap or grad.")
+    posterior = getattr(posterior, "flat", posterior)
     posterior, n = getattr(posterior, "at_optimum", posterior), as_count("n", n, least=8)
     if not is_linearised(posterior):
         return LinearisationError(0.0, 0.0)

@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jsdssim._checks.arrays import constant, is_concrete
 from jsdssim._runtime.compiling import quick_jit
 from jsdssim.errors import InputError, UnsupportedError
+from jsdssim.inference.gaussian.dates import with_dating_noise
 from jsdssim.model import Observations, Prior
 from jsdssim.noise import Correlated, Independent, Noise, StudentT
 from jsdssim.operators import NonLinear, Operator
@@ -49,6 +50,7 @@ class Misfit(eqx.Module):
 
     @classmethod
     def of(cls, prior: Prior, data: Observations, number: int) -> "Misfit":
+        data = with_dating_noise(prior, data)
         if data.noise_model.has_exact:
             raise UnsupportedError(
                 f"Data set {number} is non-linear, and some of its data have no noise. Give each "

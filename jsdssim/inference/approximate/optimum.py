@@ -123,7 +123,7 @@ class Objective(eqx.Module):
         common = next(given, prior.mean_at(prior._layout.sites))
         for misfit in self.each:
             if not misfit.parts:
-                seen = [prior.mean_at(prior.locate(misfit.data.operator))]  # type: ignore[arg-type]
+                seen = [prior.mean_at(prior.locate(misfit.data._link))]
             else:
                 field = common if misfit.data.start is None else misfit.data.start
                 seen = self.seen(misfit, as_fields("start", field, prior.grid.size))

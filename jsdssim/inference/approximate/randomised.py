@@ -175,7 +175,7 @@ def optimise_each_of(mode: LinearisedPosterior) -> OptimisedPosterior:
 
 
 def _layers_seen(prior: Prior, data: Observations) -> list[int]:
-    link, layout = prior._resolved(data.operator, on_nodes=False)[0], prior._layout
+    link, layout = prior._resolved(data._link, on_nodes=False)[0], prior._layout
     if isinstance(link, Sites):
         return [prior._layer_of(data.operator)]  # type: ignore[arg-type]
     if not isinstance(link, Stack) or len(link.parts) != len(layout.names):

@@ -126,6 +126,7 @@ def has_engine(posterior: Posterior) -> bool:
 
 
 def _kriged(posterior: Posterior) -> KrigedPosterior | None:
+    posterior = getattr(posterior, "flat", posterior)
     wrapped = (getattr(posterior, name, None) for name in ("latent", "gaussian", "at_optimum"))
     inner = next((own for own in wrapped if own is not None), posterior)
     return inner if isinstance(inner, KrigedPosterior) else None

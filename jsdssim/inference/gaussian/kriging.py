@@ -15,6 +15,8 @@ from jsdssim.engines import Engine
 from jsdssim.engines.base import Solution, no_table, require_finite
 from jsdssim.engines.sampler import PathSampler
 from jsdssim.errors import InputError, UnsupportedError
+from jsdssim.geometry.timing import Timing
+from jsdssim.inference import prediction
 from jsdssim.inference.gaussian.problem import Problem
 from jsdssim.inference.gaussian.terms import Amplitudes
 from jsdssim.inference.posterior import Posterior
@@ -66,6 +68,9 @@ class KrigedPosterior(Posterior):
         moments = mean, _plus(variance, spread)
         known = self.prior._knows(sites)
         return moments if is_concrete(known) else jnp.where(known, jnp.stack(moments), jnp.nan)  # type: ignore[return-value]
+
+    def _moments_of(self, operator: Any, timing: Timing | None) -> tuple[Array, Array]:
+        return prediction.by_covariance(self, operator, timing)
 
     @property
     def _sampler(self) -> PathSampler:

@@ -10,6 +10,7 @@ from jsdssim.engines import Engine, quadrature
 from jsdssim.engines.base import Task
 from jsdssim.engines.problem import IntegralData, KrigingProblem, PointData
 from jsdssim.geometry import Sites
+from jsdssim.inference.gaussian.dates import dated_covariance, with_dating_noise
 from jsdssim.model import Observations, Prior
 from jsdssim.noise.gaussian import Independent, joined
 
@@ -28,7 +29,7 @@ def warn_of_quadrature(
     engine: Engine, prior: Prior, observations: tuple[Observations, ...], jitter: float
 ) -> None:
     integral = tuple(x for x in observations if x.is_linear_gaussian and x.operator.shape[1])
-    if integral:
+    if integral and not prior.in_time:
         quadrature.warn_if_coarse(_outline(prior, integral, jitter), engine.uses_quadrature)
 
 
@@ -40,21 +41,27 @@ def _outline(prior: Prior, observations: tuple[Observations, ...], jitter: float
     points: list[tuple] = []
     integral: list[tuple] = []
     for data in (data for data in observations if data.size):
-        is_known = data.is_linear_gaussian
-        links = data.operator._linear_parts or (data.operator,)
+        prior._check_timing(data.timing)
+        is_known, data = data.is_linear_gaussian, with_dating_noise(prior, data)
+        links = data.operator._linear_parts or (data._link,)
         for link in links:
             to, unknown = prior._resolved(link, on_nodes=False)[0], np.full(link.shape[0], np.nan)
             noise = data.noise_model if is_known else Independent(constant(unknown))
             values = _without_nuisance(data) if is_known else unknown
             column = on_device(array_module(values).asarray(values)[:, None])
-            (points if isinstance(to, Sites) else integral).append((to, noise, column))
+            if isinstance(to, Sites):
+                points.append((to, noise, column))
+            else:
+                timing = data.timing and data.timing[data.operator._datum_of_rows]
+                integral.append((to, noise, column, timing))
     joint = None
     if points:
         sites, noises, columns = zip(*points, strict=True)
         column = on_device(array_module(columns).vstack(columns))
         joint = PointData(Sites.join(*sites), joined(noises), column)
     layout, sets = prior._layout, tuple(IntegralData(*parts) for parts in integral)
-    return KrigingProblem(layout, layout.sites, prior.covariance, joint, sets, 1, jitter)
+    covariance = dated_covariance(prior, observations)
+    return KrigingProblem(layout, layout.sites, covariance, joint, sets, 1, jitter)
 
 
 def _without_nuisance(data: Observations) -> Any:

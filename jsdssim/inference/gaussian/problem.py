@@ -21,6 +21,8 @@ from jsdssim.engines.base import Job
 from jsdssim.engines.problem import IntegralData, KrigingProblem, PointData
 from jsdssim.errors import InputError
 from jsdssim.geometry import Sites
+from jsdssim.geometry.timing import Timing
+from jsdssim.inference.gaussian.dates import dated_covariance, with_dating_noise
 from jsdssim.inference.gaussian.repeats import MASKED, first_of_repeats
 from jsdssim.inference.gaussian.terms import Basis
 from jsdssim.model import Observations, Prior
@@ -29,6 +31,7 @@ from jsdssim.model.trend import LocalHarmonics
 from jsdssim.noise.gaussian import Noise, joined
 from jsdssim.operators import Operator
 from jsdssim.operators.base import warn_if_aliased
+from jsdssim.operators.epochs import AtEpochs
 
 _JOBS = {"condition": "Conditioning", "evidence": "The evidence", "held_out": "Cross-validation"}
 
@@ -76,7 +79,8 @@ class Problem(eqx.Module):
         job: Job | None = None,
     ) -> "Problem":
         """Check and join them. With a `job`, first refuse what the engine has no memory for."""
-        links, valid = _links(prior, as_data_sets(observations))
+        links, valid = _links(prior, as_data_sets(observations), engine)
+        covariance = dated_covariance(prior, observations)
         for link in links if engine.uses_quadrature else ():
             if isinstance(link.to, Operator):
                 warn_if_aliased(link.to)
@@ -84,22 +88,21 @@ class Problem(eqx.Module):
         layout, sites = prior._layout, [link.to for link in links if isinstance(link.to, Sites)]
         nodes, at_points = layout.sites, Sites.join(*sites) if sites else None
         of_points = joined([k.data.noise_model for k in links[: len(sites)]]) if sites else None
+        integral: list[Any] = [(k.to, k.data.noise_model, k.timing) for k in links[len(sites) :]]
 
         def gaussian(columns: Any, of_points: Noise | None, spoiled: Any = None) -> KrigingProblem:
             parts, start = [], 0
             groups = [(at_points, of_points)][: len(sites)]
-            for to, noise in groups + [(k.to, k.data.noise_model) for k in links[len(sites) :]]:
+            for to, noise, *timing in groups + integral:
                 kind: Any = PointData if isinstance(to, Sites) else IntegralData
                 assert noise is not None
                 stop = start + noise.variance.size
                 noise = noise if spoiled is None else noise.plus(spoiled + 0 * noise.variance)
-                parts.append(kind(to, noise, on_device(columns[start:stop])))
+                parts.append(kind(to, noise, on_device(columns[start:stop]), *timing))
                 start = stop
             points = parts.pop(0) if sites else None
             count = columns.shape[1]
-            return KrigingProblem(
-                layout, nodes, prior.covariance, points, tuple(parts), count, jitter
-            )
+            return KrigingProblem(layout, nodes, covariance, points, tuple(parts), count, jitter)
 
         if job is not None:
             _require_memory_for(
@@ -168,17 +171,24 @@ class _Link(NamedTuple):
     data: Observations
     number: int
     to: Sites | Operator
+    timing: Timing | None  # Of an operator that is still one on the nodes of one epoch.
 
 
-def _links(prior: Prior, observations: tuple[Observations, ...]) -> tuple[list[_Link], Any]:
+def _links(
+    prior: Prior, observations: tuple[Observations, ...], engine: Engine
+) -> tuple[list[_Link], Any]:
     """The sets that hold data, points first, and whether they suit the prior."""
     require_linear_gaussian(observations, "Kriging in one step")
     links, valid = [], np.True_
     for number, data in enumerate(observations):
-        to, suits = prior._resolved(data.operator)
-        valid = valid & suits
+        prior._check_timing(data.timing)
+        data = with_dating_noise(prior, data)
+        to, suits = prior._resolved(data._link)
+        valid, timing = valid & suits, None if isinstance(to, Sites) else data.timing
+        if timing is not None and not engine.takes_times:
+            to, timing = AtEpochs.of(to, timing, prior._layout.times), None  # type: ignore[arg-type]
         if data.size:
-            links.append(_Link(data, number, to))
+            links.append(_Link(data, number, to, timing))
         elif data.nuisance is not None and data.nuisance.shape[1]:
             raise InputError(
                 f"Data set {number} is empty, so it does not determine its nuisance terms. Leave "
@@ -253,13 +263,15 @@ def _rows(
     widths = {k.number: k.data.nuisance.shape[1] for k in links if k.data.nuisance is not None}
     n_trend, n_terms = trend.shape[1], trend.shape[1] + sum(widths.values())
     parts = [_Rows(np.zeros((0, n_terms)), np.zeros(0), np.zeros(0), np.zeros((0, n_terms)))]
-    for data, number, to in links:
+    for data, number, to, timing in links:
         if isinstance(to, Sites):
             expected, own = prior.mean_at(to), prior._trend_at(to, local)
             xp = array_module(trend)
             probes = xp.broadcast_to(abs(xp.asarray(trend)).mean(axis=0), own.shape)
-        else:
+        elif timing is None:
             expected, own, probes = _through(to, mean, trend, engine)
+        else:
+            expected, own, probes = steady_data(prior, to, timing, local, engine)
         xp = array_module(data.values, data.nuisance, expected, own, probes)
         before = sum(width for other, width in widths.items() if other < number)
         nuisance = np.zeros((data.size, 0)) if data.nuisance is None else data.nuisance
@@ -288,6 +300,20 @@ def _through(operator: Operator, mean: Array, trend: Array, engine: Engine) -> t
     )
     data = array_module(data).asarray(data).T
     return data[:, 0], data[:, 1 : 1 + n_trend], data[:, 1 + n_trend :]
+
+
+def steady_data(
+    prior: Prior,
+    operator: Operator,
+    timing: Timing,
+    local: dict[int, LocalHarmonics],
+    engine: Engine,
+) -> tuple:
+    """The same for data in time, of a mean and a trend that stay as they are."""
+    places = prior._layout.places
+    found = _through(operator, prior.mean_at(places), prior._trend_at(places, local), engine)
+    xp = array_module(found, timing)
+    return tuple((xp.asarray(part).T * timing.sees_constant).T for part in found)
 
 
 def _masked(rows: _Rows, noise: Noise, first: Any, sets: tuple, links: list[_Link]) -> tuple:

@@ -40,7 +40,7 @@ def _first_alike(sites: Sites, preferred: Any) -> Any:
     """For each site the first at its point, among the `preferred` if any is."""
     xp = array_module(sites, preferred)
     places = xp.round(xp.asarray(sites.xyz) / (10 * SAME_PLACE))
-    keys = xp.column_stack([places, xp.asarray(sites.layer)])
+    keys = xp.column_stack([places, xp.asarray(sites.layer), *jax.tree.leaves(sites.timing)])
     order = xp.lexsort((~preferred, *keys.T))
     is_new = xp.concatenate([xp.ones(1, bool), (keys[order][1:] != keys[order][:-1]).any(axis=1)])
     head = xp.maximum.accumulate(xp.where(is_new, xp.arange(order.size), 0))
@@ -49,6 +49,8 @@ def _first_alike(sites: Sites, preferred: Any) -> Any:
 
 def first_dependent(problem: KrigingProblem) -> int | None:
     """The row of the first exact integral datum that other exact data imply, if one is known."""
+    if any(data.timing is not None for data in problem.integral):
+        return None
     if not any(data.noise.has_exact for data in problem.integral) or not is_concrete(problem):
         return None
     n, parts, numbers, first = problem.nodes.size, [], [], 0

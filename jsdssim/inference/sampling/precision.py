@@ -50,7 +50,7 @@ def _faults(posterior: Posterior) -> Iterator[str]:
     open_ = np.ptp(full, axis=0) > 0
     if open_.any() and (share := np.mean(~(error <= _COARSE * spread)[open_])) > _CHANCE:
         yield f"at {share:.0%} of the nodes its rounding passes a fifth of the standard deviation"
-    for number, data in enumerate(posterior.observations):
+    for number, data in enumerate(() if posterior.prior.in_time else posterior.observations):
         noise = np.sqrt(data.noise_variance)
         made = Forward(data.operator, posterior.prior.grid, getattr(posterior, "engine", None))
         difference = getattr(data.operator, "difference", np.subtract)

@@ -9,7 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, Key
 
-from jsdssim._checks.arrays import as_count, as_fields, is_concrete, is_eager, require_float64
+from jsdssim._checks.arrays import (
+    array_module,
+    as_count,
+    as_fields,
+    is_concrete,
+    is_eager,
+    require_float64,
+)
 from jsdssim._checks.limits import check_limit
 from jsdssim._runtime.batching import few_keys_at_once
 from jsdssim._runtime.memory import default_device, require_memory
@@ -58,10 +65,11 @@ def sample(
     if route is None and (is_concrete(key) or posterior._draws_on_host):
         route = random_routes(key, np.array(0), posterior)
     if posterior._draws_on_host:
-        return posterior._finite(_sample(key, (posterior, route)))
+        return posterior._finite(_sample(key, (posterior, route))).reshape(posterior.shape)
     floats = posterior.floats_per_plan + posterior.floats_per_realization
     at_once = max(MemoryBudget.on([default_device()], threads=False).dispatch // floats, 1)
-    return posterior._finite(_compiled_sample(key, (posterior, route), at_once))
+    field = posterior._finite(_compiled_sample(key, (posterior, route), at_once))
+    return field.reshape(posterior.shape)
 
 
 def simulate(
@@ -76,7 +84,7 @@ def simulate(
     progress: Callable[[int, int], None] | None = None,
     dtype: DTypeLike = np.float64,
 ) -> Float[Array, "n n_nodes"]:
-    """An ensemble of `n` realizations.
+    """An ensemble of `n` realizations, of shape `(n, n_nodes)`, or in time `(n, n_times, n_nodes)`.
 
     Realization i depends on `key` and `per_path` alone: not on `n`, `start`, the batch size or
     the devices, up to rounding.
@@ -111,14 +119,14 @@ def simulate(
             raise InputError("devices and progress cannot be used under jit, vmap or grad.")
         key, budget = _as_key(key, posterior), MemoryBudget.on([default_device()], threads=False)
         schedule = _schedule(posterior, n, per_path, start, batch_size, budget)
-        return _simulate_traced(posterior, key, schedule, dtype)
+        return _simulate_traced(posterior, key, schedule, dtype).reshape(n, *posterior.shape)
     batches = _started(key, posterior, n, per_path, start, batch_size, devices, False, dtype)
     require_memory(
         n * posterior.size * dtype.itemsize // 4,
         f"An ensemble of {n:,} realizations of {posterior.size:,} nodes",
         "Take it piece by piece from simulate_batches, or let `jsdssim run` stream it to disk.",
     )
-    fields, done = np.empty((n, posterior.size), dtype), 0
+    fields, done = np.empty((n, *posterior.shape), dtype), 0
     for batch in batches:
         fields[done : done + len(batch.fields)] = batch.fields
         done += len(batch.fields)
@@ -153,6 +161,8 @@ def replay(
 ) -> tuple[Float[Array, " n_nodes"], Float[Array, " n_nodes"]]:
     """The kriging mean and variance at each step of `path`, for a realization in node order."""
     _require_posterior(posterior)
+    if np.shape(values) == posterior.shape:
+        values = array_module(values).ravel(values)
     values = as_fields("values", values, posterior.size)
     if values.ndim != 1:
         raise InputError(f"values must be one realization, but have shape {values.shape}.")
@@ -175,6 +185,7 @@ def _started(
     key, group = _as_key(key, posterior), Devices.on(devices)
     budget = MemoryBudget.on(group.devices, posterior._path_cost > 0)
     schedule = _schedule(posterior, n, per_path, start, batch_size, budget)
+    _ = posterior.shape  # A prior in time may have no epochs.
     warn_of_wasted_paths(posterior, n, on_each_path(posterior, per_path))
     warn_if_draws_are_far(posterior)
     if dtype != np.float64:
@@ -216,7 +227,7 @@ def _batches(
                 f"{posterior.failure()}"
             )
         posterior._finite(fields if converged.all() else fields[converged])
-        yield Batch(int(indices[0, 0]), fields, status)
+        yield Batch(int(indices[0, 0]), fields.reshape(len(fields), *posterior.shape), status)
 
 
 def _simulate_traced(
