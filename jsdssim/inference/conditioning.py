@@ -16,6 +16,7 @@ from jsdssim._runtime.compiling import quick_jit
 from jsdssim.engines import Auto, Engine, Exact, Iterative, LowRank, Neighbourhood
 from jsdssim.engines.base import Evidence, Task
 from jsdssim.errors import InputError, NotPositiveDefiniteError, UnsupportedError
+from jsdssim.inference.approximate.classes import by_field
 from jsdssim.inference.approximate.copula import condition_copula, held_out_copula
 from jsdssim.inference.approximate.linearised import condition_at_optimum, warn_if_not_linear
 from jsdssim.inference.approximate.pseudo_data import Approximation
@@ -85,6 +86,7 @@ def condition(
         from linear across the posterior.
     """
     engine, jitter = chosen_engine(engine, neighbours), _as_jitter(jitter)
+    prior, observations = by_field(prior, observations)
     if optimise_each and _is_gaussian(prior):
         require_optimisable(prior, as_data_sets(observations))
     elif optimise_each:
@@ -179,6 +181,7 @@ def log_evidence(
     engine, jitter = chosen_engine(engine, neighbours), _as_jitter(jitter)
     if not any(data.size for data in as_data_sets(observations)):
         return jnp.zeros(())
+    prior, observations = by_field(prior, observations)
     is_valid = in_range(prior=prior, observations=observations)
     engine, approximation = chosen_for(engine, prior, observations, jitter, Task("evidence")), None
     if not _is_linear_gaussian(observations):

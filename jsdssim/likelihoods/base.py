@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, ArrayLike, Float, Key
 
 from jsdssim._checks.arrays import array_module, on_device
 from jsdssim.errors import InputError, UnsupportedError
@@ -17,6 +17,7 @@ LEAST_GAIN = 1e-5
 
 _REACH = 8.0  # in standard deviations
 _NODES = np.linspace(-1, 1, 64)[:, None]
+_UNITS = np.linspace(-7, 7, 141)
 _HALVINGS = 40
 _FIRST_VARIANCE = 4.0
 
@@ -56,6 +57,14 @@ class Likelihood(eqx.Module):
     def draw(self, key: Key[Array, ""], latent: Array) -> Float[Array, "... n"]:
         """A random datum for each latent value."""
         raise UnsupportedError(f"{type(self).__name__} cannot draw data. Define its draw method.")
+
+    def response(self, latent: ArrayLike) -> Array:
+        """What latent values stand for, such as a probability or a rate; by default themselves."""
+        return jnp.asarray(latent)
+
+    def mean_response(self, mean: ArrayLike, deviation: ArrayLike) -> Array:
+        """The mean of `response` under a Gaussian latent value: a map without sampling error."""
+        return _mean_response(self, jnp.asarray(mean, float), jnp.asarray(deviation, float))
 
     def check(self, values: Array) -> None:
         """Raise an `InputError` that names the row of a value that cannot occur."""
@@ -137,6 +146,16 @@ class Likelihood(eqx.Module):
         span = jnp.arcsinh(_REACH * deviation / width)
         widths = width * jnp.cosh(span * _NODES) * span * 2 / (len(_NODES) - 1)
         return mode + width * jnp.sinh(span * _NODES), jnp.log(widths)
+
+
+@eqx.filter_jit
+def _mean_response(likelihood: Likelihood, mean: Array, deviation: Array) -> Array:
+    def add(total: Array, node: Array) -> tuple[Array, None]:
+        return total + node[1] * likelihood.response(mean + deviation * node[0]), None
+
+    shares = np.exp(-(_UNITS**2) / 2)
+    nodes = jnp.column_stack([_UNITS, shares / shares.sum()])
+    return jax.lax.scan(add, jnp.zeros_like(likelihood.response(mean + deviation)), nodes)[0]
 
 
 def _without_gradient(tree: Any) -> tuple[Any, Any]:

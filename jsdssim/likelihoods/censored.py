@@ -18,7 +18,7 @@ from jsdssim._checks.arrays import (
 from jsdssim.likelihoods.base import Likelihood, Tilted
 
 _FAR = 1e3  # in standard deviations
-_NO_LIMIT = 1e100  # Infinity would spoil gradients.
+NO_LIMIT = 1e100  # Infinity would spoil gradients.
 
 
 class Censored(Likelihood):
@@ -74,8 +74,8 @@ class Censored(Likelihood):
 
     def _interval(self, values: Array) -> tuple[Array, Array]:
         under, over = values <= self.below, values >= self.above
-        low = jnp.where(over, self.above, jnp.where(under, -_NO_LIMIT, values - self.width / 2))
-        high = jnp.where(under, self.below, jnp.where(over, _NO_LIMIT, values + self.width / 2))
+        low = jnp.where(over, self.above, jnp.where(under, -NO_LIMIT, values - self.width / 2))
+        high = jnp.where(under, self.below, jnp.where(over, NO_LIMIT, values + self.width / 2))
         return low, high
 
 

@@ -23,6 +23,10 @@ class Counts(Likelihood):
     def moments(self, latent: Array) -> tuple[Float[Array, "... n"], Float[Array, "... n"]]:
         """The mean and variance of each datum."""
 
+    def response(self, latent: ArrayLike) -> Array:
+        """The rate for each unit of exposure."""
+        return jnp.exp(latent)
+
     def check(self, values: Array) -> None:
         remedy = "Give the counts themselves, not shares or rates."
         require("values", values, _is_count, "whole numbers from 0", remedy)
@@ -44,6 +48,13 @@ class Binomial(Counts):
     def __init__(self, trials: ArrayLike) -> None:
         self.trials = as_non_negative("trials", trials, (0, 1))
         require("trials", self.trials, _is_count, "whole numbers")
+
+    def response(self, latent: ArrayLike) -> Array:
+        """The probability."""
+        return jax.nn.sigmoid(jnp.asarray(latent))
+
+    def mean_response(self, mean: ArrayLike, deviation: ArrayLike) -> Array:
+        return super().mean_response(mean, deviation).clip(0, 1)
 
     def check(self, values: Array) -> None:
         super().check(values)

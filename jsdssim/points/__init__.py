@@ -8,6 +8,7 @@ from jsdssim.points.censoring import propagate_censoring
 from jsdssim.points.covariates import Classes, set_apart
 from jsdssim.points.declustering import declustering_weights, gap_size, regions
 from jsdssim.points.directions import Directions
+from jsdssim.points.latent import LatentModel, LatentStep, choose_latent_model
 from jsdssim.points.marginal import suited_transform
 from jsdssim.points.model import Model, choose_model
 from jsdssim.points.predictions import Predictions, in_gaps, left_out, outlier_reasons, predict
@@ -19,11 +20,14 @@ __all__ = [
     "CellMeans",
     "Classes",
     "Directions",
+    "LatentModel",
+    "LatentStep",
     "Model",
     "Predictions",
     "SiteTable",
     "Step",
     "Study",
+    "choose_latent_model",
     "choose_model",
     "covering_grid",
     "declustering_weights",

@@ -10,6 +10,7 @@ from jsdssim.inference.conditioning import EngineChoice, chosen_engine, held_out
 from jsdssim.inference.gaussian.problem import as_data_sets
 from jsdssim.model import Observations, Prior
 from jsdssim.validation.folds import Blocks, block_numbers, positions_of
+from jsdssim.validation.outcomes import left_out_outcomes, score_outcomes
 from jsdssim.validation.scores import LEVELS, Levels, as_levels, score_gaussian
 
 if TYPE_CHECKING:
@@ -45,11 +46,18 @@ def cross_validate(
     xarray.Dataset
         As from `score_gaussian`, with the data sets one after another. Each datum has its
         `data_set` and `block` as coordinates, and `lat` and `lon` if all data have positions.
+        Data with a likelihood add each datum's `log_probability`, and their mean `log_score`.
+        Yes-or-no data, binomial data and classes add each `probability`, and the Brier score and
+        the reliability diagram of `score_probabilities`.
     """
     as_data_sets(observations)
     engine = chosen_engine(engine, neighbours)
     levels, block = as_levels(levels), block_numbers(observations, blocks)
-    errors, deviations = jax.device_get(held_out(prior, observations, block, engine))
+    latent = None
+    if type(prior) is Prior and any(data._is_matched for data in observations):
+        errors, deviations, latent = left_out_outcomes(prior, observations, block, engine)
+    else:
+        errors, deviations = jax.device_get(held_out(prior, observations, block, engine))
     _require_sound(errors, deviations, prior, observations)
     values = np.concatenate([data.values for data in observations])
     sets = np.repeat(np.arange(len(observations)), [data.size for data in observations])
@@ -57,6 +65,8 @@ def cross_validate(
     if places := positions_of(observations):
         coordinates["lat"], coordinates["lon"] = places
     scores = score_gaussian(values, values - errors, deviations, levels=levels)
+    if latent is not None:
+        scores = scores.merge(score_outcomes(observations, latent))
     return scores.assign_coords({name: ("datum", c) for name, c in coordinates.items()})
 
 

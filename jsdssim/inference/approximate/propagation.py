@@ -14,15 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jsdssim._checks.arrays import readable
+from jsdssim._checks.arrays import is_eager, readable
 from jsdssim._runtime.compiling import iterate
 from jsdssim.engines import Engine, Exact, Neighbourhood
 from jsdssim.errors import UnsupportedError
 from jsdssim.inference.gaussian.held_out import left_out
+from jsdssim.inference.gaussian.kriging import krige
+from jsdssim.inference.sampling.simulation import simulate
 from jsdssim.likelihoods import Likelihood
 from jsdssim.model import Observations, Prior
 
 _FEW_DATA = 500  # So few are left out exactly in less time than another engine takes to compile.
+_MOST_EXACT = 4000  # data, and nodes under integral data
+_DRAWS, _MOST_LEVERAGE = 128, 0.95
 LEAST_VARIANCE = 1e-12
 
 
@@ -120,14 +124,50 @@ def kriged_cavity(
 ) -> Cavity:
     """By leave-one-out kriging of `sets`, whose `rows` hold the pseudo-data.
 
-    If this engine cannot do that, the next that can takes over.
+    If this engine cannot do that, the next that can takes over, or else its own posterior serves.
     """
     count = sum(data.size for data in sets)
     is_many = count > _FEW_DATA
     for own in [engine] * (is_many or not engine.uses_quadrature) + [Neighbourhood(30)] * is_many:
         with contextlib.suppress(UnsupportedError):
             return _cavity(*left_out(prior, tuple(sets), np.arange(count), own, jitter), rows, now)
-    return _cavity(*left_out(prior, tuple(sets), np.arange(count), Exact(), jitter), rows, now)
+    n_nodes = prior._layout.size * any(data.operator.shape[1] for data in sets)
+    is_plain = all(data.noise.ndim < 2 for data in sets) and is_eager(prior, sets)
+    if max(count, n_nodes) <= _MOST_EXACT or not is_plain:
+        with contextlib.suppress(*[UnsupportedError] * is_plain):
+            found = left_out(prior, tuple(sets), np.arange(count), Exact(), jitter)
+            return _cavity(*found, rows, now)
+    return _cavity(*_left_out_by_leverage(prior, tuple(sets), engine, jitter), rows, now)
+
+
+def _left_out_by_leverage(
+    prior: Prior, sets: tuple[Observations, ...], engine: Engine, jitter: float
+) -> tuple[Array, Array]:
+    """From the posterior's mean and variance at each datum, the latter by draws for an operator.
+
+    An error in that variance matters little: the mean stays, as in Laplace's method. The same draws
+    serve each sweep, so that the sweeps settle.
+    """
+    posterior = krige(prior.without_table(), sets, engine, jitter)
+    fields, errors, totals = None, [], []
+    amplitudes = np.asarray(posterior.coefficients)
+    start = amplitudes.size - sum(data._n_nuisance for data in sets)
+    for data in sets:
+        if data.timing is not None or not data.operator.shape[1]:
+            mean, deviation = map(np.asarray, posterior.fitted(data))
+        else:
+            if fields is None:
+                fields = simulate(jax.random.key(0), posterior, _DRAWS, _DRAWS)
+            link: Any = prior.align(data.operator)  # type: ignore[arg-type]
+            made = np.asarray(posterior._predict(link, jnp.vstack([posterior.mean, fields])))
+            mean, deviation = made[0], np.sqrt(np.mean((made[1:] - made[0]) ** 2, axis=0))
+        if data.nuisance is not None:
+            mean = mean + data.nuisance @ amplitudes[start : (start := start + data._n_nuisance)]
+        noise = np.asarray(data.noise_variance)
+        rest = 1 - np.minimum(deviation**2 / noise.clip(1e-300), _MOST_LEVERAGE)
+        errors.append((np.asarray(data.values) - mean) / rest)
+        totals.append(noise / rest)
+    return jnp.asarray(np.hstack(errors)), jnp.asarray(np.sqrt(np.hstack(totals)))
 
 
 @jax.jit

@@ -22,6 +22,7 @@ from jsdssim.io.tables import (
     row_units,
     vectors,
 )
+from jsdssim.io.tables.outcomes import decode
 from jsdssim.io.tables.table import Cells, Table, TableOptions
 from jsdssim.io.units import convert
 
@@ -44,6 +45,7 @@ class Meaning(TypedDict, total=False):
     ellipsoid: Ellipsoid | bool | None
     fill: Mapping[str, float] | None
     convert_to: str | None
+    outcomes: bool
 
 
 def read_observations(
@@ -58,6 +60,7 @@ def read_observations(
     ellipsoid: Ellipsoid | bool | None = None,
     fill: Mapping[str, float] | None = None,
     convert_to: str | None = None,
+    outcomes: bool = False,
     **options: Unpack[TableOptions],
 ) -> xr.Dataset:
     """Read positions and values from a table.
@@ -98,6 +101,10 @@ def read_observations(
         is no such column, an altitude or radius is in km and holds for all rows.
     convert_to
         The unit that values and noise are to have, such as ``"nT"``.
+    outcomes
+        Whether values may be text. A limit such as ``"<0.5"`` then gives its number, and the
+        variable ``censored`` is -1 below a limit, 1 above one, -2 for a trace and else 0. Yes and
+        no give 1 and 0, and other words their number in sorted order; ``label`` keeps the text.
     **options
         As for `read_table`.
 
@@ -114,7 +121,7 @@ def read_observations(
     asked = [value, *(columns.values() if isinstance(columns, Mapping) else ())]
     table = frames.open_data(path, options, asked, as_raster=True)
     meaning = Meaning(component=component, units=units, frame=frame, ellipsoid=ellipsoid)
-    meaning |= Meaning(fill=fill, convert_to=convert_to)
+    meaning |= Meaning(fill=fill, convert_to=convert_to, outcomes=outcomes)
     with frames.reading_cells(table):
         return observations(table, value, columns, keep, meaning)
 
@@ -127,9 +134,11 @@ def observations(
     meaning: Meaning,
 ) -> xr.Dataset:
     given, stated, fill = _mappings(value, columns, meaning)
-    given = placing.place(table, given, stated)
+    given, has_outcomes = placing.place(table, given, stated), meaning.get("outcomes", False)
+    if has_outcomes and keep:  # Such as the trials, which are not the value.
+        table.labels |= set(frames.pick(table, keep))
     found, choice, ellipsoid = roles.assign(
-        table, given, meaning.get("component"), meaning.get("ellipsoid"), stated
+        table, given, meaning.get("component"), meaning.get("ellipsoid"), stated, has_outcomes
     )
     if unused := set(stated) - set(found):
         raise InputError(f"units names {sorted(unused)}, but the roles read are {list(found)}.")
@@ -146,6 +155,9 @@ def observations(
     by_row = row_units.find(table, parts[0]) if len(parts) == 1 and "value" not in stated else None
     needed = {*found.values(), *parts, *extra, *companions, *([] if by_row is None else [by_row])}
     cells = frames.load_with_flags(table, sorted(needed))
+    of_outcomes: dict[str, np.ndarray] = {}
+    if has_outcomes and len(parts) == 1:
+        cells, of_outcomes = decode(table, parts[0], cells)
 
     sieve = gaps.Sieve(table, cells)
     data = _coordinates(sieve, found, fill, is_height_optional="altitude" not in given)
@@ -167,6 +179,7 @@ def observations(
         result["value"] = data["value"]
         if frame is not None:
             result["value"] = vectors.to_geocentric(data["value"], frame, choice.component, result)
+    result |= {name: own[sieve.valid] for name, own in of_outcomes.items()}
     if {"time", "year"} & set(found):
         result["time"] = dating.assemble(table, found, cells, stated)
     unit = {role: stated.get(role, table.units[column]) for role, column in found.items()}

@@ -1,13 +1,13 @@
 """Which column of a table holds the position, the value, and so on."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Literal, NamedTuple
 
 from jsdssim.errors import FileFormatError, InputError
 from jsdssim.geometry.coordinates import Ellipsoid
-from jsdssim.io import names
+from jsdssim.io import names, numbers
 from jsdssim.io.source import listing, warn
-from jsdssim.io.tables import dating, flags, positions, times, vectors
+from jsdssim.io.tables import dating, flags, outcomes, positions, times, vectors
 from jsdssim.io.tables.table import Table
 
 Columns = Mapping[str, vectors.Value | Literal[False] | None]
@@ -31,6 +31,7 @@ def assign(
     component: str | None,
     ellipsoid: Ellipsoid | bool | None,
     stated: Mapping[str, str],
+    has_outcomes: bool = False,
 ) -> Assignment:
     """The column of each role: as `given`, or else by its name. None or False leaves a role out."""
     for role in given:
@@ -81,7 +82,9 @@ def assign(
     choice = None
     if value is None and given.get("value") is not False:
         look_for("value")
-        value = 1 + (found.pop("value") if "value" in found else _left_over(table, found, body))
+        value = 1 + (
+            found.pop("value") if "value" in found else _left_over(table, found, body, has_outcomes)
+        )
     if value is not None:
         places = [found[role] for role in positions.ROLES if role in found]
         choice = vectors.choose(table, value, component, places)
@@ -163,7 +166,9 @@ def _require_position(table: Table, found: dict[str, int], is_cartesian: bool) -
     )
 
 
-def _left_over(table: Table, found: dict[str, int], ellipsoid: Ellipsoid | None) -> int:
+def _left_over(
+    table: Table, found: dict[str, int], ellipsoid: Ellipsoid | None, has_outcomes: bool
+) -> int:
     """The column of values, where the user names none."""
     stems = table.stems
     used = set(found.values()).union(*positions.companions(table, found).values())
@@ -182,16 +187,27 @@ def _left_over(table: Table, found: dict[str, int], ellipsoid: Ellipsoid | None)
     spare |= {
         i for i, stem in enumerate(stems) if flags.is_flag(table, i) or stem.endswith("_time")
     }
-    has_others = any(table.is_numeric(i) for i in range(len(stems)) if i not in taken | spare)
-    return only_value(table, taken | spare if has_others else taken)
+    others = [i for i in range(len(stems)) if i not in taken | spare]
+    limited = {i for i in others if has_outcomes and outcomes.holds_measurements(table, i)}
+    has_others = bool(limited) or any(map(table.is_numeric, others))
+    words = [i for i in others if i not in table.labels and table.sample[i].dtype == numbers.TEXT]
+    if has_outcomes and not has_others and len(words) == 1 and not table.is_vector(words[0]):
+        cells = table.sample[words[0]].tolist()
+        if 2 * len(set(cells)) <= len(cells):  # Not the names of the sites.
+            return words[0]
+    return only_value(table, taken | spare if has_others else taken, limited)
 
 
-def only_value(table: Table, taken: set[int]) -> int:
+def only_value(table: Table, taken: set[int], limited: Collection[int] = ()) -> int:
     """The one column of numbers that has no other role."""
     own = [i for i in range(len(table.names)) if i not in table.labels]
     if table.labels and len(own) == 1 and table.dimensions:
         return own[0]  # A DataArray's values, whatever they are called.
-    free = [i for i in own if i not in taken and (table.is_numeric(i) or table.is_vector(i))]
+    free = [
+        i
+        for i in own
+        if i not in taken and (i in limited or table.is_numeric(i) or table.is_vector(i))
+    ]
     if table.dimensions and free:
         most = max(len(table.dimensions[i]) for i in free)
         free = [i for i in free if len(table.dimensions[i]) == most]

@@ -51,12 +51,17 @@ class Outcome(NamedTuple):
     def crps(self, factor: float | None = None) -> np.ndarray:
         """By default with the best factor, since the chosen model is calibrated in the end.
 
-        A censored value's interval counts as one point.
+        A censored value's interval counts as one point. Two that touch lie a unit apart, so that
+        for two values in all this is the Brier score.
         """
         deviations = self.deviations * (factor or self.factor)
         z = self.errors / deviations
         inside = sum(_crps_between(low, high, z) for low, high in self.ties / deviations)
-        return deviations * (_integral_of_square(z) + _integral_of_square(-z) - inside)
+        score = deviations * (_integral_of_square(z) + _integral_of_square(-z) - inside)
+        for (_, end), (start, _) in zip(self.ties[:-1], self.ties[1:], strict=True):
+            if np.allclose(end, start):
+                score += (special.ndtr(end / deviations) - (self.errors <= end)) ** 2
+        return score.clip(0)
 
 
 def _crps_between(low: np.ndarray, high: np.ndarray, z: np.ndarray) -> np.ndarray:

@@ -1,0 +1,219 @@
+"""The model of a latent field that some yes-or-no values, counts or censored values suggest."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from jsdssim.covariance import Covariance, Nugget, Sum
+from jsdssim.errors import InputError, UnsupportedError
+from jsdssim.geometry import Grid
+from jsdssim.likelihoods import Binomial, Categorical
+from jsdssim.model import Observations, Plane, Points, Prior, Trend
+from jsdssim.model.drift import Covariate
+from jsdssim.points.declustering import cells
+from jsdssim.points.model import _centre, _design, _is_determined, _orthonormal
+from jsdssim.points.search.candidates import SCALE, SMOOTHNESS, STRETCH, VARIANCE, Candidate
+from jsdssim.points.search.likelihood import LOWEST
+from jsdssim.points.search.steps import _spacing
+from jsdssim.points.search.tiles import Fit, Tiles
+from jsdssim.points.sites import SiteTable, merge, require_enough
+from jsdssim.validation.outcomes import score_probabilities
+
+_FEWEST_FOR_PLANE = 30
+_GROUPS_ACROSS = 8  # Scores in different groups count as independent.
+
+
+@dataclasses.dataclass(frozen=True)
+class LatentStep:
+    """One thing that `choose_latent_model` tried. Each datum was predicted from those around it.
+
+    Attributes
+    ----------
+    log_score, brier_score
+        The mean log probability of a datum, and for yes-or-no and binomial data the Brier score.
+    gain, gain_error, likelihood_gain
+        The rise of the log score over the best model before, its standard error, and the rise of
+        the log likelihood.
+    """
+
+    name: str
+    taken: bool
+    log_score: float
+    brier_score: float | None
+    gain: float = 0.0
+    gain_error: float = 0.0
+    likelihood_gain: float | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class LatentModel:
+    """What `choose_latent_model` learnt. The attributes are those of a `Model`."""
+
+    covariance: Covariance
+    trend: Trend
+    plane: tuple[float, ...] | None
+    amplitudes: tuple[float, ...]
+    steps: tuple[LatentStep, ...]
+    converged: bool
+
+    def prior(self, grid: Grid) -> Prior:
+        """The prior of the latent field, whose mean the data determine."""
+        return Prior(grid, self.covariance, trend=self.trend)
+
+
+def choose_latent_model(
+    data: Observations, *, drift: Covariate | Sequence[Covariate] = ()
+) -> LatentModel:
+    """Choose scales, smoothness, anisotropy and a trend for point data with a likelihood.
+
+    Each candidate is fitted by its evidence. It is taken if that rises by more than chance would
+    explain, and the log score of sites that are left out rises too.
+
+    Parameters
+    ----------
+    data
+        From `Observations.points`, with `likelihood=`.
+    drift
+        Covariates as for `Trend.drift`. They are always used.
+    """
+    sites, covariates = _sites(data), [drift] if callable(drift) else list(drift)
+    design, centre = _design(sites, covariates), _centre(sites)
+    search = _Search(data, sites.xyz, centre, _orthonormal(design))
+    search.add_smoothness()
+    search.add_anisotropy()
+    search.add_scale()
+    tilted = np.column_stack([design, np.asarray(Plane(centre)(sites.lat, sites.lon)).T])
+    may_tilt = len(sites) >= _FEWEST_FOR_PLANE and _is_determined(tilted)
+    if has_plane := may_tilt and search.add_plane(_orthonormal(tilted)):
+        covariates, design = [*covariates, Plane(centre)], tilted
+    best, tiles = search.best, search.tiles
+    covariance = best.candidate.covariance(tiles.unit**2, None)
+    trend = tiles.centre + tiles.unit * best.design @ best.amplitudes
+    return LatentModel(
+        covariance if best.candidate.free[0, VARIANCE] else _without_nugget(covariance),
+        Trend.drift(*covariates) if covariates else Trend.constant(),
+        (centre or ()) if has_plane else None,
+        tuple(np.linalg.lstsq(design, trend)[0].tolist()),
+        tuple(search.steps),
+        best.converged,
+    )
+
+
+def _sites(data: Observations) -> SiteTable:
+    """Every row, whether or not it shares its place."""
+    if not (
+        isinstance(data, Observations) and isinstance(data.operator, Points) and data._is_matched
+    ):
+        raise InputError(
+            "Give point data with a likelihood, as from Observations.points(..., likelihood=). "
+            "For measured values, use choose_model."
+        )
+    if isinstance(data.likelihood, Categorical) or data.nuisance is not None or data.noise.ndim > 1:
+        raise UnsupportedError(
+            "choose_latent_model takes no nuisance terms, noise matrix or classes. Use fit, or for "
+            "classes choose each field's model from the yes or no that it decides."
+        )
+    if data.time is not None:
+        raise UnsupportedError("choose_latent_model takes no times. Use fit on a prior in time.")
+    lat, lon, values = map(np.asarray, (*data.operator.positions, data.values))
+    rows = np.arange(data.size)
+    places = merge(lat, lon, 1.0 * rows)
+    require_enough(places, "in the data")
+    sites = SiteTable(lat, lon, values, 0.0 * rows, 0 * rows + 1, rows)
+    require_enough(sites, "in the data")
+    if isinstance(data.likelihood, Binomial) and np.all(values == data.likelihood.trials):
+        raise InputError("Every trial is a case, so there is nothing to interpolate.")
+    return sites
+
+
+class _Search:
+    """Holds the best fit so far. Each method tries one step, and takes it if it is better."""
+
+    def __init__(
+        self,
+        data: Observations,
+        xyz: np.ndarray,
+        centre: tuple[float, float] | None,
+        design: np.ndarray,
+    ) -> None:
+        self.tiles, self._centre = Tiles(data, xyz), centre
+        self._extent = float(np.degrees(np.linalg.norm(np.ptp(xyz, axis=0))).clip(max=180))
+        self._spacing, rows = _spacing(xyz, self._extent), self.tiles.members.ravel()
+        self._groups = cells(xyz[rows], self._extent / _GROUPS_ACROSS, np.random.default_rng(0))
+        self._price = np.log(min(rows.size, data.size)) / 2  # for each number, by Schwarz
+        # Single trials cannot tell a nugget from the chance in each of them.
+        own = data.likelihood
+        has_nugget = not (isinstance(own, Binomial) and np.max(own.trials) <= 1)
+        numbers, free = np.zeros((2, 5)), np.zeros((2, 5), bool)
+        numbers[0, VARIANCE] = np.log(0.1) if has_nugget else LOWEST[VARIANCE]
+        numbers[1, SCALE] = np.log(self._spacing * self._extent) / 2
+        numbers[1, SMOOTHNESS] = np.log(0.5)
+        free[0, VARIANCE], free[1, :SMOOTHNESS] = has_nugget, True
+        plain = Candidate(numbers, free, numbers.copy(), centre, np.zeros(2, bool))
+        self.best = self.tiles.fit(Fit(plain, design, np.zeros(design.shape[1]), self.tiles.start))
+        self.steps = [self._step("One scale", True, self.best)]
+
+    def add_smoothness(self) -> None:
+        candidate = self.best.candidate
+        numbers = candidate.numbers.copy()
+        numbers[1, SMOOTHNESS] = np.log(1.5)
+        numbers[1, SCALE] -= np.log(2.5)
+        self._judge("Smoothness of 3/2", dataclasses.replace(candidate, numbers=numbers))
+
+    def add_anisotropy(self) -> None:
+        free = self.best.candidate.free.copy()
+        free[1, STRETCH : None if self._centre else STRETCH + 1] = True
+        name = "Anisotropy" if self._centre else "Zonal anisotropy"
+        self._judge(name, dataclasses.replace(self.best.candidate, free=free))
+
+    def add_scale(self) -> None:
+        """A shorter and a longer structure, each like the one so far."""
+        old = self.best.candidate
+        numbers, free, expected = (x[[0, 1, 1]] for x in (old.numbers, old.free, old.expected))
+        numbers[1:, VARIANCE] -= np.log(2)
+        numbers[1:, SCALE] += [-1, 1]
+        expected[1:, SCALE] = np.log(np.geomspace(self._spacing, self._extent, 5)[1::2])
+        free[2, STRETCH:] = False
+        self._judge("Two scales", Candidate(numbers, free, expected, old.centre, np.zeros(3, bool)))
+
+    def add_plane(self, design: np.ndarray) -> bool:
+        trend = self.best.design @ self.best.amplitudes
+        start = self.best._replace(design=design, amplitudes=design.T @ trend / len(design))
+        # Its amplitudes have seen the sites that are left out, so it must gain more than chance.
+        return self._judge("Plane", start, least_gain=1.0)
+
+    def _judge(self, name: str, start: Candidate | Fit, least_gain: float = 0.0) -> bool:
+        start = start if isinstance(start, Fit) else self.best._replace(candidate=start)
+        tried, best = self.tiles.fit(start), self.best
+        assert tried.log_probability is not None
+        gains, rise = tried.log_probability - best.log_probability, best.loss - tried.loss
+        sums = np.bincount(self._groups, gains - gains.mean())
+        error = float(np.sqrt(sums @ sums) / gains.size)
+        added = _count(tried) - _count(best)
+        taken = bool(rise > self._price * added and gains.mean() > least_gain * error)
+        self.steps.append(self._step(name, taken, tried, float(gains.mean()), error, float(rise)))
+        self.best = tried if taken else best
+        return taken
+
+    def _step(self, name: str, taken: bool, fit: Fit, *gains: float) -> LatentStep:
+        data, brier = self.tiles.data, None
+        assert fit.cavity is not None and fit.log_probability is not None
+        if isinstance(own := data.likelihood, Binomial):
+            chance = own.mean_response(fit.cavity.mean, np.sqrt(fit.cavity.variance))
+            brier = float(score_probabilities(data.values, chance, own.trials)["brier_score"])
+        return LatentStep(name, taken, float(fit.log_probability.mean()), brier, *gains)
+
+
+def _count(fit: Fit) -> int:
+    return fit.candidate.free.sum() + fit.amplitudes.size
+
+
+def _without_nugget(model: Covariance) -> Covariance:
+    if not isinstance(model, Sum):
+        return model
+    return (
+        model.second
+        if isinstance(model.first, Nugget)
+        else _without_nugget(model.first) + model.second
+    )
