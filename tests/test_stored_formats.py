@@ -144,3 +144,12 @@ def test_a_run_that_named_no_engine_ends_on_the_one_that_began_it(tmp_path, monk
     problem = build(Config.read(case / "case.toml"))
     for name in ("interrupted", "new"):
         assert js.predict(case / name, problem.observations["magnetic"]).attrs["rms"] < 3e-4
+
+
+def test_an_ensemble_in_time_still_predicts_between_its_nodes_and_epochs():
+    with js.io.open_ensemble(STORED / "3/in-time.nc") as file:
+        assert file["time"].values.tolist() == [2000, 2005, 2010, 2015]
+        found = js.predict(file, ([3.0, -61.0], [7.0, 133.0]), time=[2007.5, 2010.0])
+    with np.load(STORED / "3/in-time-predictions.npz") as stored:
+        for name in ("mean", "deviation"):
+            np.testing.assert_allclose(found[name], stored[name], atol=1e-6)

@@ -50,6 +50,10 @@ def export(
     epoch: Annotated[
         float | None, Option(metavar="YEAR", help="SHC: the date of the fields.")
     ] = None,
+    time: Annotated[
+        list[str] | None,
+        Option(metavar="EPOCH", help="In time: an epoch to write. Repeatable; by default all."),
+    ] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write an ensemble as netCDF or GeoTIFF, as CSV or GSLIB, or as SHC coefficients."""
@@ -60,6 +64,7 @@ def export(
         out = (ensemble if ensemble.is_dir() else ensemble.parent) / f"export{suffix}"
     raster: dict[str, Any] = {"step": step, "bounds": bounds, "method": method}
     shc: dict[str, Any] = {"max_degree": max_degree, "coefficients": coefficients, "epoch": epoch}
+    shc["time"] = options.as_times(time)
     with reading.naming_options():
         done = io.export_ensemble(
             ensemble, out, field, format=format, layer=layer, overwrite=overwrite, **raster, **shc

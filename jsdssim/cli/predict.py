@@ -38,6 +38,18 @@ def predict(
     ] = None,
     overwrite: options.Overwrite = False,
     crs: reading.Crs = None,
+    time: Annotated[
+        list[str] | None,
+        Option(
+            metavar="WHEN", help="In time: predict every row at this number or date. Repeatable."
+        ),
+    ] = None,
+    derivative: Annotated[
+        int | None, Option(metavar="N", min=0, max=1, help="In time: 1 for the rate of change.")
+    ] = None,
+    interval: Annotated[
+        float | None, Option(metavar="LENGTH", help="In time: the mean over so long a time.")
+    ] = None,
 ) -> None:
     """Predict data at new points and times from a stored ensemble, with their uncertainty."""
     from jsdssim.io.ensemble.export_tables import write_rows
@@ -50,6 +62,7 @@ def predict(
     if out.is_dir():
         raise OutputError(f"{out} is a folder. Name a file with --out.")
     asked: dict[str, Any] = {"quantiles": quantile} if quantile else {}
+    asked |= {"time": options.as_times(time), "derivative": derivative, "interval": interval}
     with reading.naming_options(), whole_file(out, overwrite=overwrite) as partial:
         found = prediction.predict(
             result, at, like=like, layer=layer, inputs=inputs, crs=crs, **asked

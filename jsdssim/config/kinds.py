@@ -160,6 +160,8 @@ COVARIANCES: Kinds = {
     "empirical": covariance.Empirical,
     "coregional": covariance.Coregional,
     "stratified": covariance.Stratified,
+    "evolving": covariance.Evolving,
+    "metric": covariance.Metric,
     "sum": _sum,
     "product": _product,
     "scaled": _scaled,

@@ -13,7 +13,7 @@ from jsdssim.config.keys import located
 from jsdssim.config.records import Records
 from jsdssim.config.scope import Scope
 from jsdssim.config.sections import Column, Nuisance, ObservationSection, Weight
-from jsdssim.errors import ConfigError
+from jsdssim.errors import ConfigError, warn_caller
 from jsdssim.geometry import Grid
 from jsdssim.model import Observations, Points
 from jsdssim.noise import StudentT
@@ -142,6 +142,7 @@ def build_observations(
         if section.link is not None and section.nuisance and section.nuisance.external_degree:
             raise ConfigError("external_degree cannot pass through a link.")
         nuisance = _nuisance(section, records, operator.shape[0])
+    timing = {} if scope.times is None else records.timing(section.derivative)
     if (factor := section.rules.factor(scope.grid, records.arguments)) is not None:
         Observations(operator, values, noise)  # Checks the shapes before they are multiplied.
         values = factor * values
@@ -157,7 +158,20 @@ def build_observations(
         "nuisance_deviation": deviation,
         "start": start,
     }
-    return Observations(operator, values, errors, **options)
+    data = Observations(operator, values, errors, **options, **timing)
+    if scope.times is not None and data.size:
+        _warn_if_far(np.asarray(data.time), scope.times)
+    return data
+
+
+def _warn_if_far(times: np.ndarray, epochs: np.ndarray) -> None:
+    gap = max(times.min() - epochs[-1], epochs[0] - times.max())
+    if np.ptp(epochs) and np.ptp(times) and gap > 10 * max(np.ptp(epochs), np.ptp(times)):
+        warn_caller(
+            f"The data's times, {times.min():.7g} to {times.max():.7g}, lie far from the prior's, "
+            f"{epochs[0]:.7g} to {epochs[-1]:.7g}. Dates count as decimal years. Are both in one "
+            'unit? For numbers that count from a date, give units = { time = "days since ..." }.'
+        )
 
 
 def _nuisance(section: ObservationSection, records: Records, count: int) -> np.ndarray | None:

@@ -52,12 +52,15 @@ def build_prior(section: PriorSection, scope: Scope, member_points: Mapping[str,
     with located("covariance"):
         table = section.covariance or {"kind": "training_spectrum"}
         covariance = kinds.build(table, kinds.COVARIANCES, scope)
+    if covariance.in_time and scope.times is None:
+        raise ConfigError("the covariance is in time. Give the epochs to simulate, as times.")
+    timed: dict[str, Any] = {} if scope.times is None else {"times": scope.times}
     if section.method == "copula":
         return CopulaPrior(scope.grid, covariance, scope.training.histogram())
     if not section.members:
         if isinstance(covariance, Layered):
             raise ConfigError("this covariance has layers. Name them under the key 'members'.")
-        return Prior(scope.grid, covariance, **_marginal(section, section, scope))
+        return Prior(scope.grid, covariance, **_marginal(section, section, scope), **timed)
 
     grids, parts = member_grids(section, scope.grid), {}
     for name, member in section.members.items():
@@ -76,6 +79,7 @@ def build_prior(section: PriorSection, scope: Scope, member_points: Mapping[str,
         list(grids),
         radii=np.array([grid.radius for grid in grids.values()]),
         **{key: {name: parts[name][key] for name in parts} for key in ("mean", "table", "trend")},
+        **timed,
     )
 
 

@@ -17,6 +17,7 @@ from jsdssim.config.schema import Config
 from jsdssim.config.scope import Samples, Scope, Source
 from jsdssim.config.sections import ObservationSection
 from jsdssim.config.sources import FromData, FromPrior, SyntheticCore
+from jsdssim.config.times import Span, is_date
 from jsdssim.engines import Engine, Exact
 from jsdssim.errors import ConfigError
 from jsdssim.geometry import Grid
@@ -57,6 +58,8 @@ class Problem:
         The values of the nodes that lie under exact, censored data.
     lines
         For each set of `observations` from a file, the line of each datum.
+    time_units
+        "year" if the times of a field in time are known to be decimal years.
     """
 
     config: Config
@@ -70,6 +73,7 @@ class Problem:
     cells: "CellMeans | Directions | None" = None
     censored_nodes: dict[int, float] = dataclasses.field(default_factory=dict)
     lines: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    time_units: str = ""
 
     @property
     def magnetic(self) -> bool | dict[str, bool]:
@@ -98,8 +102,9 @@ class Problem:
         if self.transform is None:
             return fields
         fields = self.transform.back(fields)
-        fields[..., list(self.censored_nodes)] = list(self.censored_nodes.values())
-        return fields
+        flat = fields if self.config.times is None else fields.reshape(*fields.shape[:-2], -1)
+        flat[..., list(self.censored_nodes)] = list(self.censored_nodes.values())
+        return flat.reshape(fields.shape)
 
     @functools.cached_property
     def _mean(self) -> np.ndarray:
@@ -189,7 +194,8 @@ class _Set:
 
 class _Builder:
     def __init__(self, config: Config) -> None:
-        self.config, self.scope = config, Scope(config.folder, notes=list(config.notes))
+        self.config = config
+        self.scope = Scope(config.folder, notes=list(config.notes), times=config.times)
         units = config.label("units")
         self.scope.units.update({None: units} if isinstance(units, str) else units)
         self.sections = config.priors
@@ -234,7 +240,14 @@ class _Builder:
             self.transform,
             self._notes(),
             lines=self.lines,
+            time_units="year" * self._has_dates(),
         )
+
+    def _has_dates(self) -> bool:
+        given = (section.times for section in self.sections.values() if section.times is not None)
+        in_prior = any(is_date(x.start if isinstance(x, Span) else x[0]) for x in given)
+        in_data = any(np.asarray(data.records.time).dtype.kind == "M" for data in self.sets)
+        return self.scope.times is not None and (in_prior or in_data)
 
     def _grid(self, name: str | None) -> Grid:
         own = getattr(self.sections[name], "grid", None)
@@ -376,8 +389,12 @@ class _Builder:
             with located(data.key), data.records.naming_lines():
                 parts = data.records, data.operator, scope, self._start(data)
                 built = observations.build_observations(section, *parts)
-            order = np.random.default_rng([0, _HOLD_OUT, index]).permutation(built.size)
-            out = order < int(section.hold_out * built.size)
+            record = np.arange(built.size)
+            if section.is_side_by_side:  # The elements of a record are held out together.
+                record = np.unique(np.asarray(data.records.lines), return_inverse=True)[1]
+            count = record.max(initial=-1) + 1
+            order = np.random.default_rng([0, _HOLD_OUT, index]).permutation(count)
+            out = order[record] < int(section.hold_out * count)
             if data.records.lines is not None and data.records.lines.size == built.size:
                 self.lines[name] = data.records.lines[~out]
             for target, chosen in ((used, ~out), (held_out, out)):

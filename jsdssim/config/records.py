@@ -15,11 +15,13 @@ from jsdssim._checks.arrays import as_host_floats
 from jsdssim._checks.missing import warn_of_codes
 from jsdssim._checks.times import dates_as_years
 from jsdssim.config import files, kinds
+from jsdssim.config.elements import OWN_ROLES, read_side_by_side
 from jsdssim.config.keys import REQUIRED, located, require_known
 from jsdssim.config.scope import Scope
 from jsdssim.config.sections import (
     MEANING_KEYS,
     TIME_ROLES,
+    TIMING_KEYS,
     Column,
     ObservationSection,
     Weight,
@@ -49,6 +51,8 @@ class Records:
     lines: np.ndarray | None = None
     is_geodetic: bool = False
     source: str = ""
+    time_error: Any = None
+    interval: Any = None
 
     @contextlib.contextmanager
     def naming_lines(self) -> Iterator[None]:
@@ -71,6 +75,16 @@ class Records:
             )
         return dates_as_years(self.time)
 
+    def timing(self, derivative: int) -> dict[str, Any]:
+        """The arguments of `Observations` for a field in time."""
+        if self.time is None:
+            raise ConfigError(
+                "the field is in time, so every datum needs one. Give the key time: a number, a "
+                "date, or the name of a column."
+            )
+        found = {"time": dates_as_years(self.time), "derivative": derivative}
+        return found | {"time_error": self.time_error, "interval": self.interval}
+
 
 def gather(
     section: ObservationSection,
@@ -87,13 +101,17 @@ def gather(
     A `source` stands in for the section's file.
     """
     wanted = section.rules.arguments
+    keys = {k: v for k, v in section.given(*TIMING_KEYS).items() if k not in section.named_columns}
     if section.file is not None:
         weights = (section.layers or {}).values()
         dated = any(isinstance(weight, Weight) and weight.column is None for weight in weights)
         dated |= in_time and section.layers is None
-        records = _read(
-            section, source or files.find(section.file, scope.folder), scope, dated, components
-        )
+        dated |= scope.times is not None and "time" not in keys
+        path = source or files.find(section.file, scope.folder)
+        with warnings.catch_warnings():
+            if scope.times is not None:  # Plain numbers are then in the covariance's unit.
+                warnings.filterwarnings("ignore", ".*which are ambiguous as dates")
+            records = _read(section, path, scope, dated, components)
     else:
         places = _survey(section, scope, random) if section.synthetic else {}
         records = Records({name: places[name] for name in places if name in wanted})
@@ -101,6 +119,10 @@ def gather(
             records.value = kinds.build_argument("values", section.values, scope)
             if records.value is not None:
                 warn_of_codes("values", as_host_floats("values", records.value), always=True)
+    for name, value in keys.items():
+        with located(name):
+            value = np.asarray(kinds.build_argument("", value, scope))
+            setattr(records, name, value.astype("M8[us]") if value.dtype.kind == "U" else value)
     for name, value in section.constants.items():
         with located(name):
             given = {name: value} if name == "function" else value
@@ -139,7 +161,7 @@ def _read(
     components: Sequence[str] | None,
 ) -> Records:
     wanted = section.rules.arguments
-    columns: dict[str, Any] = dict(section.columns)
+    columns: dict[str, Any] = dict(section.named_columns)
     if section.value is not None and columns.setdefault("value", section.value) != section.value:
         raise ConfigError("value and columns.value differ. Give one of them.")
     others = {f"other {i}": column for i, column in enumerate(_other_columns(section))}
@@ -149,13 +171,24 @@ def _read(
     has_places = wanted.get("lat") is REQUIRED and "lat" not in section.constants
     if components is not None:
         columns |= {"value": False, "noise": False}
+    units: dict[str, str] = {}
     if has_places and (has_values or components is not None):
         own = set(_READERS_ROLES) - (set(wanted) - {"lat", "lon", "radius"})
+        if is_wide := section.is_side_by_side and components is None:
+            own |= set(filter(OWN_ROLES.fullmatch, columns))
+            if scope.times is None:
+                columns["time_error"] = False
+            own.add("time_error")
+        elif section.is_side_by_side:
+            columns = {k: v for k, v in columns.items() if not OWN_ROLES.fullmatch(k)}
         rest = {role: columns.pop(role) for role in list(columns) if role not in own}
         with warnings.catch_warnings():
             if section.where:  # `_chosen` counts those that matter.
                 warnings.filterwarnings("ignore", ".*: dropped ")
-            table, units = _read_places(section, path, columns, components)
+            if is_wide:
+                table = read_side_by_side(section, path, columns, scope)
+            else:
+                table, units = _read_places(section, path, columns, components)
         if rest := {role: column for role, column in (rest | others).items() if column}:
             further = io.read_table(path, rest, **section.options)
             table, units = table.join(further), units | further.attrs["units"]
@@ -178,7 +211,8 @@ def _read(
     if section.every > 1:
         table = table[table.index.isin(table.index.unique()[:: section.every])]
     # A gap in the noise or the time is no reason to lose a value unasked: it is an error later.
-    kept = files.complete_rows(table.drop(columns=["noise", "time"], errors="ignore"), path).index
+    needed_now = table.drop(columns=["noise", *TIMING_KEYS], errors="ignore")
+    kept = files.complete_rows(needed_now, path).index
     is_kept = table.index.isin(kept)
     found = {role: table[role].to_numpy()[is_kept] for role in table}
     convert_columns(section, found, units, path.name, scope)
@@ -191,6 +225,8 @@ def _read(
         table.index.to_numpy()[is_kept],
         "geodetic_lat" in table,
         path.name,
+        found.get("time_error"),
+        found.get("interval"),
     )
 
 
@@ -236,10 +272,12 @@ def _read_places(
     if components is not None:
         options = section.options | section.given("ellipsoid")
         for key, given in section.given("units", "fill").items():
-            options[key] = {role: given[role] for role in given.keys() - {"value", "noise"}}
+            roles = given.keys() - {"value", "noise"}
+            options[key] = {role: given[role] for role in roles if not OWN_ROLES.fullmatch(role)}
         table = io.read_observations(path, None, columns, keep=[], **options).to_dataframe()
         table = table.set_index("line")
-        return pd.concat([table.assign(component=name) for name in components] or [table]), {}
+        role = "element" if section.is_side_by_side else "component"
+        return pd.concat([table.assign(**{role: name}) for name in components] or [table]), {}
 
     def read(component: str | None) -> "xr.Dataset":
         options = section.options | section.given(*MEANING_KEYS)
@@ -285,6 +323,8 @@ def implied_components(section: ObservationSection) -> Sequence[str]:
     """The components that a row of the section's file stands for, by the name of its values."""
     from jsdssim.io.tables.vectors import _SHORT_NAMES
 
+    if section.is_side_by_side:
+        return section.elements or ("D", "I", "F")
     own = section.constants.keys() | section.columns.keys()
     if "component" not in section.rules.arguments or "component" in own:
         return ()

@@ -1,5 +1,6 @@
 """A whole config: reading it, changing it and writing it back."""
 
+import datetime
 import hashlib
 import json
 import os
@@ -8,6 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, overload
 
+import numpy as np
 from pydantic import Field, PrivateAttr, ValidationError, model_validator
 
 from jsdssim._checks.limits import check_limit
@@ -15,6 +17,7 @@ from jsdssim.config import files
 from jsdssim.config.fit import FitSection
 from jsdssim.config.keys import OneOrMore, Section, explain, located, require_known
 from jsdssim.config.sections import (
+    TIMING_KEYS,
     ColourMap,
     GridSection,
     LayerSection,
@@ -26,6 +29,7 @@ from jsdssim.config.sections import (
 )
 from jsdssim.config.sources import Truth
 from jsdssim.config.text import parse
+from jsdssim.config.times import epochs_of
 from jsdssim.errors import ConfigError
 from jsdssim.io.source import read_text
 
@@ -105,6 +109,14 @@ class Config(Section):
     def priors(self) -> dict[str | None, PriorSection]:
         """The table `[prior]` under the name None, or each of `[layers]` under its own."""
         return dict(self.layers.items()) if self.prior is None else {None: self.prior}
+
+    @property
+    def times(self) -> np.ndarray | None:
+        """The epochs of a field in time, which all layers share. Dates are decimal years."""
+        each = [epochs_of(s.times) for s in self.priors.values() if s.times is not None]
+        if not all(np.array_equal(own, each[0]) for own in each):
+            raise ConfigError("the layers share their times. Give them in one layer, or alike.")
+        return each[0] if each else None
 
     @property
     def data_sets(self) -> dict[str, ObservationSection]:
@@ -219,6 +231,25 @@ class Config(Section):
                 _check_export(name, bool(self.layer_names))
         return self
 
+    @model_validator(mode="after")
+    def _check_time(self) -> Self:
+        if self.times is None:
+            for number, data in enumerate(self.observations, 1):
+                keys = [*data.given(*TIMING_KEYS), *["derivative"] * data.derivative]
+                if keys := keys + [key for key in TIMING_KEYS[1:] if data.columns.get(key)]:
+                    raise ConfigError(
+                        f"observations[{number}]: {keys[0]} is for a field in time. Give the prior "
+                        "its times, and a covariance of the kind evolving or metric."
+                    )
+            return self
+        keys = [key for key in ("cell_means", "period", "truth") if getattr(self, key) is not None]
+        for name, section in self.priors.items():
+            keys += [f"method = {section.method!r}"] * (section.method in ("copula", "patterns"))
+            keys += ["members with an epoch"] * bool(section.epochs(name))
+        if keys:
+            raise ConfigError(f"a field with times cannot take {keys[0]}. Leave one of them out.")
+        return self
+
 
 def _check_export(name: str, layered: bool) -> None:
     from jsdssim.io.ensemble.export import SUFFIXES
@@ -234,9 +265,15 @@ def _check_export(name: str, layered: bool) -> None:
 
 def _plain(value: Any) -> Any:
     """What TOML would hold, from the arrays, tuples and paths that code may give."""
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind == "M":
+        value = np.asarray(value, "M8[us]")
+    if isinstance(value, datetime.datetime) and value.tzinfo:
+        value = value.astimezone(datetime.UTC).replace(tzinfo=None)
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, Mapping):
         return {key: _plain(entry) for key, entry in value.items() if entry is not None}
     if isinstance(value, list | tuple):
         return [_plain(entry) for entry in value]
+    if isinstance(value, datetime.date):
+        return value.isoformat()
     return Path(value).as_posix() if isinstance(value, os.PathLike) else value

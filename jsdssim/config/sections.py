@@ -20,6 +20,7 @@ from jsdssim.config.engines import EngineKeys
 from jsdssim.config.keys import OneOrMore, Section, kind_of, located, require_known
 from jsdssim.config.patterns import PatternOptions, check_keys
 from jsdssim.config.sources import Seed, TableFile, Training
+from jsdssim.config.times import Times, TimingKey, is_date
 from jsdssim.errors import ConfigError
 from jsdssim.inference.sampling.paths import PerPath, as_per_path
 
@@ -172,6 +173,7 @@ class PriorSection(Marginal):
     patterns: PatternOptions | None = None
     lookup: Literal["smooth", "nearest"] | None = None
     members: dict[Name, Member] = Field(default_factory=dict)
+    times: Times = None
 
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
@@ -286,7 +288,9 @@ def _as_weight(weight: Any) -> Any:
 Range = Annotated[list[float], Field(min_length=2, max_length=2)]
 TIME_ROLES = ("time", "clock", "year", "month", "day", "day_of_year", "hour", "minute", "second")
 MEANING_KEYS = ("units", "frame", "ellipsoid", "fill", "convert_to")
-_ROLES = ("value", "noise", *TIME_ROLES)
+TIMING_KEYS = ("time", "time_error", "interval")
+_ROLES = ("value", "noise", *TIME_ROLES, *TIMING_KEYS[1:])
+_ELEMENT_ROLES = (*"DIFHXYZ", *(f"d{name}" for name in "DIFHXYZ"), "alpha95")
 _OTHER_SPELLINGS = {"lat": ("colatitude", "x", "y", "z"), "radius": ("altitude",)}
 
 
@@ -327,6 +331,11 @@ class ObservationSection(TableFile):
     nuisance: Nuisance | None = None
     nuisance_deviation: Array = None
     hold_out: Annotated[float, Field(ge=0, le=1)] = 0.0
+    time: TimingKey = None
+    time_error: TimingKey = None
+    interval: TimingKey = None
+    derivative: Literal[0, 1] = 0
+    elements: Annotated[list[str], OneOrMore, Field(min_length=1)] | None = None
 
     @classmethod
     def known_keys(cls, table: Mapping[str, Any]) -> Collection[str]:
@@ -339,7 +348,21 @@ class ObservationSection(TableFile):
     def data_units(self, field: str | Mapping[str, str]) -> str:
         """Those before any transform, given the field's or each layer's; empty if not known."""
         own = field if isinstance(field, str) else field[next(iter(self.layers or field))]
-        return "" if self.link else self.rules.units_of(own, self.constants)
+        given = self.constants | ({"element": self.elements} if self.elements else {})
+        units = "" if self.link else self.rules.units_of(own, given)
+        return units and f"{units} per unit of time" if self.derivative else units
+
+    @property
+    def is_side_by_side(self) -> bool:
+        """Whether the file has a column for each magnetic element."""
+        is_named = "element" in self.constants or "element" in self.columns
+        return "element" in self.rules.arguments and self.file is not None and not is_named
+
+    @property
+    def named_columns(self) -> dict[str, Any]:
+        """`columns`, with those that the keys of the timing name."""
+        keys = self.given(*TIMING_KEYS).items()
+        return self.columns | {k: v for k, v in keys if isinstance(v, str) and not is_date(v)}
 
     @property
     def constants(self) -> dict[str, Any]:
@@ -356,7 +379,17 @@ class ObservationSection(TableFile):
         spellings = [other for name in arguments for other in _OTHER_SPELLINGS.get(name, ())]
         unused = ["radius"] if self.columns.get("radius") is False else []
         with located("columns"):
+            unused += _ELEMENT_ROLES * self.is_side_by_side
             require_known(self.columns, [*arguments, *spellings, *_ROLES, *unused], "role")
+        for key in self.given(*TIMING_KEYS):
+            if key in self.columns:
+                raise ConfigError(f"{key} is given both as a key and in columns. Drop one.")
+            if self.file is None and key in self.named_columns:
+                raise ConfigError(f"the key 'file' is missing, though {key} names a column.")
+        if self.elements and not self.is_side_by_side:
+            raise ConfigError("elements is for a file with D, I and F side by side. Use element.")
+        if self.is_side_by_side and (self.value is not None or "value" in self.columns):
+            raise ConfigError("value names one column, so say which element it holds.")
         if self.file is None:
             of_files = "value", "columns", "where", "every", "noise_over", *MEANING_KEYS
             for key in (*of_files, *TableFile.model_fields):

@@ -37,7 +37,11 @@ def kriging_mean(subject: Subject) -> np.ndarray | None:
     """That of a posterior which has one without simulating, at the subject's nodes."""
     model = subject.model
     if isinstance(model, Posterior) and type(model.prior) is Prior:
-        return np.asarray(model.mean)[subject.nodes]
+        if subject.times is None:
+            return np.asarray(model.mean)[subject.nodes]
+        return (
+            None if subject.epoch is None else np.asarray(model.mean)[subject.epoch, subject.nodes]
+        )
     return None
 
 

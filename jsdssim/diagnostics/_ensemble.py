@@ -1,5 +1,6 @@
 """Reading an ensemble piece by piece, so that it need not fit in memory."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, Union
@@ -27,6 +28,26 @@ Fields = Union[ArrayLike, Sliceable, "Ensemble"]
 
 
 @dataclass(frozen=True)
+class _EpochAfterEpoch:
+    """Fields of shape `(n, n_times, n_nodes)` as rows, of which only the epochs in use are read."""
+
+    source: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.source.shape[0], self.source.shape[1] * self.source.shape[2]
+
+    def __getitem__(self, index: tuple[slice, slice]) -> Any:
+        (rows, nodes), size = index, self.source.shape[2]
+        first, last = nodes.start // size, (nodes.stop - 1) // size
+        start, stop = nodes.start - first * size, nodes.stop - first * size
+        if first == last:
+            return self.source[rows, first, start:stop]
+        block = as_host_floats("fields", self.source[rows, first : last + 1])
+        return block.reshape(len(block), -1)[:, start:stop]
+
+
+@dataclass(frozen=True)
 class Ensemble:
     """Some realizations and nodes of anything that can be sliced, read only when asked for."""
 
@@ -37,24 +58,34 @@ class Ensemble:
     name: str = "fields"
 
     @classmethod
+    def of_shape(cls, fields: Any, each: tuple[int, ...], name: str = "fields") -> "Ensemble":
+        """View fields that have this shape each. In time, a row holds one epoch after another."""
+        fields = plain_fields(fields, name)
+        if len(each) == 1 or isinstance(fields, cls):
+            return cls.of(fields, math.prod(each), name)
+        if tuple(fields.shape) == each:
+            fields = as_host_floats(name, fields[:])[None]
+        if tuple(fields.shape[1:]) != each:
+            raise InputError(
+                f"{name} must have shape (n_realizations, {each[0]}, {each[1]}), with all epochs "
+                f"and nodes, but the shape is {tuple(fields.shape)}."
+            )
+        return cls.of(_EpochAfterEpoch(fields), name=name)
+
+    @classmethod
     def of(cls, fields: Any, n_nodes: int | None = None, name: str = "fields") -> "Ensemble":
         """View `(n_realizations, n_nodes)` fields, one field, or those of `to_xarray`."""
-        if "realizations" in getattr(fields, "data_vars", ()):
-            fields = fields["realizations"]
-        if "node" in getattr(fields, "coords", ()):
-            fields = in_node_order(fields)
-        if not hasattr(fields, "shape") or len(fields.shape) == 1:
-            fields = np.atleast_2d(as_host_floats(name, fields))
+        fields = plain_fields(fields, name)
         shape = tuple(fields.shape)
         if len(shape) != 2 or 0 in shape or n_nodes not in (None, shape[1]):
             raise InputError(
                 f"{name} must have shape (n_realizations, {n_nodes or 'n_nodes'}), with at least "
                 f"one realization, but the shape is {shape}."
+                + " For fields in time, give their posterior and time=."
+                * (len(shape) == 3)
             )
         if isinstance(fields, cls):
             return fields
-        if hasattr(fields, "devices"):  # Slicing a JAX array would compile for every shape.
-            fields = np.asarray(fields)
         return cls(fields, np.arange(shape[0]), range(shape[1]), name=name)
 
     @property
@@ -108,11 +139,25 @@ class Ensemble:
             raise InputError(f"In {self.name}, {where} {problem}")
 
 
+def plain_fields(fields: Any, name: str) -> Any:
+    """Something with a shape of two or more axes, whose last is that of the nodes."""
+    if "realizations" in getattr(fields, "data_vars", ()):
+        fields = fields["realizations"]
+    if "node" in getattr(fields, "coords", ()):
+        fields = in_node_order(fields)
+    if not hasattr(fields, "shape") or len(fields.shape) == 1:
+        return np.atleast_2d(as_host_floats(name, fields))
+    # Slicing a JAX array would compile for every shape.
+    return np.asarray(fields) if hasattr(fields, "devices") else fields
+
+
 def in_node_order(labelled: Any) -> np.ndarray:
     """The values of a DataArray from `to_xarray`, with the nodes of all layers on the last axis."""
     node = labelled["node"]
     layers = ["layer"] * ("layer" in labelled.dims)
-    values = labelled.transpose(..., *layers, *node.dims).values
+    times = ["time"] * ("time" in labelled.dims)
+    labelled = labelled.sortby(times) if times else labelled
+    values = labelled.transpose(..., *times, *layers, *node.dims).values
     values = values.reshape(*values.shape[: values.ndim - node.ndim], -1)
     values = values[..., np.argsort(node.values, axis=None)]
     return values.reshape(*values.shape[: values.ndim - 1 - len(layers)], -1)

@@ -7,19 +7,23 @@ import numpy as np
 import xarray as xr
 
 from jsdssim._checks.arrays import constant
+from jsdssim.covariance.time import dating_variance
 from jsdssim.diagnostics._ensemble import Ensemble, Fields
-from jsdssim.diagnostics._subject import Subject, labels, place_coordinates
-from jsdssim.errors import InputError
+from jsdssim.diagnostics._subject import Subject, labels, place_coordinates, times_of
+from jsdssim.diagnostics._timeline import Timeline, within_epochs
+from jsdssim.errors import InputError, warn_caller
 from jsdssim.inference import Posterior
 from jsdssim.inference.approximate.misfits import nuisance_at
 from jsdssim.inference.forward import Forward
 from jsdssim.model import Observations
+from jsdssim.operators.elements import ELEMENTS, Elements
 
 EXACT_TOLERANCE = 1e-3
 """An exact datum counts as met within this share of the data's spread."""
 
 _NEIGHBOURS = 12
 _REWEIGHTINGS = 20
+_MOST_FOR_CHANGE = 50  # realizations
 
 
 def residuals(
@@ -29,13 +33,15 @@ def residuals(
 
     A realization has no value between its nodes, so there it is kriged from the 12 nearest, and
     the kriging variance is added to the noise. Nuisance terms are fitted to each realization.
+    In time, what it lacks between its epochs is added too, and so is the effect of dating errors.
+    An operator's data outside the epochs are left out, with a warning.
 
     Parameters
     ----------
     posterior
         From `condition`.
     fields
-        Of shape `(n_realizations, n_nodes)`, with all layers; anything that can be sliced.
+        As from `simulate`, with all layers and epochs; anything that can be sliced.
     data
         The number of one of the posterior's data sets, if it has several, or other observations,
         such as ones that were held out.
@@ -48,8 +54,10 @@ def residuals(
         `residual` on `(realization, datum)`; for each datum the deviation `expected` of its
         residual, and whether it is `exact`; and for each realization the figures of `misfit`.
     """
-    comparison = _Comparison(posterior, _chosen(posterior, data))
-    ensemble = Ensemble.of(fields, posterior.size)
+    data = _chosen(posterior, data)
+    ensemble = Ensemble.of_shape(fields, posterior.shape)
+    comparison = _Comparison(posterior, data, ensemble)
+    time = comparison.data.time
     left = np.concatenate(list(comparison.residuals(ensemble)))
     positions, freedom = comparison.data.operator.positions, comparison.data.degrees_of_freedom
     return xr.Dataset(
@@ -61,6 +69,7 @@ def residuals(
         | ({} if freedom is None else {"degrees_of_freedom": float(freedom)})
         | _labelled(("realization",), comparison.scores(left), units),
         {"realization": ensemble.rows}
+        | ({} if time is None else {"time": ("datum", np.asarray(time), labels("Time"))})
         | ({} if positions is None else place_coordinates("datum", *positions)),
         {"between_nodes": comparison.forward.between.size},
     )
@@ -76,11 +85,11 @@ def misfit(posterior: Posterior, fields: Fields, *, units: str = "") -> xr.Datas
     The arguments are as in `residuals`.
     """
     _require_posterior(posterior)
-    ensemble = Ensemble.of(fields, posterior.size)
+    ensemble = Ensemble.of_shape(fields, posterior.shape)
     scores = np.zeros((3, len(posterior.observations), len(ensemble)))
     for i, data in enumerate(posterior.observations):
         if data.size:
-            comparison = _Comparison(posterior, data)
+            comparison = _Comparison(posterior, data, ensemble)
             scores[:, i] = np.hstack([comparison.scores(r) for r in comparison.residuals(ensemble)])
     sizes = np.array([data.size for data in posterior.observations], dtype=int)
     return xr.Dataset(
@@ -93,19 +102,68 @@ def misfit(posterior: Posterior, fields: Fields, *, units: str = "") -> xr.Datas
     )
 
 
+def by_element(
+    name: str, data: Observations, units: str, field_units: str
+) -> list[tuple[str, np.ndarray, str]]:
+    """The name, rows and units of each magnetic element of data in time; else of all the data."""
+    link = data.operator
+    is_mixed = isinstance(link, Elements) and link.nuisance is None and np.ptp(link.element) > 0
+    if not is_mixed or data.time is None or data.nuisance is not None:
+        return [(name, np.ones(data.size, bool), units)]
+    elements = np.array(ELEMENTS)[np.asarray(link.element)]  # type: ignore[union-attr]
+    return [
+        (f"{name}, {own}", elements == own, "°" if own in "DI" else field_units)
+        for own in ELEMENTS
+        if own in elements
+    ]
+
+
+def reached(posterior: Posterior, data: Observations) -> np.ndarray:
+    """Whether realizations give each datum. They do not give an operator's outside their epochs."""
+    if (times := times_of(posterior)) is None or data.operator.gives_values_of(None):
+        return np.ones(data.size, bool)
+    posterior.prior._check_timing(data.timing)
+    return within_epochs(times, data.timing)  # type: ignore[arg-type]
+
+
+def _within_reach(posterior: Posterior, data: Observations) -> Observations:
+    if (kept := reached(posterior, data)).all():
+        return data
+    remedy = (
+        "Realizations give data at their epochs, and between them if there are four or more. "
+        "posterior.fitted(data) takes any date."
+    )
+    if not kept.any():
+        raise InputError(f"All these data lie outside the prior's epochs. {remedy}")
+    warn_caller(f"{np.count_nonzero(~kept):,} data outside the epochs are left out. {remedy}")
+    return data.take(kept)
+
+
 class _Comparison:
     """One set of data, ready to be compared with blocks of fields."""
 
-    def __init__(self, posterior: Posterior, data: Observations) -> None:
+    def __init__(self, posterior: Posterior, data: Observations, ensemble: Ensemble) -> None:
+        prior, times, self.shape = posterior.prior, times_of(posterior), posterior.shape
+        prior._check_timing(data.timing)
+        data = _within_reach(posterior, data)
         self.data, self.values = data, np.asarray(data.values)
-        self.forward = Forward(
-            data.operator, posterior.prior.grid, getattr(posterior, "engine", None)
-        )
-        between, variance = self.forward.between, np.zeros(data.size)
-        if between.size:
-            points: Any = data.operator.take(between)
-            subject, sites = Subject.of(posterior, points.layer), posterior.prior.locate(points)
-            self.kriged, variance[between] = subject.kriging(np.asarray(sites.xyz), _NEIGHBOURS)
+        engine, variance = getattr(posterior, "engine", None), np.zeros(data.size)
+        self.forward: Forward | Timeline
+        if times is None or data.timing is None:
+            self.forward = Forward(data.operator, prior.grid, engine)
+        else:
+            self.forward = Timeline(data.operator, data.timing, prior.grid, times, engine)
+            some = next(ensemble.thinned(_MOST_FOR_CHANGE).by_realization())
+            variance += self.forward.variance(some.reshape(-1, *self.shape))
+            if data.time_error is not None and data.operator.gives_values_of(None):
+                sites = prior.locate(data._link)
+                variance += dating_variance(prior.covariance, sites, data.time_error)
+        if (between := self.forward.between).size:
+            points: Any = data._link.take(between)
+            subject, sites = Subject.of(posterior, points.layer), prior.locate(points)
+            when = None if times is None else (times, points.timing)
+            self.kriged, lack = subject.kriging(np.asarray(sites.xyz), _NEIGHBOURS, when=when)
+            variance[between] += lack
 
         noise_variance = np.asarray(data.noise_variance)
         self.spread = self.values.std() or abs(self.values[0]) or 1.0
@@ -120,9 +178,12 @@ class _Comparison:
     def residuals(self, ensemble: Ensemble) -> Iterator[np.ndarray]:
         difference = getattr(self.data.operator, "difference", np.subtract)
         for i, block in enumerate(ensemble.by_realization(self.data.size)):
-            left = np.array(difference(self.values, self._predicted(block)))
+            left = np.array(
+                difference(self.values, self._predicted(block.reshape(-1, *self.shape)))
+            )
             if i == 0:
-                nuisance, estimator = self._nuisance_fit(block.mean(axis=0), left.mean(axis=0))
+                field = block.reshape(-1, self.shape[-1]).mean(axis=0)
+                nuisance, estimator = self._nuisance_fit(field, left.mean(axis=0))
             if nuisance.size:
                 left -= self._whitened(left) @ estimator @ nuisance.T
             yield left
@@ -130,7 +191,7 @@ class _Comparison:
     def _predicted(self, fields: np.ndarray) -> np.ndarray:
         values, forward = self.forward(fields), self.forward
         if forward.between.size:
-            values[:, forward.between] = self.kriged(fields[:, forward.nodes])
+            values[:, forward.between] = self.kriged(fields[..., forward.nodes])
         return values
 
     def _nuisance_fit(self, field: np.ndarray, left: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

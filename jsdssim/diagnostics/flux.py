@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -31,6 +31,7 @@ def polar_flux(
     max_degree: int | None = None,
     dipole: Literal["negative", "positive"] = "negative",
     layer: str | None = None,
+    time: Any = None,
     units: str = "nT",
 ) -> xr.DataArray:
     """The unsigned flux of each polarity through the two polar caps, in MWb.
@@ -40,7 +41,7 @@ def polar_flux(
 
     Parameters
     ----------
-    model, fields, layer
+    model, fields, layer, time
         As in `moments`. The fields are radial magnetic fields on a global grid.
     angle
         The radius of the caps in degrees; 90 gives the hemispheres.
@@ -56,7 +57,7 @@ def polar_flux(
     xarray.DataArray
         On `(realization, hemisphere, polarity)`: north and south, normal and reversed.
     """
-    subject = Subject.of(model, layer)
+    subject = Subject.of(model, layer, time)
     grid, ensemble = subject.grid, subject.view(fields)
     angle = float(as_host_floats("angle", angle))
     require("angle", angle, lambda a: 0 < a <= 90, "above 0 and at most 90 degrees")
@@ -93,6 +94,7 @@ def tangent_cylinder_flux(
     max_degree: int | None = None,
     dipole: Literal["negative", "positive"] = "negative",
     layer: str | None = None,
+    time: Any = None,
     units: str = "nT",
 ) -> xr.DataArray:
     """`polar_flux` inside the cylinder that touches an inner core of `inner_radius` km.
@@ -105,7 +107,14 @@ def tangent_cylinder_flux(
     require("inner_radius", inner, lambda r: (r > 0) & (r <= radius), wanted)
     angle = math.degrees(math.asin(inner / radius))
     return polar_flux(
-        model, fields, angle, max_degree=max_degree, dipole=dipole, layer=layer, units=units
+        model,
+        fields,
+        angle,
+        max_degree=max_degree,
+        dipole=dipole,
+        layer=layer,
+        time=time,
+        units=units,
     )
 
 

@@ -26,13 +26,14 @@ def histogram_reproduction(
     bins: int = 60,
     area_weighted: bool | None = None,
     layer: str | None = None,
+    time: Any = None,
     units: str = "",
 ) -> xr.Dataset:
     """The histogram of each realization, and its distance from the training histogram.
 
     Parameters
     ----------
-    model, fields, layer, units
+    model, fields, layer, time, units
         As in `moments`.
     training
         A `Histogram`, samples or a SciPy distribution; by default, the prior's histogram.
@@ -50,7 +51,7 @@ def histogram_reproduction(
         histogram, also `error`, the Wasserstein-1 distance of all realizations together over the
         training deviation, and `realization_error`, that of each one.
     """
-    subject = Subject.of(model, layer)
+    subject = Subject.of(model, layer, time)
     ensemble = subject.view(fields)
     if training is None and subject.has_prior:
         training = subject.prior.histogram

@@ -1,5 +1,7 @@
 """The distribution of an ensemble at each node."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -17,7 +19,7 @@ _MODE_BINS, _MODE_REACH = 256, 8.0
 
 
 def moments(
-    model: Model, fields: Fields, *, layer: str | None = None, units: str = ""
+    model: Model, fields: Fields, *, layer: str | None = None, time: Any = None, units: str = ""
 ) -> xr.Dataset:
     """The ensemble's `mean` and standard `deviation` at each node.
 
@@ -31,10 +33,12 @@ def moments(
         Of shape `(n_realizations, n_nodes)`: an array, or anything that can be sliced like one.
     layer
         The layer to describe, if there are several.
+    time
+        The epoch to describe, of fields of shape `(n_realizations, n_times, n_nodes)`.
     units
         The units of the fields, to label the result.
     """
-    subject = Subject.of(model, layer)
+    subject = Subject.of(model, layer, time)
     count, mean, squares = 0, np.zeros(subject.grid.size), np.zeros(subject.grid.size)
     for block in subject.view(fields).by_realization():
         own = block.mean(axis=0)
@@ -58,13 +62,14 @@ def quantiles(
     probability: ArrayLike = (0.05, 0.5, 0.95),
     *,
     layer: str | None = None,
+    time: Any = None,
     units: str = "",
 ) -> xr.DataArray:
     """Maps of quantiles, on `(probability, node)`; on `node` alone for one probability.
 
     The other arguments are as in `moments`.
     """
-    subject = Subject.of(model, layer)
+    subject = Subject.of(model, layer, time)
     levels = _as_levels("probability", probability)
     require("probability", levels, lambda p: (p >= 0) & (p <= 1), "between 0 and 1")
     blocks = subject.view(fields).by_node()
@@ -74,13 +79,19 @@ def quantiles(
 
 
 def exceedance(
-    model: Model, fields: Fields, threshold: ArrayLike, *, layer: str | None = None, units: str = ""
+    model: Model,
+    fields: Fields,
+    threshold: ArrayLike,
+    *,
+    layer: str | None = None,
+    time: Any = None,
+    units: str = "",
 ) -> xr.DataArray:
     """The share of realizations above each threshold, on `(threshold, node)` or `node`.
 
     The other arguments are as in `moments`.
     """
-    subject = Subject.of(model, layer)
+    subject = Subject.of(model, layer, time)
     levels, ensemble = _as_levels("threshold", threshold), subject.view(fields)
     counts = np.zeros((levels.size, subject.grid.size))
     for block in ensemble.by_realization():
@@ -92,20 +103,22 @@ def exceedance(
 
 
 def most_probable(
-    model: Model, fields: Fields, *, layer: str | None = None, units: str = ""
+    model: Model, fields: Fields, *, layer: str | None = None, time: Any = None, units: str = ""
 ) -> xr.DataArray:
     """The peak of each node's marginal distribution.
 
     The density is estimated with a Gaussian kernel of width 0.9 s n^(-1/7), where s is the lesser
     of the deviation and the quartile range over 1.349. The arguments are as in `moments`.
     """
-    subject = Subject.of(model, layer)
+    subject = Subject.of(model, layer, time)
     peaks = [_peaks(np.sort(block)) for block in subject.view(fields).by_node(_MODE_BINS)]
     attrs = labels("Most probable value", units)
     return _maps(subject, np.concatenate(peaks), "most_probable", attrs)
 
 
-def gaussian_divergence(model: Model, fields: Fields, *, layer: str | None = None) -> xr.DataArray:
+def gaussian_divergence(
+    model: Model, fields: Fields, *, layer: str | None = None, time: Any = None
+) -> xr.DataArray:
     """Each node's Kullback-Leibler divergence from the Gaussian of equal mean and variance.
 
     Values are counted in about 2 n^0.4 bins that are equally likely under that Gaussian. A finite
@@ -113,7 +126,7 @@ def gaussian_divergence(model: Model, fields: Fields, *, layer: str | None = Non
     scatter about 0. One in twenty of them exceeds the attribute `significant`. A node that does
     not vary has 0. The arguments are as in `moments`.
     """
-    subject = Subject.of(model, layer)
+    subject = Subject.of(model, layer, time)
     ensemble = subject.view(fields)
     n = len(ensemble)
     if n < LEAST_FOR_DIVERGENCE:
@@ -147,6 +160,7 @@ def marginals(
     lon: ArrayLike,
     *,
     layer: str | None = None,
+    time: Any = None,
     units: str = "",
 ) -> xr.DataArray:
     """Every realization's value at the node nearest to each point, on `(realization, place)`.
@@ -154,7 +168,7 @@ def marginals(
     The coordinates give that `node`, its `lat` and `lon`, and its `distance` from the point. The
     other arguments are as in `moments`.
     """
-    subject = Subject.of(model, layer)
+    subject = Subject.of(model, layer, time)
     ensemble = subject.view(fields)
     places = host_vectors(*as_positions(lat, lon))
     if len(places) == 0:

@@ -22,13 +22,14 @@ def spectra(
     truth: Fields | None = None,
     training: Fields | None = None,
     layer: str | None = None,
+    time: Any = None,
     units: str = "",
 ) -> xr.Dataset:
     """The power of each realization by harmonic degree, beside the prior's.
 
     Parameters
     ----------
-    model, fields, layer, units
+    model, fields, layer, time, units
         As in `moments`. The grid must be global.
     max_degree
         By default, the highest that the grid resolves.
@@ -47,7 +48,7 @@ def spectra(
         `correlation` is that of the ensemble's mean with it, and `expected_correlation` what the
         spread of two or more realizations implies. Both are NaN at degrees without power.
     """
-    subject = Subject.of(model, layer)
+    subject = Subject.of(model, layer, time)
     grid, ensemble = subject.grid, subject.view(fields)
     top = resolved_degree(grid, max_degree)
     degree = np.arange(top + 1)
@@ -72,7 +73,7 @@ def spectra(
         "power": (("realization", "degree"), each, attrs),
         "of_mean": ("degree", of_mean, attrs),
     }
-    if subject.has_prior and subject.prior.covariance.isotropic:
+    if subject.has_prior and subject.in_space.isotropic:
         expected = gain * subject.spectrum(top)
         mean = subject.expected(subject.sites())
         if np.ptp(mean):
@@ -90,7 +91,7 @@ def spectra(
             shared = (n * of_mean - each.mean(axis=0)) / (n - 1)
             variables["expected_correlation"] = _correlation(shared, of_mean, each.mean(axis=0))
     if training is not None:
-        trained = analyse(subject.view(training, "training"))[0]
+        trained = analyse(subject.view(Ensemble.of(training, name="training"), "training"))[0]
         variables["training"] = (("training_field", "degree"), trained, attrs)
     coordinates = {"realization": ensemble.rows, "degree": ("degree", degree, labels("Degree"))}
     return xr.Dataset(variables, coordinates, {"radius": float(grid.radius)})

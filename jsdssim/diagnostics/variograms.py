@@ -23,6 +23,7 @@ def variogram_reproduction(
     cutoff: float | None = None,
     pairs: int = 50_000,
     layer: str | None = None,
+    time: Any = None,
     units: str = "",
 ) -> xr.Dataset:
     """The variogram of each realization, beside what the prior expects of the same pairs of nodes.
@@ -34,7 +35,7 @@ def variogram_reproduction(
     ----------
     model
         A prior or a posterior.
-    fields, layer, units
+    fields, layer, time, units
         As in `moments`.
     truth
         A known true field, whose variogram is added.
@@ -54,7 +55,7 @@ def variogram_reproduction(
         their data, so together they stray like a single field. `highest` is the most that chance
         or the kriging mean explains, and `excess` the error beyond these allowances.
     """
-    subject = Subject.of(model, layer)
+    subject = Subject.of(model, layer, time)
     ensemble, sites = subject.view(fields), subject.sites()
     mean, xyz = subject.expected(sites), np.asarray(sites.xyz)
     bins, pairs = as_count("bins", bins), as_count("pairs", pairs)

@@ -11,6 +11,7 @@ from jsdssim.plot.charts import (
     spectra,
     variogram,
 )
+from jsdssim.plot.curves import curve
 from jsdssim.plot.dots import data_map, weights_map
 from jsdssim.plot.fitting import (
     coverage,
@@ -30,6 +31,7 @@ __all__ = [
     "add_points",
     "connectivity",
     "coverage",
+    "curve",
     "data_map",
     "degree_correlation",
     "degrees",

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from jsdssim._checks.arrays import as_host_floats, require
-from jsdssim.diagnostics._subject import Subject
+from jsdssim._checks.times import dates_as_years
+from jsdssim.diagnostics._epochs import epoch_index
+from jsdssim.diagnostics._subject import Subject, times_of
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
 from jsdssim.geometry.coverage import host_vectors
@@ -14,7 +16,9 @@ from jsdssim.geometry.trees import search_tree
 _SAME_PLACE = 1e-6  # radians; coordinates are often stored in single precision
 
 
-def resolved(model: Any, values: Any, layer: str | None) -> tuple[Subject, Any, np.ndarray]:
+def resolved(
+    model: Any, values: Any, layer: str | None, time: Any = None
+) -> tuple[Subject, Any, np.ndarray]:
     """The layer, the values as they were given, and the field. A DataArray needs no model."""
     if values is None:
         model, values = None, model
@@ -22,6 +26,7 @@ def resolved(model: Any, values: Any, layer: str | None) -> tuple[Subject, Any, 
         raise InputError(f"A map shows one variable of a Dataset. Pick from {list(values)}.")
     if layer is not None and "layer" in getattr(values, "dims", ()):
         values, layer = values.sel(layer=layer), None if model is None else layer
+    values = _of_epoch(model, values, time)
     places = _places(values)
     if model is None:
         if places is None:
@@ -45,6 +50,23 @@ def resolved(model: Any, values: Any, layer: str | None) -> tuple[Subject, Any, 
         raise InputError(f"A map shows one field, but values holds {len(fields)}. Pick one.")
     nodes = subject.nodes if fields.size == subject.n_all else slice(None)
     return subject, values, _checked(fields[0, nodes])
+
+
+def _of_epoch(model: Any, values: Any, time: Any) -> Any:
+    if "time" in getattr(values, "dims", ()):
+        if time is None:
+            return values
+        return values.isel(time=epoch_index(dates_as_years(values["time"].values), time))
+    times = times_of(model)
+    has_epochs = times is not None and np.ndim(values) > 1 and np.shape(values)[-2] == times.size
+    if time is None:
+        if has_epochs and np.shape(values)[-2] > 1:
+            raise InputError("A map shows one epoch, but values holds all. Choose one with time=.")
+        return values
+    index = epoch_index(times, time)
+    if not has_epochs:
+        raise InputError(f"time= picks an epoch, but values has shape {np.shape(values)}.")
+    return as_host_floats("values", values)[..., index, :]
 
 
 def _places(values: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:

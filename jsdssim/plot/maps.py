@@ -31,6 +31,7 @@ class MapOptions(TypedDict, total=False):
     """The options that all maps take. `field_map` describes them."""
 
     layer: str | None
+    time: Any
     title: str
     quantity: str
     units: str
@@ -63,8 +64,8 @@ def field_map(
         The map is blank where they are masked or NaN.
     ax
         Ordinary axes, Cartopy's, or for a global map one of matplotlib's geographic ones.
-    layer
-        The layer to show, if there are several.
+    layer, time
+        The layer to show if there are several, and the epoch of a field in time.
     title, quantity, units
         The text above the map and at the colour bar. A formula such as `$B_r$` is set as one.
     limits
@@ -83,7 +84,7 @@ def field_map(
     levels, contours
         The values at which the colour steps, and those at which lines are drawn; or how many.
     """
-    field = _values.resolved(model, values, options.get("layer"))
+    field = _values.resolved(model, values, options.get("layer"), options.get("time"))
     grid = field[0].grid
     if _is_cartopy(ax):
         return _draw(ax, *field, _views.cartopy_view(ax, grid), None, None, **options)
@@ -106,7 +107,7 @@ def global_map(
 ) -> Axes:
     """Map the whole sphere in Mollweide's projection. The options are those of `field_map`."""
     require("central_lon", central_lon, lambda x: abs(x) <= 360, "between -360 and 360 degrees")
-    field = _values.resolved(model, values, options.get("layer"))
+    field = _values.resolved(model, values, options.get("layer"), options.get("time"))
     return _global_map(field, central_lon, ax, options)
 
 
@@ -145,7 +146,7 @@ def polar_map(
     require("angle", angle, lambda a: 0 < a <= 90, "above 0 and at most 90 degrees")
     if circle is not None:
         require("circle", circle, lambda c: 0 < c <= angle, f"above 0 and at most {angle:g}°")
-    field = _values.resolved(model, values, options.get("layer"))
+    field = _values.resolved(model, values, options.get("layer"), options.get("time"))
     sign, rim = 1 if hemisphere == "north" else -1, _views.chord(angle)
     view = Azimuthal(90.0 * sign, 0.0, (-rim, rim, -rim, rim))
     ax = _style.flat_axes(ax, (4.8, 5.2))
@@ -179,6 +180,7 @@ def _draw(
     lines: tuple[np.ndarray, np.ndarray] | None,
     *,
     layer: str | None = None,
+    time: Any = None,
     title: str = "",
     quantity: str = "",
     units: str = "",

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jsdssim.diagnostics._epochs import epochs_in_words
 from jsdssim.diagnostics._subject import Subject
 from jsdssim.inference import Posterior
 from jsdssim.inference.gaussian.accuracy import EngineError, engine_error, has_engine
@@ -30,6 +31,8 @@ def case_section(
         kind = grid.kind.replace("_", " ")
         rows.append([f"Grid{of}", f"{kind}, {grid.size:,} nodes at {float(grid.radius):,g} km"])
         rows.append([f"Prior{of}", _prior(subject.prior)])
+    if (times := subjects[0].times) is not None:
+        rows.append(["Epochs", epochs_in_words(times)])
     sets = zip(names, posterior.observations, strict=True)
     rows += [["Data" if name == "data" else f"Data: {name}", _data(data)] for name, data in sets]
     software = ", ".join(f"{name} {version}" for name, version in versions().items())
@@ -82,6 +85,10 @@ def _data(data: Observations) -> str:
         text += (
             f" (the scale of Student's t, {float(data.degrees_of_freedom):g} degrees of freedom)"
         )
+    if data.time is not None and data.size:
+        text += f", dated {np.min(data.time):.7g} to {np.max(data.time):.7g}"
+        text += " with errors" * (data.time_error is not None)
+        text += ", of the rate" * data.derivative + ", over intervals" * (data.interval is not None)
     if data.nuisance is not None:
         text += f", and {data.nuisance.shape[1]} nuisance terms"
         text += " with a Gaussian prior" * (data.nuisance_deviation is not None)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jsdssim import diagnostics, plot
 from jsdssim.diagnostics._ensemble import Ensemble
+from jsdssim.diagnostics.data_fit import by_element, reached
 from jsdssim.inference import Posterior
 from jsdssim.model import Observations
 from jsdssim.noise.student import LOW_WEIGHT
@@ -41,14 +42,28 @@ class Compared(NamedTuple):
 
 
 def compared(
-    posterior: Posterior, sample: Ensemble, names: Sequence[str], units: Sequence[str]
+    posterior: Posterior,
+    sample: Ensemble,
+    names: Sequence[str],
+    units: Sequence[str],
+    field_units: str,
+    notes: list[str],
 ) -> list[Compared]:
+    """In time, each magnetic element counts as a set, and `notes` say which data are left out."""
     sample, found = sample.thinned(_MOST_REALIZATIONS), []
     sets = zip(posterior.observations, posterior.weights, names, units, strict=True)
     for data, weights, name, unit in sets:
-        if data.size:
-            result = diagnostics.residuals(posterior, sample, used := _thinned(data), units=unit)
-            found.append(Compared(name, data, weights, used, result))
+        if data.size and not (kept := reached(posterior, data)).all():
+            notes.append(
+                f"{np.count_nonzero(~kept):,} of the {data.size:,} data in {name!r} lie outside "
+                "the epochs. They shaped the result, but no realization is checked against them."
+            )
+            data, weights = data.take(kept), np.asarray(weights)[kept]
+        for own, rows, own_unit in by_element(name, data, unit, field_units) if data.size else ():
+            part = data if rows.all() else data.take(rows)
+            used = _thinned(part)
+            result = diagnostics.residuals(posterior, sample, used, units=own_unit)
+            found.append(Compared(own, part, np.asarray(weights)[rows], used, result))
     return found
 
 
@@ -108,6 +123,11 @@ def data_part(
             " For noise with heavy tails, the expected residual is its scale, and each residual "
             "counts in the misfit by its weight."
         )
+    if any(own.data.time is not None for own in sets):
+        text += (
+            " The expected residual includes what the realizations lack between their epochs, and "
+            "what the field does within a dating error."
+        )
     return [Section("Fit to the data", text, places + pictures + maps, [table])], answers, entries
 
 
@@ -162,8 +182,9 @@ def _caption(data: Observations, result: Any) -> str:
         caption += f" A random {result.sizes['datum']:,} of the {data.size:,} data are used."
     if result.attrs["between_nodes"]:
         caption += (
-            f" {result.attrs['between_nodes']:,} data lie between the nodes; there the fields are "
-            "kriged, and the kriging variance counts as noise."
+            f" {result.attrs['between_nodes']:,} data lie between the nodes"
+            f"{' or epochs' * (data.time is not None)}; there the fields are kriged, and the "
+            "kriging variance counts as noise."
         )
     if data.nuisance is not None:
         caption += " Nuisance terms are fitted to each realization and taken off."

@@ -12,12 +12,14 @@ from jsdssim._checks.arrays import as_host_floats
 from jsdssim.diagnostics._chance import chance_shift
 from jsdssim.diagnostics._coefficients import highest_host_degree
 from jsdssim.diagnostics._ensemble import Ensemble
+from jsdssim.diagnostics._epochs import epoch_labels
 from jsdssim.diagnostics._subject import Subject
 from jsdssim.model import Histogram
 from jsdssim.patterns import PatternPrior
 from jsdssim.plot._colours import colour_limits
 from jsdssim.report import _magnetic, verdicts
 from jsdssim.report._shapes import shapes_part
+from jsdssim.report._time import History, time_sections
 from jsdssim.report.figures import blank_figure, colorbar_below, map_figure, new_figure
 from jsdssim.report.page import Picture, Section, shown
 from jsdssim.report.scales import deviation_limits, fenced, spread_style
@@ -36,7 +38,8 @@ _BAND = "The band holds 90\u00a0% of the realizations."
 class LayerReport:
     """Builds a layer's sections, and gathers its `verdicts` and `summary` on the way.
 
-    `fields` are all realizations, and `sample` those that fit in memory.
+    `fields` are all realizations, and `sample` those that fit in memory. In time they are of one
+    epoch, and `history` has all.
     """
 
     subject: Subject
@@ -47,6 +50,7 @@ class LayerReport:
     back_transform: Callable[[np.ndarray], Any] | None
     coastlines: bool
     cmap: Any
+    history: History | None = None
     suffix: str = ""
     magnetic: bool = False
     truth: Ensemble | None = None
@@ -61,7 +65,7 @@ class LayerReport:
         maps = replace(maps, pictures=[*maps.pictures, *self._reduction(shown)])
         reproduction = [self._histograms(), *self._variogram(), *self._spectra()]
         agreement = Section(self._titled("Agreement with the prior"), self._basis(), reproduction)
-        return [maps, agreement, *self._shapes(), *others]
+        return [maps, *time_sections(self), agreement, *self._shapes(), *others]
 
     def _of_values(self) -> list[Section]:
         mean, deviation = self.moments
@@ -322,6 +326,8 @@ class LayerReport:
         return fields.transformed(self.back_transform)
 
     def _titled(self, title: str) -> str:
+        if self.history is not None:
+            title += f" at {epoch_labels(self.history.times)[self.subject.epoch or 0]}"
         return title if self.subject.layer is None else f"{title}: {self.subject.layer}"
 
     def _amount(self, value: float) -> str:
@@ -359,7 +365,9 @@ class LayerReport:
 
     @property
     def _as_simulated(self) -> dict[str, Any]:
-        return {"layer": self.subject.layer, "units": "" if self.back_transform else self.units}
+        time = self.history and self.history.times[self.subject.epoch]
+        units = "" if self.back_transform else self.units
+        return {"layer": self.subject.layer, "time": time, "units": units}
 
     @property
     def _of(self) -> str:

@@ -100,13 +100,20 @@ function cellAt(cells, lat, lon) {
   return row < 0 || row >= shape[0] || column >= shape[1] ? NO_NODE : cells[row * shape[1] + column];
 }
 
-function nearest(lats, lons, [lat, lon]) {
-  let best = 0, least = Infinity;
-  lats.forEach((own, i) => {
+// The numbers of a set's data: in time, of those nearest to the epoch.
+function shownData(set) {
+  const all = [...array(set.lat).keys()], own = content.times && array(set.epoch);
+  return own ? all.filter((i) => own[i] === epoch()) : all;
+}
+
+function nearest(lats, lons, [lat, lon], among = lats.keys()) {
+  let best = null, least = Infinity;
+  for (const i of among) {
+    const own = lats[i];
     const across = cos(lat * RADIAN) * cos(own * RADIAN) * sin(((lons[i] - lon) * RADIAN) / 2) ** 2;
     const apart = sin(((own - lat) * RADIAN) / 2) ** 2 + across;
     if (apart <= least) [best, least] = [i, apart];
-  });
+  }
   return best;
 }
 
@@ -114,6 +121,12 @@ function nearest(lats, lons, [lat, lon]) {
 
 const threshold = () => byId("threshold").valueAsNumber;
 const chosen = () => Number(byId("realization").value);
+const epochs = content.times?.labels ?? [""], epoch = () => Number(byId("epoch").value);
+// An array holds each realization in turn, each epoch of that, and each node of that.
+function row(number, realization = 0, when = epoch()) {
+  const all = array(number), size = array(layer.lat).length, first = (realization * epochs.length + when) * size;
+  return all.length > size ? all.subarray(first, first + size) : all;
+}
 const withUnits = (text, units) => (units ? `${text} (${units})` : text);
 function number(x, maximumSignificantDigits = 6) {
   const notation = x && (abs(x) < 1e-4 || abs(x) >= 1e9) ? "scientific" : "standard";
@@ -122,21 +135,19 @@ function number(x, maximumSignificantDigits = 6) {
 const degrees = (x, sides) => `${Number(abs(x).toFixed(4))}°${x ? sides[Number(x < 0)] : ""}`;
 
 function field() {
-  const size = array(layer.mean).length, count = layer.numbers.length;
-  const named = (what) => withUnits(layer.quantity ? `${layer.quantity}, ${what}` : what[0].toUpperCase() + what.slice(1), layer.units);
+  const size = array(layer.lat).length, count = layer.numbers.length, at = content.times ? ` at ${epochs[epoch()]}` : "";
+  const named = (what) => withUnits((layer.quantity ? `${layer.quantity}, ${what}` : what[0].toUpperCase() + what.slice(1)) + at, layer.units);
   switch (byId("show").value) {
     case "mean":
-      return [array(layer.mean), layer.meanLimits, layer.colours, named("mean")];
+      return [row(layer.mean), layer.meanLimits, layer.colours, named("mean")];
     case "deviation":
-      return [array(layer.deviation), layer.deviationLimits, content.colours.magma, named("standard deviation")];
-    case "realization": {
-      const own = array(layer.fields).subarray(chosen() * size, (chosen() + 1) * size);
-      return [own, layer.limits, layer.colours, named(`realization ${layer.numbers[chosen()]}`)];
-    }
+      return [row(layer.deviation), layer.deviationLimits, content.colours.magma, named("standard deviation")];
+    case "realization":
+      return [row(layer.fields, chosen()), layer.limits, layer.colours, named(`realization ${layer.numbers[chosen()]}`)];
     default: {
-      const above = new Float32Array(size), level = threshold(), fields = array(layer.fields);
-      for (let i = 0; i < fields.length; i++) above[i % size] += fields[i] > level;
-      const label = Number.isNaN(level) ? "Set a threshold" : `Probability above ${number(level)} ${layer.units}`;
+      const above = new Float32Array(size), level = threshold();
+      for (let i = 0; i < count; i++) row(layer.fields, i).forEach((value, node) => (above[node] += value > level));
+      const label = Number.isNaN(level) ? "Set a threshold" : `Probability above ${number(level)} ${layer.units}`.trim() + at;
       return [above.map((n) => n / count), [0, 1], content.colours.YlOrRd, label];
     }
   }
@@ -174,10 +185,11 @@ function drawGraticule(context) {
 function drawDots(context, set) {
   const [lats, lons, scaled] = [set.lat, set.lon, set.scaled].map((own) => array(own));
   const colours = array(content.colours.RdBu_r, Uint8Array);
-  const radius = clamp((110 * Math.sqrt(screen.width / 900)) / Math.sqrt(lats.length), 1.5, 5);
+  const shown = shownData(set);
+  const radius = clamp((110 * Math.sqrt(screen.width / 900)) / Math.sqrt(shown.length), 1.5, 5);
   Object.assign(context, { strokeStyle: "#22262b", lineWidth: radius / 6 });
-  lats.forEach((lat, i) => {
-    const pixel = screen.toPixel(lat, lons[i]), first = 4 * shade(scaled[i], [-3, 3]);
+  shown.forEach((i) => {
+    const pixel = screen.toPixel(lats[i], lons[i]), first = 4 * shade(scaled[i], [-3, 3]);
     if (!pixel) return;
     context.fillStyle = `rgb(${colours.subarray(first, first + 3).join()})`;
     context.beginPath();
@@ -238,7 +250,7 @@ function shape(tag, attributes, text = "") {
 
 function priorAt(node) {
   if (!layer.prior) return [];
-  const centre = array(layer.prior.centre)[node], spread = array(layer.prior.spread)[node];
+  const centre = row(layer.prior.centre)[node], spread = array(layer.prior.spread)[node];
   const values = Array.from(array(layer.prior.standard), (z) => centre + spread * z);
   if (!("to" in layer.prior)) return values;
   const from = array(layer.prior.from), to = array(layer.prior.to), last = from.length - 1;
@@ -274,25 +286,46 @@ function drawHistogram(own, prior) {
   byId("histogram").append(shape("polyline", { class: "prior", points: steps }), key);
 }
 
+function drawCurve(node) {
+  const times = content.times.values, along = (own, i) => times.map((_, when) => row(own, i, when)[node]);
+  const mean = along(layer.mean), one = along(layer.fields, chosen());
+  const [below, above] = [-2, 2].map((by) => along(layer.deviation).map((own, i) => mean[i] + by * own));
+  const low = min(...below, ...one), high = max(...above, ...one), digits = digitsFor([low, high]);
+  const x = (i) => 4 + (312 * (times[i] - times[0])) / (times.at(-1) - times[0]);
+  const points = (values) => values.map((value, i) => `${x(i)},${150 - (124 * (value - low)) / (high - low || 1)}`);
+  byId("curve").replaceChildren(
+    shape("polygon", { class: "band", points: [...points(below), ...points(above).reverse()].join(" ") }),
+    shape("polyline", { class: "one", points: points(one).join(" ") }),
+    shape("polyline", { class: "mean", points: points(mean).join(" ") }),
+    shape("line", { class: "now", x1: x(epoch()), x2: x(epoch()), y1: 26, y2: 150 }),
+    shape("text", { x: 4, y: 10, style: "fill: #0072b2" }, "— Mean ± 2 deviations"),
+    shape("text", { x: 316, y: 10, "text-anchor": "end", style: "fill: #9a6a00" }, `— Realization ${layer.numbers[chosen()]}`),
+    shape("text", { x: 4, y: 24, class: "high" }, `${number(high, digits)} ${layer.units}`),
+    shape("text", { x: 4, y: 148, class: "low" }, number(low, digits)),
+    shape("text", { x: 4, y: 165 }, epochs[0]),
+    shape("text", { x: 316, y: 165, "text-anchor": "end" }, epochs.at(-1)),
+  );
+}
+
 function describePlace() {
   const rows = [], lats = array(layer.lat), lons = array(layer.lon);
-  byId("histogram").replaceChildren();
+  for (const id of ["histogram", "curve"]) byId(id).replaceChildren();
   byId("place").textContent = place ? "Outside the grid" : "Choose a place";
   if (place && cellAt(array(layer.cells, Uint16Array), ...place) !== NO_NODE) {
-    const node = nearest(lats, lons, place), fields = array(layer.fields);
-    const own = layer.numbers.map((_, i) => fields[i * lats.length + node]);
+    const node = nearest(lats, lons, place), own = layer.numbers.map((_, i) => row(layer.fields, i)[node]);
     byId("place").textContent = `Node at ${degrees(lats[node], "NS")}, ${degrees(wrapped(lons[node]), "EW")}`;
-    rows.push(["Mean", array(layer.mean)[node], layer.units]);
-    rows.push(["Standard deviation", array(layer.deviation)[node], layer.units]);
+    rows.push(["Mean", row(layer.mean)[node], layer.units]);
+    rows.push(["Standard deviation", row(layer.deviation)[node], layer.units]);
     rows.push([`Realization ${layer.numbers[chosen()]}`, own[chosen()], layer.units]);
     if (!Number.isNaN(threshold())) {
       rows.push(["Probability above", own.filter((x) => x > threshold()).length / own.length, ""]);
     }
     drawHistogram(own, priorAt(node));
+    if (epochs.length > 1) drawCurve(node);
   }
   const set = content.data[byId("data").value];
-  if (place && set) {
-    const i = nearest(array(set.lat), array(set.lon), place);
+  const i = place && set ? nearest(array(set.lat), array(set.lon), place, shownData(set)) : null;
+  if (i !== null) {
     rows.push(["Nearest datum", array(set.value)[i], set.units], ["Its residual", array(set.residual)[i], set.units]);
   }
   const entries = rows.map(([name, x, units]) => [element("dt", name), element("dd", `${number(x)} ${units}`.trim())]);
@@ -308,6 +341,8 @@ function redraw() {
   requestAnimationFrame(() => {
     isDue = false;
     screen ??= lookedUp();
+    byId("when").textContent = epochs[epoch()];
+    byId("epoch").setAttribute("aria-valuetext", epochs[epoch()]);
     drawMap();
     describePlace();
     document.body.dataset.ready = "yes";
@@ -356,6 +391,11 @@ function showAs(name) {
 function stepRealization(by) {
   byId("realization").value = (chosen() + by + layer.numbers.length) % layer.numbers.length;
   showAs("realization");
+}
+
+function stepEpoch(by) {
+  byId("epoch").value = (epoch() + by + epochs.length) % epochs.length;
+  redraw();
 }
 
 function stepLayer() {
@@ -414,6 +454,10 @@ canvas.onkeydown = (event) => {
 byId("layer").append(...content.layers.map((own) => new Option(own.name ?? "")));
 byId("data").append(...content.data.map((own, i) => new Option(own.name, i)));
 byId("layers").hidden = content.layers.length < 2;
+byId("epochs").hidden = !content.times;
+Object.assign(byId("epoch"), { max: epochs.length - 1, value: content.times?.first ?? 0, oninput: redraw });
+byId("earlier").onclick = () => stepEpoch(-1);
+byId("later").onclick = () => stepEpoch(1);
 byId("sets").hidden = !content.data.length;
 byId("layer").onchange = chooseLayer;
 byId("show").onchange = byId("data").onchange = redraw;
@@ -431,6 +475,7 @@ byId("lat").oninput = byId("lon").oninput = () => {
   redraw();
 };
 player("play", () => stepRealization(1), 300);
+player("play-epochs", () => stepEpoch(1), clamp(20000 / epochs.length, 120, 700));
 player("play-layers", stepLayer, 900);
 drawBar("data-bar", content.colours.RdBu_r);
 chooseLayer();

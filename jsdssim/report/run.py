@@ -29,6 +29,7 @@ from jsdssim.report import verdicts
 from jsdssim.report._case import case_section
 from jsdssim.report._data import compared, data_part
 from jsdssim.report._layer import LayerReport
+from jsdssim.report._time import History, usual_epoch
 from jsdssim.report.explorer import FILE_NAME, Explorer, explorer
 from jsdssim.report.page import Section, Table, write_page
 
@@ -64,6 +65,7 @@ def write_report(
     extra_sections: Sequence[Section] = (),
     seed: int | None = None,
     engine_error: EngineError | None = None,
+    time: Any = None,
 ) -> dict[str, Any]:
     """Write the figures of an ensemble, `report.html` and `explore.html` into `directory`.
 
@@ -78,8 +80,8 @@ def write_report(
     posterior
         What was simulated.
     fields
-        Of shape `(n_realizations, n_nodes)`: an array, or anything that can be sliced like one. Or
-        an ensemble's file or Dataset, whose labels and status are then the defaults.
+        As from `simulate`: an array, or anything that can be sliced like one. Or an ensemble's file
+        or Dataset, whose labels and status are then the defaults.
     title, settings, notes
         The heading, the config's text, and sentences to show, such as credits.
     quantity, units
@@ -108,6 +110,8 @@ def write_report(
     seed, engine_error
         For the page to state: that of the random key, and what `diagnostics.engine_error` gave, if
         it need not be measured again.
+    time
+        In time: the epoch to describe in full; by default the nearest to the data's median date.
 
     Returns
     -------
@@ -118,14 +122,14 @@ def write_report(
     fields, stored = _opened(posterior, fields)
     title, status = title or stored.get("title", ""), status or stored.get("status")
     quantity, units = quantity or stored.get("quantity", ""), units or stored.get("units", "")
-    everything, sets = Ensemble.of(fields, posterior.size), posterior.observations
+    everything, sets = Ensemble.of_shape(fields, posterior.shape), posterior.observations
     ensemble, answers, last_sections = _converged(everything, status or {})
     names = list(getattr(posterior.prior.grid, "names", [None]))
     notes = [notes] if isinstance(notes, str) else list(notes)
     n_data = sum(data.size for data in sets)
     summary: dict[str, Any] = {
         "n_realizations": len(everything),
-        "n_nodes": posterior.size,
+        "n_nodes": posterior.prior.grid.size,
         "n_data": n_data,
         "data": [],
     }
@@ -136,7 +140,7 @@ def write_report(
     if len(ensemble):
         sample = _sample(ensemble, notes)
         plain = _layers(
-            posterior, ensemble, sample, quantity, units, back_transform, coastlines, cmap
+            posterior, ensemble, sample, quantity, units, back_transform, coastlines, cmap, time
         )
         layers = [
             replace(
@@ -150,8 +154,12 @@ def write_report(
             for layer, name, suffix in zip(plain, names, _suffixes(names), strict=True)
         ]
         own_units = [_data_units(data.operator, layers) for data in sets]
-        fits = compared(posterior, sample, data_names, _each("data_units", data_units, own_units))
-        on_data, data_answers, summary["data"] = data_part(fits, len(sets) == 1, coastlines)
+        own_units = _each("data_units", data_units, own_units)
+        fits = compared(posterior, sample, data_names, own_units, layers[0].units, notes)
+        is_only = len(sets) == 1 and len(fits) < 2
+        on_data, data_answers, summary["data"] = data_part(fits, is_only, coastlines)
+        if not fits and n_data:
+            data_answers = []  # They all lie outside the epochs, as a note says.
         shown = layers
         if cell_means is not None:
             if len(layers) > 1 and names != list(PARTS):
@@ -166,7 +174,11 @@ def write_report(
         is_one = names == [None] or cell_means is not None
         summary |= layers[0].summary if is_one else {"layers": by_layer}
 
-    facts = {"Realizations": len(everything), "Nodes": posterior.size, "Data": n_data}
+    facts = {"Realizations": len(everything), "Nodes": summary["n_nodes"], "Data": n_data}
+    if (times := posterior.prior.times) is not None:
+        facts["Epochs"] = times.size
+        summary["times"] = np.asarray(times).tolist()
+        summary["epoch"] = float(layers[0]._as_simulated["time"]) if len(ensemble) else None
     figures = write_page(
         directory,
         title or "Simulation report",
@@ -199,14 +211,14 @@ def explore(
     The arguments are those of `write_report`.
     """
     fields, stored = _opened(posterior, fields)
-    ensemble = _converged(Ensemble.of(fields, posterior.size), stored.get("status", {}))[0]
+    ensemble = _converged(Ensemble.of_shape(fields, posterior.shape), stored.get("status", {}))[0]
     if not len(ensemble):
         raise InputError("No realization converged, so there is nothing to explore.")
     sample, sets = _sample(ensemble, []), posterior.observations
     labels = quantity or stored.get("quantity", ""), units or stored.get("units", "")
     layers = _layers(posterior, ensemble, sample, *labels, back_transform, coastlines, cmap)
     own_units = [_data_units(data.operator, layers) for data in sets]
-    fits = compared(posterior, sample, _numbered(sets), own_units)
+    fits = compared(posterior, sample, _numbered(sets), own_units, layers[0].units, [])
     return explorer(title or stored.get("title", "Ensemble"), layers, fits)
 
 
@@ -232,18 +244,22 @@ def _layers(
     back_transform: Any,
     coastlines: bool,
     cmap: Any,
+    time: Any = None,
 ) -> list[LayerReport]:
+    if (in_time := posterior.prior.times is not None) and time is None:
+        time = usual_epoch(posterior)
     names = list(getattr(posterior.prior.grid, "names", [None]))
     return [
         LayerReport(
-            subject := Subject.of(posterior, name),
+            subject := Subject.of(posterior, name, time),
             subject.view(ensemble),
             subject.view(sample),
             _own("quantity", quantity, name, names) or "",
             _own("units", units, name, names) or "",
-            _own("back_transform", back_transform, name, names),
+            back := _own("back_transform", back_transform, name, names),
             coastlines,
             _own("cmap", cmap, name, names),
+            History(subject, ensemble, sample, back) if in_time else None,
         )
         for name in names
     ]
@@ -314,7 +330,7 @@ def _own_fields(what: str, given: Any, subject: Subject, names: list) -> Ensembl
     own = _own(what, given, subject.layer, names)
     if own is None:
         return None
-    fields = subject.view(own, what)
+    fields = subject.view(Ensemble.of(own, name=what) if what == "training" else own, what)
     if what == "truth" and len(fields) != 1:
         raise InputError(f"truth must be one field, but holds {len(fields)}.")
     return fields

@@ -30,6 +30,7 @@ from jsdssim.io.writing import versions
 from jsdssim.workflow.accuracy import check_engine, check_linearisation
 from jsdssim.workflow.batches import BatchStore
 from jsdssim.workflow.cluster import Cluster, local_devices, split_host
+from jsdssim.workflow.held_out import check_held_out
 from jsdssim.workflow.output import OutputFolder
 from jsdssim.workflow.training import file_names, trained
 from jsdssim.workflow.upgrades import as_begun, check_saved_batches
@@ -171,6 +172,7 @@ def _require_disk(folder: OutputFolder, problem: Problem, cluster: Cluster) -> N
         files = 2 if problem.transform or problem.cells else 1
         store = BatchStore(folder.work, folder.fingerprint)
         n_bytes = np.dtype(settings.dtype).itemsize * problem.prior.grid.size
+        n_bytes *= 1 if (times := problem.config.times) is None else times.size
         store.require_space(settings.realizations, n_bytes, files)
 
 
@@ -244,6 +246,8 @@ def _assemble(
         count,
         attributes,
         truth=problem.truth,
+        times=config.times,
+        time_units=problem.time_units,
         **labels,
     )
     shared = [name for name in statuses[0] if all(name in part for part in statuses)]
@@ -251,8 +255,7 @@ def _assemble(
     failed = _count_failures(status, posterior)
     for name in config.export:
         io.export_ensemble(path, folder.staging / name, overwrite=True)
-    held_out, units = _test_held_out(problem, posterior, mean), problem.data_units
-    tests = [_held_out_in_words(name, score, units[name]) for name, score in held_out.items()]
+    (held_out, tests), units = check_held_out(problem, posterior, mean), problem.data_units
     measured = engine_error(posterior) if has_engine(posterior) else None
     of_engine, accuracy = check_engine(posterior, measured)
     of_data, linearity = check_linearisation(posterior)
@@ -260,7 +263,7 @@ def _assemble(
     simulated = path
     if transform or cells:  # The report checks the values as they were simulated.
         simulated = folder.work / "simulated.nc"
-        ensemble.write_batches(simulated, grid, store, count, {})
+        ensemble.write_batches(simulated, grid, store, count, {}, times=config.times)
     with contextlib.ExitStack() as files:
         fields = files.enter_context(ensemble.stored_realizations(simulated))
         means = None
@@ -314,36 +317,10 @@ def _count_failures(status: dict[str, np.ndarray], posterior: Posterior) -> int:
     return failed
 
 
-def _test_held_out(
-    problem: Problem, posterior: Posterior, mean: np.ndarray
-) -> dict[str, dict[str, Any]]:
-    from jsdssim.diagnostics import residuals
-
-    scores = {}
-    for name, data in problem.held_out.items():
-        square = residuals(posterior, mean[None], data)["rms"].item() ** 2
-        spread = np.asarray(data.values).var()
-        scores[name] = {
-            "count": data.size,
-            "rms": float(np.sqrt(square)),
-            "variance_explained": float(1 - square / spread) if spread else None,
-        }
-    return scores
-
-
-def _held_out_in_words(name: str, score: dict[str, Any], units: str) -> str:
-    rms = f"{score['rms']:.3g} {units}".rstrip()
-    share = score["variance_explained"]
-    explained = f", and explains {share:.1%} of their variance" if share and share < 0.999 else ""
-    return (
-        f"{name}: the ensemble mean predicts {score['count']:,} held-out data to an rms of "
-        f"{rms}{explained}."
-    )
-
-
 def _size_in_words(problem: Problem) -> str:
     n_data = sum(data.size for data in problem.observations.values())
-    return f"Conditioning {problem.prior.grid.size:,} nodes on {n_data:,} data."
+    epochs = "" if (times := problem.config.times) is None else f" at {times.size:,} epochs"
+    return f"Conditioning {problem.prior.grid.size:,} nodes{epochs} on {n_data:,} data."
 
 
 def _wait_for(is_true: Callable[[], bool], cluster: Cluster) -> bool:

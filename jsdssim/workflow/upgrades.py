@@ -40,7 +40,7 @@ def check_saved_batches(
         count = min(len(saved), on_each_path(posterior, settings.per_path), _MOST_REDRAWN)
         key, options = jax.random.key(settings.seed), settings.given("per_path", "dtype")
         before = store.load(saved, saved.start).fields[:count]
-        if before.shape[1] != posterior.size:
+        if before[0].size != posterior.size:
             raise _refusal(folder)
         batches = simulate_batches(
             key, posterior, count, start=saved.start, keep_failed=True, **options

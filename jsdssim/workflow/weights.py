@@ -25,7 +25,9 @@ def write_weights(folder: Path, problem: Problem, posterior: Posterior) -> None:
             blank = np.full(data.size, np.nan)
             places = data.operator.positions or (blank, blank)
             columns = problem.lines.get(name, blank), *places, data.values, weights
+            columns += () if data.time is None else (data.time,)
             tables.append(zip(itertools.repeat(name), *(np.asarray(x).tolist() for x in columns)))
     if tables:
         header = "data_set", "line", "lat", "lon", "value", "weight"
-        write_rows(folder / WEIGHTS, header, itertools.chain(*tables))
+        in_time = ["time"] * (problem.config.times is not None)
+        write_rows(folder / WEIGHTS, [*header, *in_time], itertools.chain(*tables))

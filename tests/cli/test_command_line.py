@@ -48,7 +48,7 @@ def test_a_run_writes_the_stated_files(here):
         assert fields.sizes == {"realization": 8, "node": 66}
         assert {"lat", "lon"} <= set(fields.coords)
         np.testing.assert_allclose(ensemble["deviation"], fields.std("realization", ddof=1))
-        assert (ensemble.attrs["format_version"], ensemble.attrs["seed"]) == (2, 3)
+        assert (ensemble.attrs["format_version"], ensemble.attrs["seed"]) == (3, 3)
         assert json.loads(ensemble.attrs["versions"])["jsdssim"] == js.__version__
         again = Config.from_dict(tomllib.loads(ensemble.attrs["config"]))
     summary = json.loads((here / "jsdssim-case" / "summary.json").read_text())

@@ -237,3 +237,50 @@ def test_layers_play_in_a_notebooks_frame(browser, tmp_path):
         )
         page.click("#play-layers")
         page.wait_for_function("() => document.getElementById('label').textContent.includes('nT')")
+
+
+def test_a_field_in_time_plays_through_its_epochs_and_a_click_gives_its_curve(browser, tmp_path):
+    grid, times = js.Grid.gauss_legendre(4), np.array([-500.0, 0.0, 250.0, 500.0, 1000.0])
+    prior = js.Prior(grid, js.covariance.Evolving(MODEL, 900.0), 1.0, times=times)
+    data = js.Observations.points(
+        [9, 9, -50], [5, 5, 99], [3.0, -2.0, 4.0], 0.5, time=[0, 260, 900]
+    )
+    posterior = js.condition(prior, data)
+    fields = np.asarray(js.simulate(KEY, posterior, 30, 30))
+    js.io.write_ensemble(tmp_path, posterior, fields, units="K")
+    summary = js.report.write_report(tmp_path, posterior, tmp_path)
+    spread = np.sqrt(np.average(fields.var(axis=0, ddof=1), axis=1, weights=grid.weights))
+    np.testing.assert_allclose(summary["rms_deviation_by_epoch"], spread)
+    assert summary["epoch"] == 250 and summary["mean"] == pytest.approx(
+        np.average(fields[:, 2].mean(axis=0), weights=grid.weights)
+    )
+    with opened(browser, tmp_path / "explore.html", width=360) as page:
+        assert ready(page).inner_text("#when") == "250" and page.is_hidden("#curve")
+        page.click("#map")
+        own, maps = fields[..., node_of(page, grid)], set()
+        page.fill("#threshold", "1.5")
+        page.click("#next")
+        page.press("#epoch", "Home")
+        for epoch, time in enumerate(times):
+            values = own[:, epoch]
+            expected = [values.mean(), values.std(ddof=1), values[1], np.mean(values > 1.5)]
+            np.testing.assert_allclose(list(figures(page).values()), expected, rtol=1e-5)
+            assert page.inner_text("#label") == f"Realization 1 at {time:g} (K)"
+            maps.add(pixels(page))
+            page.click("#later")
+        assert len(maps) == times.size and ready(page).inner_text("#when") == "-500"
+
+        high, low = numbers(page.text_content(f"#curve .{end}") for end in ("high", "low"))
+        for name, expected in ("mean", own.mean(axis=0)), ("one", own[1]):
+            points = page.get_attribute(f"#curve .{name}", "points")
+            x, y = np.array([point.split(",") for point in points.split()], float).T
+            np.testing.assert_allclose(x, 4 + 312 * (times + 500) / 1500)
+            np.testing.assert_allclose(low + (high - low) * (150 - y) / 124, expected, atol=0.01)
+
+        page.select_option("#data", "0")
+        assert "Nearest datum" not in figures(page)
+        page.click("#earlier")
+        assert figures(page)["Nearest datum"] == 4
+        page.click("#play-epochs")
+        page.wait_for_selector("#when:text-is('250')")
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360

@@ -73,7 +73,7 @@ def test_partial_and_newer_files_do_not_open(tmp_path):
     with pytest.raises(FileFormatError, match="damaged"):
         js.io.open_ensemble(tmp_path / "cut.nc")
     with netCDF4.Dataset(path, "a") as file:
-        file.format_version = 3
+        file.format_version = 99
     with pytest.raises(FileFormatError, match="Upgrade"):
         js.io.open_ensemble(path)
 

@@ -28,6 +28,7 @@ def write_shc(
     coefficients: Coefficients,
     epochs: ArrayLike | Sequence[float] | None = None,
     *,
+    linear: bool = False,
     comment: str = "",
     overwrite: bool = False,
 ) -> Path:
@@ -45,7 +46,9 @@ def write_shc(
     epochs
         An increasing decimal year for each set, or one year for all the sets of an ensemble. By
         default the objects' years, if they increase, and otherwise the numbers of the sets: 1, 2,
-        ... Readers do not interpolate between sets.
+        ...
+    linear
+        Whether the sets are one field in time, which readers interpolate linearly between epochs.
     comment
         Text for the top of the file.
     overwrite
@@ -63,11 +66,15 @@ def write_shc(
             f"epochs must be {len(sets)} increasing numbers, one for each set, or one date for all."
         )
 
-    content = "".join(shc_lines(sets, epochs, comment, _are_surface(coefficients))).encode()
-    return _write(Path(path).expanduser(), content, overwrite)
+    if linear and not (steps.size and all(steps > 0)):
+        raise InputError("linear=True needs two or more sets, each with an epoch of its own.")
+    lines = shc_lines(sets, epochs, comment, _are_surface(coefficients), linear)
+    return _write(Path(path).expanduser(), "".join(lines).encode(), overwrite)
 
 
-def shc_lines(sets: np.ndarray, epochs: np.ndarray, comment: str, surface: bool) -> Iterator[str]:
+def shc_lines(
+    sets: np.ndarray, epochs: np.ndarray, comment: str, surface: bool, linear: bool = False
+) -> Iterator[str]:
     means, degree = sets[:, 0, 0, 0], sets.shape[-1] - 1
     low = 0 if surface and means.any() else 1
     if low == 0:
@@ -82,7 +89,7 @@ def shc_lines(sets: np.ndarray, epochs: np.ndarray, comment: str, surface: bool)
     monopoles = f"; degree 0: {' '.join(map(repr, means.tolist()))}" if means.any() else ""
     meaning = "surface harmonics" if surface else f"Gauss coefficients{monopoles}"
     yield f"# jsdssim SHC, version {FORMAT_VERSION}: {meaning}\n"
-    yield f"{low} {degree} {len(sets)} 1 1\n"
+    yield f"{low} {degree} {len(sets)} {1 + linear} 1\n"
     yield " ".join(map(repr, epochs.tolist())) + "\n"
     for n in range(low, degree + 1):
         for m in [0, *(sign * order for order in range(1, n + 1) for sign in (1, -1))]:

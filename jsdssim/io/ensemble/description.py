@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jsdssim.diagnostics._epochs import epochs_in_words
 from jsdssim.geometry.box import Box
 from jsdssim.inference import Posterior
 from jsdssim.io.ensemble.fields import Fields, layer_names
@@ -52,6 +53,7 @@ def describe_ensemble(given: Any) -> dict[str, str]:
         "kind": "ensemble",
         "title": attrs.get("title", ""),
         "realizations": f"{count:,}" + f", of which {failed:,} did not converge" * bool(failed),
+        "epochs": epochs_in_words(ensemble["time"].values) if "time" in ensemble else "",
         "engine": attrs.get("engine", ""),
         "seed": attrs.get("seed", ""),
         "per path": attrs.get("per_path", ""),

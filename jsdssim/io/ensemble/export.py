@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from jsdssim.diagnostics._epochs import epochs_in_words
 from jsdssim.errors import InputError, OutputError
 from jsdssim.io.ensemble import export_geotiff, export_netcdf, export_shc, export_tables
 from jsdssim.io.ensemble.fields import Fields, layer_names
@@ -42,6 +43,7 @@ def export_ensemble(
     max_degree: int | None = None,
     coefficients: export_shc.Kind | None = None,
     epoch: float | None = None,
+    time: Any = None,
     overwrite: bool = False,
 ) -> str:
     """Write statistics or realizations of an ensemble, which may be larger than the memory.
@@ -66,6 +68,8 @@ def export_ensemble(
     max_degree, coefficients, epoch
         For SHC: the highest degree; "gauss" for the Gauss coefficients of a radial magnetic field
         or "surface" for the harmonics of the field itself; and the decimal year.
+    time
+        Of an ensemble in time: the epoch to write, or several. By default all.
     overwrite
         Whether a file at `path` may be replaced.
 
@@ -93,11 +97,13 @@ def export_ensemble(
         whole = stack.enter_context(open_ensemble(ensemble))
         chosen = _chosen_layers(layer_names(whole), layer, format)
         layers = [Fields(open_ensemble(whole, name), name) for name in chosen]
+        layers = layers if time is None else [own.at(time) for own in layers]
         _require_place(path, whole.encoding.get("source"))
         first, fields = layers[0], [fields] if isinstance(fields, str) else fields
         names = first.checked(fields or (["mean"] if format == "shc" else None))
         partial = stack.enter_context(whole_file(path, overwrite=overwrite))
-        how = f"One row for each of {sum(own.size for own in layers):,} nodes."
+        how = f"One row for each of {sum(own.size for own in layers):,} nodes"
+        how += "." if first.times is None else " at each epoch."
         if write := _RASTER_WRITERS.get(format):
             raster = Raster(first.grid, **options)
             write(partial, first, names, raster)
@@ -113,6 +119,7 @@ def export_ensemble(
             f"{first.failed:,} of {first.failed + first.numbers.size:,} realizations did not "
             "converge, and are left out. The others keep their numbers."
         )
+    how += "" if first.times is None else f" Epochs: {epochs_in_words(first.times)}."
     return f"Wrote {', '.join(names)} to {path}. {how}"
 
 

@@ -1,7 +1,7 @@
 """Fields as the bands of a GeoTIFF, through rasterio."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +15,20 @@ _MOST_BANDS = 65_535
 
 
 def write_geotiff(path: Path, fields: Fields, names: Sequence[str], raster: Raster) -> None:
-    rasterio, statistics = gis_library("rasterio", "Writing GeoTIFF"), fields.statistics(names)
-    each = itertools.chain.from_iterable(fields.by_realizations() if REALIZATIONS in names else ())
-    labels = [*statistics, *(f"realization_{n}" for n in fields.numbers if REALIZATIONS in names)]
+    """In time, the bands of each epoch follow one another."""
+    rasterio = gis_library("rasterio", "Writing GeoTIFF")
+    labels = [name for name in names if name != REALIZATIONS]
+    labels += [f"realization_{n}" for n in fields.numbers if REALIZATIONS in names]
+    times = [] if fields.times is None else fields.times.repeat(len(labels)).tolist()
+    if times:
+        labels = [f"{name} at {time:.12g}" for name, time in zip(itertools.cycle(labels), times)]
+
+    def bands() -> Iterator[np.ndarray]:
+        for epoch in fields.epochs():
+            yield from epoch.statistics(names).values()
+            for block in epoch.by_realizations() if REALIZATIONS in names else ():
+                yield from block
+
     if len(labels) > _MOST_BANDS:
         raise InputError(f"A GeoTIFF holds at most {_MOST_BANDS:,} bands. Export to netCDF.")
     sphere = f"+proj=longlat +R={1000 * float(fields.grid.radius)!r} +no_defs"
@@ -36,8 +47,10 @@ def write_geotiff(path: Path, fields: Fields, names: Sequence[str], raster: Rast
         ) as file:
             file.update_tags(history=raster.in_words, **{k: v for k, v in tags.items() if v})
             file.descriptions, file.units = labels, [fields.units] * len(labels)
-            for band, field in enumerate(itertools.chain(statistics.values(), each), 1):
+            for band, field in enumerate(bands(), 1):
                 file.write(raster(field)[::-1], band)
+            for band, time in enumerate(times, 1):
+                file.update_tags(band, time=repr(time))
         # GDAL only logs a write that fails as the file is closed.
         with rasterio.open(path) as file:
             file.read(len(labels))

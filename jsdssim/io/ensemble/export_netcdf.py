@@ -13,7 +13,16 @@ from jsdssim.io.ensemble.fields import REALIZATIONS, Fields
 from jsdssim.io.ensemble.raster import Raster
 from jsdssim.io.ensemble.store import REALIZATION_AXIS
 from jsdssim.io.source import warn
+from jsdssim.io.tables.times import from_years
 
+_DATES = 1678, 2262
+_CF_TIME = {
+    "standard_name": "time",
+    "long_name": "time",
+    "units": "seconds since 1970-01-01",
+    "calendar": "proleptic_gregorian",
+    "axis": "T",
+}
 _WGS84 = {
     "semi_major_axis": 6378137.0,
     "inverse_flattening": 298.257223563,
@@ -28,21 +37,7 @@ def write_netcdf(path: Path, fields: Fields, names: Sequence[str], raster: Raste
     try:
         with netCDF4.Dataset(path, "w") as file:
             _describe(file, fields, raster)
-            for name, field in fields.statistics(names).items():
-                variable, cells = _variable(file, fields, name), raster(field)
-                variable.actual_range = [np.nanmin(cells), np.nanmax(cells)]
-                variable[:] = cells
-            if REALIZATIONS in names:
-                file.createDimension("realization", fields.numbers.size)
-                numbers = file.createVariable("realization", "i4", ("realization",))
-                numbers.setncatts(REALIZATION_AXIS)
-                numbers[:] = fields.numbers
-                variable = _variable(file, fields, REALIZATIONS, "realization")
-                ends = []
-                for row, field in enumerate(f for block in fields.by_realizations() for f in block):
-                    variable[row] = cells = raster(field)
-                    ends += [np.nanmin(cells), np.nanmax(cells)]
-                variable.actual_range = [min(ends), max(ends)]
+            _write_fields(file, fields, names, raster)
     except RuntimeError as error:  # netCDF's only report of a failed write
         raise OutputError(
             f"The netCDF file could not be written ({error}). Is the disk full?"
@@ -52,6 +47,46 @@ def write_netcdf(path: Path, fields: Fields, names: Sequence[str], raster: Raste
             "GMT cannot read a raster of one row or column, though GDAL and xarray can. For GMT, "
             f"give step={raster.step / 2:g}."
         )
+
+
+def _write_fields(file: Any, fields: Fields, names: Sequence[str], raster: Raster) -> None:
+    axes = () if fields.times is None else ("time",)
+    if fields.times is not None:
+        _write_time(file, fields.times, fields.ensemble["time"].attrs)
+    for name in (name for name in names if name != REALIZATIONS):
+        _variable(file, fields, name, *axes)
+    if REALIZATIONS in names:
+        file.createDimension("realization", fields.numbers.size)
+        numbers = file.createVariable("realization", "i4", ("realization",))
+        numbers.setncatts(REALIZATION_AXIS)
+        numbers[:] = fields.numbers
+        _variable(file, fields, REALIZATIONS, "realization", *axes)
+    ends: dict[str, list[float]] = {name: [] for name in names}
+
+    def write(name: str, field: np.ndarray, *index: int) -> None:
+        file[name][(*index, ...)] = cells = raster(field)
+        ends[name] += [np.nanmin(cells), np.nanmax(cells)]
+
+    for number, epoch in enumerate(fields.epochs()):
+        index = (number,) * len(axes)
+        for name, field in epoch.statistics(names).items():
+            write(name, field, *index)
+        blocks = epoch.by_realizations() if REALIZATIONS in names else ()
+        for row, field in enumerate(field for block in blocks for field in block):
+            write(REALIZATIONS, field, row, *index)
+    for name, values in ends.items():
+        file[name].actual_range = [min(values), max(values)]
+
+
+def _write_time(file: Any, times: np.ndarray, attributes: dict[str, Any]) -> None:
+    """As CF's dates where the times are years that every reader's dates reach."""
+    file.createDimension("time", times.size)
+    variable = file.createVariable("time", "f8", ("time",))
+    if attributes.get("units") == "year" and _DATES[0] <= times[0] <= times[-1] <= _DATES[1]:
+        seconds = (from_years(times) - np.datetime64("1970-01-01")) / np.timedelta64(1, "s")
+        times, attributes = seconds.round(3), _CF_TIME
+    _label(variable, attributes)
+    variable[:] = times
 
 
 def _describe(file: Any, fields: Fields, raster: Raster) -> None:

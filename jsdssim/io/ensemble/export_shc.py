@@ -26,7 +26,7 @@ def write_coefficients(
     coefficients: Kind | None = None,
     epoch: float | None = None,
 ) -> str:
-    """Write one field, or each realization, and say in words what the numbers are."""
+    """Write a field, its epochs or each realization, and say in words what the numbers are."""
     each = REALIZATIONS in names
     if len(names) > 1:
         raise InputError(f"An SHC file holds one field, but {len(names)} were named. Choose one.")
@@ -34,6 +34,14 @@ def write_coefficients(
         raise InputError(f"epoch must be a decimal year, but is {epoch}.")
     if coefficients not in (None, "gauss", "surface"):
         raise InputError(f'coefficients must be "gauss" or "surface", not {coefficients!r}.')
+    in_time = fields.times is not None and fields.times.size > 1
+    if fields.times is not None and epoch is not None:
+        raise InputError("epoch= dates a field that has no time. To choose an epoch, give time=.")
+    if in_time and each and fields.numbers.size > 1:
+        raise InputError(
+            "An SHC file holds the epochs of one field, or the realizations of one epoch. Choose "
+            "an epoch with time=, or in Python one realization with ensemble.isel(realization=[0])."
+        )
     grid, is_gauss = fields.grid, (coefficients or _usual_kind(fields)) == "gauss"
     if (degree := resolved_degree(grid, max_degree)) < 1:
         raise InputError(
@@ -48,15 +56,18 @@ def write_coefficients(
         gauss[:, 0, 0, 0] = 0
         return gauss
 
-    blocks: Iterable[np.ndarray]
-    if each:
-        blocks, epochs = fields.by_realizations(), fields.numbers.astype(float)
-    else:
-        blocks, epochs = [fields.statistics(names)[names[0]][None]], np.ones(1)
-    if epoch is not None:
+    def blocks_of(own: Fields) -> Iterable[np.ndarray]:
+        return own.by_realizations() if each else [own.statistics(names)[names[0]][None]]
+
+    blocks = (block for own in fields.epochs() for block in blocks_of(own))
+    epochs = fields.numbers.astype(float) if each else np.ones(1)
+    if in_time:
+        epochs = np.asarray(fields.times)
+    elif (epoch := fields.time if epoch is None else epoch) is not None:
         epochs[:] = epoch
     meaning = _in_words(fields, is_gauss, degree)
     columns = f"Each column is a realization{', headed by its number' * (epoch is None)}." * each
+    columns = "Each column is an epoch. Between them the field is linear." if in_time else columns
     lines = (fields.title, fields.long_name(names[0]), meaning, columns)
 
     # A row of the file runs across all realizations, so they are gathered on disk first.
@@ -67,7 +78,8 @@ def write_coefficients(
         for block in blocks:
             sets[done : done + len(block)] = analysed(block)
             done += len(block)
-        file.writelines(shc_lines(sets, epochs, "\n".join(filter(None, lines)), not is_gauss))
+        comment = "\n".join(filter(None, lines))
+        file.writelines(shc_lines(sets, epochs, comment, not is_gauss, in_time))
         del sets  # Windows cannot delete a file that is still mapped.
     return meaning
 

@@ -1,4 +1,4 @@
-"""Fields as CSV or GSLIB, with a row for each node and every digit kept."""
+"""Fields as CSV or GSLIB, with a row for each node and epoch, and every digit kept."""
 
 import csv
 import re
@@ -33,21 +33,23 @@ def write_rows(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]])
 
 def write_csv(path: Path, layers: Sequence[Fields], names: Sequence[str]) -> None:
     labels = [key for key in ("layer", "units") if any(getattr(own, key) for own in layers)]
+    place = ("lat", "lon", *["time"] * (layers[0].times is not None))
     rows = (
         [*row, *(getattr(own, key) for key in labels)]
         for own in layers
-        for row in _rows(own, names, ("lat", "lon"))
+        for row in _rows(own, names, place)
     )
-    write_rows(path, ["lat", "lon", *_columns(layers[0], names), *labels], rows)
+    write_rows(path, [*place, *_columns(layers[0], names), *labels], rows)
 
 
 def write_gslib(path: Path, fields: Fields, names: Sequence[str]) -> None:
-    columns = ["lon", "lat", *_columns(fields, names)]
+    place = ("lon", "lat", *["time"] * (fields.times is not None))
+    columns = [*place, *_columns(fields, names)]
     parts = (fields.title, fields.layer, fields.quantity, fields.units)
     title = as_text(" | ".join(part for part in parts if part) or "jsdssim ensemble")
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write("\n".join([title, str(len(columns)), *columns, ""]))
-        file.writelines(" ".join(map(repr, r)) + "\n" for r in _rows(fields, names, columns[:2]))
+        file.writelines(" ".join(map(repr, r)) + "\n" for r in _rows(fields, names, place))
 
 
 def _columns(fields: Fields, names: Sequence[str]) -> list[str]:
@@ -56,7 +58,11 @@ def _columns(fields: Fields, names: Sequence[str]) -> list[str]:
 
 
 def _rows(fields: Fields, names: Sequence[str], place: Sequence[str]) -> Iterator[list[float]]:
-    positions = [fields.ensemble[name].values for name in place]
+    return (row for epoch in fields.epochs() for row in _of_epoch(epoch, names, place))
+
+
+def _of_epoch(fields: Fields, names: Sequence[str], place: Sequence[str]) -> Iterator[list[float]]:
+    positions = [np.broadcast_to(fields.ensemble[name].values, fields.size) for name in place]
     table = np.column_stack([*positions, *fields.statistics(names).values()])
     blocks: Iterable[np.ndarray] = [table]
     if REALIZATIONS in names:

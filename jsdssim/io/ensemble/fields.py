@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from jsdssim._runtime.compiling import chunks
+from jsdssim.diagnostics._epochs import epoch_index
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
 from jsdssim.io.ensemble.opening import ensemble_grid
@@ -23,7 +24,10 @@ _QUANTILE = re.compile(r"q(\d\d?(\.\d+)?)")
 
 
 class Fields:
-    """Statistics and realizations of one layer. Those that did not converge are left out."""
+    """Statistics and realizations of one layer. Those that did not converge are left out.
+
+    In time, they are read through `epochs`.
+    """
 
     def __init__(self, ensemble: xr.Dataset, layer: str | None = None) -> None:
         self.ensemble, self.layer = ensemble, layer
@@ -34,6 +38,28 @@ class Fields:
         self.size, count = ensemble.sizes["node"], ensemble.sizes["realization"]
         good = ensemble["converged"].values if "converged" in ensemble else np.ones(count, bool)
         self.numbers, self.failed = np.flatnonzero(good), int(count - np.count_nonzero(good))
+
+    @property
+    def times(self) -> np.ndarray | None:
+        return np.atleast_1d(self.ensemble["time"].values) if "time" in self.ensemble else None
+
+    @property
+    def time(self) -> float | None:
+        """That of one of the `epochs`."""
+        return None if self.times is None else self.times.item()
+
+    def at(self, times: Any) -> "Fields":
+        """Only these epochs."""
+        if not np.size(times):
+            raise InputError("time is empty. Give at least one epoch, or leave it out.")
+        chosen = {epoch_index(self.times, time) for time in np.ravel(times)}
+        return Fields(self.ensemble.isel(time=sorted(chosen)), self.layer)
+
+    def epochs(self) -> list["Fields"]:
+        """The fields of each epoch; these alone if there is no time."""
+        if self.times is None:
+            return [self]
+        return [Fields(self.ensemble.isel(time=i), self.layer) for i in range(self.times.size)]
 
     @functools.cached_property
     def grid(self) -> Grid:

@@ -25,7 +25,7 @@ _FIELDS = "realizations", "mean", "deviation", "truth"
 
 
 def open_ensemble(path: AnyEnsemble, layer: str | None = None) -> xr.Dataset:
-    """Open an ensemble, with its fields on `node`. A file's are read only when they are used.
+    """Open an ensemble, with its fields on `node`, and any `time`. A file is read only on use.
 
     Parameters
     ----------
@@ -39,7 +39,8 @@ def open_ensemble(path: AnyEnsemble, layer: str | None = None) -> xr.Dataset:
     try:
         _require_known_format(ensemble, ensemble.encoding.get("source", "This Dataset"))
         if "node" in ensemble.coords:
-            ensemble = _on_nodes(ensemble)
+            ensemble = _on_nodes(_with_axis_of_time(ensemble))
+        ensemble = _with_axis_of_time(ensemble)
         ensemble.attrs.setdefault("comment", "")
         return ensemble if layer is None else _one_layer(ensemble, layer)
     except InputError:
@@ -101,6 +102,22 @@ def _require_known_format(ensemble: xr.Dataset, name: str) -> None:
         raise InputError("Some nodes were cut from this ensemble. Use Grid.from_points for it.")
 
 
+def _with_axis_of_time(ensemble: xr.Dataset) -> xr.Dataset:
+    """One epoch that was picked keeps its axis, and epochs that were shuffled are sorted."""
+    if "time" not in ensemble.coords:
+        return ensemble
+    if ensemble["time"].ndim and ensemble.indexes["time"].is_monotonic_increasing:
+        return ensemble
+    if ensemble["time"].ndim:
+        changed = ensemble.sortby("time")
+    else:
+        fields = {name: ensemble[name].expand_dims("time") for name in _FIELDS if name in ensemble}
+        changed = ensemble.drop_vars([*fields, "time"]).assign(fields)
+    changed = changed.transpose("realization", "time", ..., missing_dims="ignore")
+    changed.set_close(ensemble.close)
+    return changed
+
+
 def _on_nodes(labelled: xr.Dataset) -> xr.Dataset:
     """What `to_xarray` made, in the file's layout. A layer that was cut becomes a region."""
     described = json.loads(labelled.attrs["grids"])
@@ -110,6 +127,7 @@ def _on_nodes(labelled: xr.Dataset) -> xr.Dataset:
 
     def flat(variable: xr.Variable) -> np.ndarray:
         others = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
+        others |= {"time": others.pop("time")} if "time" in others else {}
         return variable.set_dims(others | sizes).values.reshape(*others.values(), -1)
 
     numbers = flat(places[-1])
@@ -121,19 +139,24 @@ def _on_nodes(labelled: xr.Dataset) -> xr.Dataset:
         cut = {"kind": "region", "size": count, "rings": None, "prior": None}
         kept += [own if count == own["size"] else own | cut] * (count > 0)
 
+    each = {dim: labelled.sizes[dim] for dim in ("time",) if dim in labelled.dims}
+    each["node"] = order.size
+
     def on_nodes(name: str) -> tuple:
         variable = labelled[name].variable
         values = flat(variable)[..., order]
         if name == "realizations":
-            return ("realization", "node"), values.reshape(-1, order.size), variable.attrs
-        if values.ndim > 1:
+            return ("realization", *each), values.reshape(-1, *each.values()), variable.attrs
+        if values.ndim > (len(each) if name in _FIELDS else 1):
             raise InputError(f"{name} must be one field, but has the dimensions {variable.dims}.")
-        return "node", values, variable.attrs
+        return tuple(each)[-values.ndim :], values, variable.attrs
 
     coordinates = {name: on_nodes(name) for name in ("lat", "lon", "weight", "radius")}
     if names != [None]:
         coordinates["layer"] = "node", np.unique(owners, return_inverse=True)[1][order]
-    none = {"realizations": (("realization", "node"), np.zeros((0, order.size)))}
+    if "time" in each:
+        coordinates["time"] = "time", labelled["time"].values, labelled["time"].attrs
+    none = {"realizations": (("realization", *each), np.zeros((0, *each.values())))}
     variables = none | {name: on_nodes(name) for name in _FIELDS if name in labelled}
     ensemble = xr.Dataset(variables, coordinates, labelled.attrs | {"grids": json.dumps(kept)})
     ensemble.set_close(labelled.close)

@@ -12,7 +12,7 @@ import xarray as xr
 
 from jsdssim._checks.arrays import is_concrete
 from jsdssim.diagnostics._ensemble import Ensemble, Fields
-from jsdssim.diagnostics._subject import Subject
+from jsdssim.diagnostics._subject import Subject, times_of
 from jsdssim.errors import InputError, OutputError
 from jsdssim.inference import Batch, Posterior
 from jsdssim.io.ensemble import store
@@ -39,7 +39,7 @@ def to_xarray(
     posterior
         From `condition`.
     fields
-        Its realizations, of shape `(n_realizations, n_nodes)`.
+        Its realizations, as from `simulate`.
     quantity, units, title
         Labels. With layers, the first two may be dicts by layer name.
 
@@ -48,24 +48,28 @@ def to_xarray(
     xarray.Dataset
         The posterior's own `mean` and `deviation`, and any `realizations`. They lie on `(lat, lon)`
         if the nodes form rows and columns, and else on `node`. Layers with the same nodes add the
-        dimension `layer`; others follow one another along `node`. The coordinate `node` numbers
-        the nodes, so that the Dataset may be sorted or cut.
+        dimension `layer`; others follow one another along `node`. A field in time has the
+        dimension `time`. The coordinate `node` numbers the nodes, so that the Dataset may be sorted
+        or cut.
     """
     grid, described = _described(posterior, quantity, units, with_prior=fields is not None)
     labels = {"units": store.common(units)} if store.common(units) else {}
-    name = store.common(quantity)
+    name, times = store.common(quantity), times_of(posterior)
+    axes = ("node",) if times is None else ("time", "node")
     flat = xr.Dataset(
         {
-            key: ("node", np.asarray(getattr(posterior, key)), {"long_name": text} | labels)
+            key: (axes, np.asarray(getattr(posterior, key)), {"long_name": text} | labels)
             for key, what in (("mean", "mean"), ("deviation", "standard deviation"))
             for text in [f"{name}, posterior {what}" if name else f"posterior {what}"]
         },
         {key: ("node", *own) for key, own in store.node_coordinates(grid).items()},
         store.global_attributes({"title": title or "Posterior", **described}),
     ).assign_attrs(format_version=store.FORMAT_VERSION)
+    if times is not None:
+        flat.coords["time"] = "time", times, store.time_axis("")
     if fields is not None:
-        values = np.vstack([batch.fields for batch in _batches(fields, grid.size)[0]])
-        flat["realizations"] = ("realization", "node"), values, {"long_name": name or "field"}
+        values = np.vstack([batch.fields for batch in _batches(fields, grid.size, times)[0]])
+        flat["realizations"] = ("realization", *axes), values, {"long_name": name or "field"}
         flat["realizations"].attrs |= labels
         flat.coords["realization"] = "realization", np.arange(len(values)), store.REALIZATION_AXIS
     return _in_rows_and_columns(flat, store.layers_of(grid))
@@ -90,8 +94,8 @@ def write_ensemble(
     posterior
         What was simulated. The file keeps its grid, and its prior's mean and covariance.
     fields
-        Of shape `(n_realizations, n_nodes)`, or the batches of `simulate_batches`, which are then
-        in memory one at a time.
+        As from `simulate`, or the batches of `simulate_batches`, which are then in memory one at a
+        time.
     quantity, units, title
         Labels. With layers, the first two may be dicts by layer name.
     overwrite
@@ -116,9 +120,10 @@ def write_into(
     title: str = "",
 ) -> None:
     grid, described = _described(posterior, quantity, units, with_prior=True)
-    batches, count = _batches(fields, grid.size)
+    batches, count = _batches(fields, grid.size, times := times_of(posterior))
     attributes = {"title": title, **described}
-    store.write_batches(path, grid, batches, count, attributes, quantity=quantity, units=units)
+    labels: dict[str, Any] = {"quantity": quantity, "units": units}
+    store.write_batches(path, grid, batches, count, attributes, times=times, **labels)
 
 
 def _described(
@@ -132,6 +137,7 @@ def _described(
         )
     if not is_concrete(posterior):
         raise InputError("A posterior cannot be labelled or saved under jit, vmap or grad.")
+    _ = posterior.shape  # It refuses a prior in time that has no epochs.
     grid, writer = posterior.prior.grid, PriorWriter()
     layers = store.describe_layers(grid, quantity, units)
     for own in layers:
@@ -154,23 +160,27 @@ def _is_magnetic(posterior: Posterior, subject: Subject) -> bool:
     parts = jax.tree.leaves(operators, is_leaf=lambda part: isinstance(part, Magnetic))
     grids = (grid for x in parts if isinstance(x, Magnetic) for grid, _ in x._built_on())
     seen = any((g.size, g.radius) == (subject.grid.size, subject.grid.radius) for g in grids)
-    return seen or bool(getattr(subject.prior.covariance, "lowes", False))
+    return seen or bool(getattr(subject.in_space, "lowes", False))
 
 
-def _batches(fields: Any, n_nodes: int) -> tuple[Iterator[Batch], int | None]:
+def _batches(fields: Any, n_nodes: int, times: Any) -> tuple[Iterator[Batch], int | None]:
     """The fields in checked batches, and their number if it is known beforehand."""
+    each = (n_nodes,) if times is None else (len(times), n_nodes)
     if isinstance(fields, Iterator | list):
         rest = iter(fields)
         first = list(itertools.islice(rest, 1))
         if first and isinstance(first[0], Batch):
-            if (shape := first[0].fields.shape)[1:] != (n_nodes,):
-                raise InputError(f"A batch has shape {shape}, but there are {n_nodes} nodes.")
+            if (shape := first[0].fields.shape)[1:] != each:
+                epochs = "" if times is None else f"{len(times)} epochs of "
+                raise InputError(
+                    f"A batch has shape {shape}, but there are {epochs}{n_nodes} nodes."
+                )
             return itertools.chain(first, rest), None
         fields = [*first, *rest]
-    ensemble = Ensemble.of(fields, n_nodes)
+    ensemble = Ensemble.of_shape(fields, each)
     dtype = np.float32 if getattr(fields, "dtype", None) == np.float32 else float
     blocks = (block.astype(dtype, copy=False) for block in ensemble.by_realization())
-    return (Batch(0, block, {}) for block in blocks), len(ensemble)
+    return (Batch(0, block.reshape(-1, *each), {}) for block in blocks), len(ensemble)
 
 
 def _in_rows_and_columns(flat: xr.Dataset, layers: Mapping[Any, Any]) -> xr.Dataset:
@@ -195,8 +205,7 @@ def _in_rows_and_columns(flat: xr.Dataset, layers: Mapping[Any, Any]) -> xr.Data
     if None not in layers:
         shape = {"layer": len(layers), **shape}
         coordinates |= {"layer": list(layers), "radius": ("layer", radii, flat["radius"].attrs)}
-    if "realization" in flat.coords:
-        coordinates["realization"] = flat["realization"].variable
+    coordinates |= {name: flat[name].variable for name in ("realization", "time") if name in flat}
     variables = {
         name: ((*x.dims[:-1], *shape), x.values.reshape(*x.shape[:-1], *shape.values()), x.attrs)
         for name, x in flat.data_vars.items()

@@ -89,6 +89,10 @@ def _covariance(subject: Subject) -> covariance.Covariance:
 def _mean(subject: Subject) -> tuple[Any, float]:
     """A number, a field or a raster, and the rms error at the nodes that comes of tabulating."""
     own, grid = subject.prior, subject.grid
+    if subject.mean_changes:
+        raise UnsupportedError(
+            "The prior's mean is a function of time, which a file does not hold."
+        )
     if own.trend is None and not callable(own.mean):
         return own.mean, 0.0
 

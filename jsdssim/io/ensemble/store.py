@@ -17,7 +17,7 @@ from jsdssim.geometry import Grid
 from jsdssim.inference.sampling.simulation import Batch
 from jsdssim.model import LayeredGrid
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "ensemble.nc"
 
 _ON_NODES = {
@@ -47,10 +47,13 @@ def write_batches(
     quantity: str | Mapping[str, str] = "",
     units: str | Mapping[str, str] = "",
     truth: np.ndarray | None = None,
+    times: np.ndarray | None = None,
+    time_units: str = "",
 ) -> np.ndarray:
     """Write `count` realizations, or all, with one batch in memory at a time. Return their mean.
 
-    Batches in float32 are stored so, but their statistics are in float64.
+    With `times`, fields have an axis of epochs before that of the nodes. Batches in float32 are
+    stored so, but their statistics are in float64.
     A realization that did not converge is stored as missing values. `format_version` is written
     last, so `open_ensemble` refuses a file whose writing was cut short.
     """
@@ -60,21 +63,24 @@ def write_batches(
         file.createDimension("realization", count)
         file.createDimension("node", grid.size)
         file.createVariable("realization", "i4", ("realization",)).setncatts(REALIZATION_AXIS)
+        axes: tuple[str, ...] = ("node",)
+        if times is not None:
+            axes = "time", "node"
+            file.createDimension("time", len(times))
+            _write(file, "time", np.asarray(times, float), time_axis(time_units), ("time",))
         described = {"coordinates": " ".join(_write_nodes(file, grid))}
         described |= {"units": common(units)} if common(units) else {}
         # With a fill value netCDF writes all of the file twice, so only gaps get one.
         fill = np.nan if any("converged" in batch.status for batch in first) else None
         dtype = "f4" if any(batch.fields.dtype == np.float32 for batch in first) else "f8"
-        stored = file.createVariable(
-            "realizations", dtype, ("realization", "node"), fill_value=fill
-        )
+        stored = file.createVariable("realizations", dtype, ("realization", *axes), fill_value=fill)
         stored.setncatts({"long_name": common(quantity) or "realizations", **described})
 
-        moments, written = _Moments(grid.size), 0
+        moments, written = Moments(stored.shape[1:]), 0
         for _, fields, status in itertools.chain(first, batches):
             rows = slice(written, written + len(fields))
             good = status.get("converged", np.ones(len(fields), bool))
-            stored[rows] = fields if good.all() else np.where(good[:, None], fields, np.nan)
+            stored[rows] = fields if good.all() else np.where(good, fields.T, np.nan).T
             moments.add(fields[good].astype(float, copy=False))
             for name, values in status.items():
                 _status_variable(file, name, values.dtype)[rows] = values
@@ -89,7 +95,7 @@ def write_batches(
             ("truth", "synthetic truth", truth),
         ):
             if field is not None:
-                _write_on_nodes(file, name, field, {"long_name": long_name, **described})
+                _write(file, name, field, {"long_name": long_name, **described}, axes)
         layers = json.dumps(describe_layers(grid, quantity, units))
         file.setncatts(global_attributes({"grids": layers, **attributes}))
         file.sync()
@@ -136,6 +142,11 @@ def global_attributes(own: Mapping[str, Any]) -> dict[str, Any]:
     return {"Conventions": "CF-1.10", **usual, **given}
 
 
+def time_axis(units: str) -> dict[str, str]:
+    """The attributes of the epochs, which are plain numbers: CF has no decimal years."""
+    return {"long_name": "epoch", "units": units or "1"}
+
+
 def common(label: str | Mapping[str, str]) -> str:
     """The label that all layers share, if they do."""
     labels = set(label.values()) if isinstance(label, Mapping) else {label}
@@ -176,19 +187,21 @@ def node_coordinates(grid: Grid | LayeredGrid) -> dict[str, tuple[np.ndarray, di
 def _write_nodes(file: Any, grid: Grid | LayeredGrid) -> list[str]:
     """Write the coordinates of the nodes, and return their names."""
     for name, (values, attributes) in node_coordinates(grid).items():
-        _write_on_nodes(file, name, values, attributes)
+        _write(file, name, values, attributes)
     if isinstance(grid, Grid):
         return list(_ON_NODES)
     layers = grid.layers
     numbers = np.arange(len(layers), dtype=np.int16)
     meanings = " ".join(re.sub(r"[^-\w.+@]", "_", name, flags=re.ASCII) for name in layers)
     flags = {"long_name": "layer", "flag_values": numbers, "flag_meanings": meanings}
-    _write_on_nodes(file, "layer", np.repeat(numbers, [g.size for g in layers.values()]), flags)
+    _write(file, "layer", np.repeat(numbers, [g.size for g in layers.values()]), flags)
     return [*_ON_NODES, "layer"]
 
 
-def _write_on_nodes(file: Any, name: str, values: np.ndarray, attributes: Mapping) -> None:
-    variable = file.createVariable(name, values.dtype, ("node",))
+def _write(
+    file: Any, name: str, values: np.ndarray, attributes: Mapping, axes: tuple = ("node",)
+) -> None:
+    variable = file.createVariable(name, values.dtype, axes)
     variable.setncatts(attributes)
     variable[:] = values
 
@@ -203,11 +216,11 @@ def _status_variable(file: Any, name: str, dtype: np.dtype) -> Any:
     return file[name]
 
 
-class _Moments:
+class Moments:
     """The running mean and deviation at each node, merged batch by batch without cancellation."""
 
-    def __init__(self, n_nodes: int) -> None:
-        self.count, self.mean, self._squares = 0, np.zeros(n_nodes), np.zeros(n_nodes)
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.count, self.mean, self._squares = 0, np.zeros(shape), np.zeros(shape)
 
     def add(self, fields: np.ndarray) -> None:
         if not len(fields):

@@ -1,5 +1,6 @@
 """From a stored ensemble and what is asked of it to the statistics of each datum."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -12,7 +13,9 @@ from scipy import special
 from jsdssim import io
 from jsdssim._checks.arrays import as_floats, as_positions, require, require_float64
 from jsdssim._runtime.compiling import chunks
+from jsdssim.diagnostics._timeline import MOST_FOR_ROWS
 from jsdssim.errors import InputError
+from jsdssim.geometry.timing import Timing
 from jsdssim.inference.forward import Forward
 from jsdssim.io.ensemble.opening import AnyEnsemble
 from jsdssim.io.source import Data, PathLike, accept, is_data
@@ -21,6 +24,7 @@ from jsdssim.operators import NonLinear, Operator
 from jsdssim.points.directions import as_angles, as_vectors, nearest_turn
 from jsdssim.workflow.as_typed import without_clashes
 from jsdssim.workflow.prediction.between import between_nodes
+from jsdssim.workflow.prediction.dates import dated, through_time
 from jsdssim.workflow.prediction.stored import Stored
 from jsdssim.workflow.prediction.tables import Request, read_request
 
@@ -42,6 +46,9 @@ def predict(
     quantiles: Sequence[float] = QUANTILES,
     inputs: PathLike | None = None,
     crs: str | int | None = None,
+    time: Any = None,
+    derivative: int | None = None,
+    interval: Any = None,
 ) -> xr.Dataset:
     """What a stored ensemble predicts for new data, in memory that does not grow with it.
 
@@ -67,6 +74,9 @@ def predict(
         one. Only points between the nodes may need the files in it.
     crs
         The reference system of a table's projected coordinates, as for `io.read_table`.
+    time, derivative, interval
+        For an ensemble in time, as in `posterior.predict`; by default those of the data. Each row
+        of a table is predicted at each `time`, if that is given.
 
     Returns
     -------
@@ -83,8 +93,10 @@ def predict(
     require("quantiles", levels, lambda p: (p >= 0) & (p <= 1), "between 0 and 1", "For 5 %: 0.05.")
     with io.open_ensemble(result) as ensemble:
         stored = Stored(ensemble, result, inputs)
-        request = _request(stored, at, like, layer, crs)
-        parts = [_statistics(request, *chunk, levels) for chunk in _chunks(stored, request)]
+        request = _request(stored, at, like, layer, crs, time is None)
+        time = np.reshape(time, (-1, 1)) if is_data(at) and time is not None else time
+        request, timing = dated(stored, request, time, derivative, interval)
+        parts = [_statistics(request, *chunk, levels) for chunk in _chunks(stored, request, timing)]
     if not parts:
         raise InputError("There is nothing to predict. Give at least one place.")
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -111,9 +123,11 @@ def predict(
     )
 
 
-def _request(stored: Stored, at: Any, like: str | None, layer: str | None, crs: Any) -> Request:
+def _request(
+    stored: Stored, at: Any, like: str | None, layer: str | None, crs: Any, has_times: bool
+) -> Request:
     if is_data(at):
-        return read_request(stored, accept(at), like, layer, crs)
+        return read_request(stored, accept(at), like, layer, crs, has_times)
     if like is not None or crs is not None or (layer is not None and not isinstance(at, tuple)):
         raise InputError("like= and crs= are for a table, and layer= for a table or (lat, lon).")
     if isinstance(at, tuple) and len(at) == 2:
@@ -121,6 +135,8 @@ def _request(stored: Stored, at: Any, like: str | None, layer: str | None, crs: 
         request = Request(Points(*as_positions(*at), layer), units)
     elif isinstance(at, Observations):
         request = Request(at.operator, observed=np.asarray(at.values))
+        if at.timing is not None:
+            request.when = {"time": at.time, "derivative": at.derivative, "interval": at.interval}
         request.noise, freedom = np.sqrt(at.noise_variance), at.degrees_of_freedom
         request.degrees_of_freedom = None if freedom is None else float(freedom)
     elif isinstance(at, Operator | NonLinear):
@@ -135,16 +151,25 @@ def _request(stored: Stored, at: Any, like: str | None, layer: str | None, crs: 
     return request
 
 
-def _chunks(stored: Stored, request: Request) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+def _chunks(
+    stored: Stored, request: Request, timing: Timing | None
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """Some of the data, what all realizations make of them, and the periods of angles."""
     link: Any = request.link
     count = link.shape[0]
-    for part in chunks(count, _CHUNK_FLOATS // max(int(stored.good.sum()), 32)):
+    width = max(int(stored.good.sum()), 32)
+    if timing is not None:
+        width = max(4 * width, min(stored.grid.size, MOST_FOR_ROWS))
+    for part in chunks(count, _CHUNK_FLOATS // width):
         rows = np.arange(part.start, part.stop)
         own = link if rows.size == count else link.take(rows)
-        forward = Forward(own, stored.grid, stored.engine)
-        values = np.vstack([forward(block) for block in stored.blocks()])
-        if (between := forward.between).size:
+        if timing is None:
+            forward = Forward(own, stored.grid, stored.engine)
+            values, between = np.vstack(list(map(forward, stored.blocks()))), forward.between
+        else:
+            own = dataclasses.replace(own, timing=timing[rows]) if isinstance(own, Points) else own
+            values, between = through_time(stored, own, timing[rows], part.start)
+        if between.size:
             where = functools.partial(request.where, rows[between])
             values[:, between] = between_nodes(stored, own.take(between), part.start, where)
         if (bad := ~np.isfinite(values).all(axis=0)).any():

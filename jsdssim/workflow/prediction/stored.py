@@ -46,6 +46,7 @@ class Stored:
     def __init__(self, ensemble: xr.Dataset, given: Any, inputs: PathLike | None) -> None:
         self.ensemble, self.grid = ensemble, io.ensemble_grid(ensemble)
         self._layers = {own["layer"]: own for own in json.loads(ensemble.attrs["grids"])}
+        self.times = ensemble["time"].values if "time" in ensemble else None
         self._posterior = given[0] if isinstance(given, tuple) else None
         folder = Path(ensemble.encoding.get("source", FILE_NAME)).absolute().parent
         self._folders = [folder, folder.parent, Path.cwd()] if inputs is None else [Path(inputs)]
@@ -93,7 +94,8 @@ class Stored:
 
     def blocks(self) -> Iterator[np.ndarray]:
         """The realizations that converged, some at a time."""
-        for rows in chunks(self.good.size, _BLOCK_FLOATS // self.grid.size):
+        size = self.grid.size * (1 if self.times is None else self.times.size)
+        for rows in chunks(self.good.size, _BLOCK_FLOATS // size):
             if self.good[rows].any():
                 yield self.ensemble["realizations"][rows].values[self.good[rows]].astype(float)
 
@@ -156,7 +158,7 @@ class Stored:
         # Patterns are learnt on the nodes. Between them, their image's spectrum is all there is.
         prior = getattr(problem.prior, "gaussian", problem.prior)
         if prior.has_trend:
-            prior = Prior(prior.grid, prior.covariance, prior.mean)
+            prior = Prior(prior.grid, prior.covariance, prior.mean, times=prior.times)
         return prior, problem.transform, not dropped
 
     @functools.cached_property

@@ -13,7 +13,7 @@ from jsdssim.config import observations, records
 from jsdssim.config.data_kinds import DATA_KINDS
 from jsdssim.config.keys import REQUIRED, suggest
 from jsdssim.config.scope import Scope
-from jsdssim.config.sections import ObservationSection
+from jsdssim.config.sections import TIME_ROLES, ObservationSection
 from jsdssim.errors import InputError, JsdssimWarning
 from jsdssim.io.source import Source
 from jsdssim.io.tables.maps import holds_polygons
@@ -39,6 +39,20 @@ class Request:
     remark: str = ""
     source: str = ""
     others: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
+    when: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """The `time`, `derivative` and `interval` that the data bring with them."""
+
+    def take(self, rows: np.ndarray) -> "Request":
+        def of_rows(values: Any) -> Any:
+            return values if np.ndim(values) == 0 else np.asarray(values)[rows]
+
+        changes: dict[str, Any] = {
+            key: {name: of_rows(own) for name, own in getattr(self, key).items()}
+            for key in ("columns", "when")
+        }
+        changes |= {key: of_rows(getattr(self, key)) for key in ("observed", "noise")}
+        others = {name: [own[row] for row in rows] for name, own in self.others.items()}
+        return dataclasses.replace(self, link=self.link.take(rows), others=others, **changes)
 
     def where(self, rows: np.ndarray, chosen: np.ndarray) -> str:
         """How many of some data are chosen, and which is the first."""
@@ -48,7 +62,12 @@ class Request:
 
 
 def read_request(
-    stored: Stored, path: Path | Source, like: str | None, layer: str | None, crs: Any = None
+    stored: Stored,
+    path: Path | Source,
+    like: str | None,
+    layer: str | None,
+    crs: Any = None,
+    has_times: bool = True,
 ) -> Request:
     """With a `layer`, or if the run had no data, the rows are points of the field itself."""
     if isinstance(path, Path) and not path.is_file():
@@ -56,11 +75,15 @@ def read_request(
     config = stored.config
     table: dict[str, Any] = _table_like(stored, path, like, layer) | {"file": path.name}
     table |= {} if crs is None else {"crs": crs}
+    if not has_times:
+        table = _without_times(table)
     groups = config.priors if config else {}
     epochs: Any = {name: section.epochs(name) for name, section in groups.items()}
     epochs = {name: group for name, group in epochs.items() if group}
     grid = stored.grids[next(iter(table.get("layers") or stored.grids))]
-    scope = Scope(config.folder if config else Path.cwd(), grid)
+    scope = Scope(
+        config.folder if config else Path.cwd(), grid, times=stored.times if has_times else None
+    )
     units = config.label("units") if config else stored.label("units")
     scope.units.update({None: units} if isinstance(units, str) else units)
 
@@ -76,7 +99,11 @@ def read_request(
     section = ObservationSection.model_validate(bare)
     known, remark, way = _first(gather, bare, *named)
     components = records.implied_components(section)
-    if known is not None and "component" not in section.constants | section.columns:
+    if (
+        known is not None
+        and not section.is_side_by_side
+        and "component" not in section.constants | section.columns
+    ):
         components = list(dict.fromkeys(known.arguments.get("component", ())))
     found = gather(bare, components)[1]
     assert found.lines is not None
@@ -89,6 +116,9 @@ def read_request(
         remark=remark,
         source=path.name,
     )
+    if stored.times is not None:
+        request.when = {"time": found.time if has_times else None, "interval": found.interval}
+        request.when["derivative"] = section.derivative
     factor = section.rules.factor(grid, found.arguments)
     factor = np.ones(()) if factor is None else factor
     if known is not None:
@@ -100,8 +130,9 @@ def read_request(
             request.degrees_of_freedom = table.get("degrees_of_freedom")
     names = request.columns.get("component", np.zeros(found.lines.size))
     ranks = np.array([_ORDER.get(name, 0) for name in names])
-    request = _sorted(request, np.lexsort((ranks, found.lines)))
-    used = [*section.columns.values(), *np.ravel(np.array(way.get("value"), object))]
+    order = np.lexsort((ranks, found.lines))
+    request = request if np.array_equal(order, np.arange(order.size)) else request.take(order)
+    used = [*section.named_columns.values(), *np.ravel(np.array(way.get("value"), object))]
     request.others = columns_as_typed(path, request.columns["line"], section.options, used)
     return request
 
@@ -177,11 +208,22 @@ def _portable(section: ObservationSection) -> dict[str, Any]:
     table = section.model_dump(exclude_unset=True, serialize_as_any=True)
     own_rows = [key for key, value in section.constants.items() if isinstance(value, list | dict)]
     own_rows += ["noise"] * isinstance(section.noise, list | dict)
+    own_rows += ["interval"] * isinstance(section.interval, list | dict)
+    own_rows += ["time_error"] + ["time"] * ("time" not in section.named_columns)
+    if "time_error" in section.named_columns:
+        table["columns"] = {k: v for k, v in section.columns.items() if k != "time_error"}
     for key in (*_OF_THE_FIT, *own_rows, "nuisance", "nuisance_deviation", "lat", "lon"):
         table.pop(key, None)
     if section.file is None and "radius" in table:  # The table's own radii come first.
         table["fill"] = {"radius": table.pop("radius")}
     return table
+
+
+def _without_times(table: dict[str, Any]) -> dict[str, Any]:
+    kept = {key: value for key, value in table.items() if key != "time"}
+    for key in table.keys() & {"columns", "units"}:
+        kept[key] = {role: own for role, own in table[key].items() if role not in TIME_ROLES}
+    return kept
 
 
 def _first(gather: Any, *tables: dict) -> tuple[records.Records | None, str, dict]:
@@ -212,7 +254,8 @@ def _noise(table: dict, gather: Any, scope: Scope, found: records.Records, facto
 
 def _keys(found: records.Records) -> list[tuple]:
     assert found.lines is not None
-    names = np.broadcast_to(found.arguments.get("component", ""), found.lines.shape)
+    names = found.arguments.get("component", found.arguments.get("element", ""))
+    names = np.broadcast_to(names, found.lines.shape)
     return list(zip(found.lines.tolist(), names.tolist(), strict=True))
 
 
@@ -228,12 +271,3 @@ def _labels(found: records.Records) -> dict[str, np.ndarray]:
     columns.pop("polygons", None)
     columns |= {} if found.time is None else {"time": found.time}
     return {name: np.broadcast_to(value, found.lines.shape) for name, value in columns.items()}
-
-
-def _sorted(request: Request, order: np.ndarray) -> Request:
-    if np.array_equal(order, np.arange(order.size)):
-        return request
-    observed, noise = (None if x is None else x[order] for x in (request.observed, request.noise))
-    columns = {name: column[order] for name, column in request.columns.items()}
-    changes: dict[str, Any] = {"observed": observed, "noise": noise, "columns": columns}
-    return dataclasses.replace(request, link=request.link.take(order), **changes)
