@@ -57,11 +57,14 @@ class Anisotropic(Covariance):
         self.centre = None if centre is None else _as_place(centre)
 
     def pair(self, a: Sites, b: Sites) -> Array:
+        return _at_lag(self.model, self._distance(a, b), a, b)
+
+    def _distance(self, a: Sites, b: Sites) -> Array:
         step = [a.xyz[..., i] - b.xyz[..., i] for i in range(3)]
         axis, excess = stretch(self.ratio, self.azimuth, self.centre)
         across = sum(part * weight for part, weight in zip(step, axis, strict=True))
         square = sum(part * part for part in step) + excess * across * across
-        return _at_lag(self.model, jnp.degrees(safe_sqrt(square)), a, b)
+        return jnp.degrees(safe_sqrt(square))
 
 
 def stretch(ratio: Any, azimuth: Any, centre: Any) -> tuple[Any, Any]:

@@ -12,6 +12,7 @@ from jsdssim._checks.arrays import as_floats, as_one_or_each, as_positive, is_co
 from jsdssim._checks.parameters import Held, parameter, setting
 from jsdssim._checks.times import durations_as_years
 from jsdssim.covariance._matern import as_smoothness, matern
+from jsdssim.covariance.anisotropic import Anisotropic
 from jsdssim.covariance.base import Covariance, Scaled, Sum
 from jsdssim.covariance.correlated import as_spatial
 from jsdssim.covariance.families import Exponential, Gaussian, Matern
@@ -124,39 +125,49 @@ class Metric(_InTime):
     Parameters
     ----------
     model
-        An `Exponential`, `Matern` or `Gaussian` model, which are valid in any number of dimensions.
+        An `Exponential`, `Matern` or `Gaussian` model, which are valid in any number of dimensions;
+        or one of those made `Anisotropic`.
     speed
         The distance in degrees that equals one unit of time.
     """
 
-    model: Exponential | Matern | Gaussian
+    model: Covariance
     speed: Float[Array, ""] = parameter(0)
 
     def __init__(self, model: Covariance, speed: ArrayLike) -> None:
-        if not isinstance(model, Exponential | Matern | Gaussian):
+        family = model.model if isinstance(model, Anisotropic) else model
+        if not isinstance(family, Exponential | Matern | Gaussian):
             raise InputError(
                 "Metric takes an Exponential, Matern or Gaussian model, which stay valid with time "
-                f"as a fourth axis, not this {type(model).__name__}. For a sum, add one Metric for "
-                "each term; for any other model, use Evolving."
+                f"as a fourth axis, not this {type(family).__name__}. For a sum, add one Metric "
+                "for each term; for any other model, use Evolving."
             )
         self.model, self.speed = model, as_positive("speed", speed)
 
     def pair(self, a: Sites, b: Sites) -> Array:
-        apart, moved = jnp.degrees(chord(a.xyz, b.xyz)), self.speed * _lag(a, b)
+        if isinstance(self.model, Anisotropic):
+            apart = self.model._distance(a, b)
+        else:
+            apart = jnp.degrees(chord(a.xyz, b.xyz))
+        moved, family = self.speed * _lag(a, b), self._family
         is_near = apart < _ONE_PLACE
         both = jnp.sqrt(jnp.where(is_near, 1.0, apart * apart + moved * moved))
         distance = jnp.where(is_near, moved, both)
-        return self.model.variance * self.model._correlation(distance / self.model.scale)
+        return family.variance * family._correlation(distance / family.scale)
+
+    @property
+    def _family(self) -> Any:
+        return self.model.model if isinstance(self.model, Anisotropic) else self.model
 
     @property
     def _has_rate(self) -> bool:
-        if isinstance(self.model, Matern):
-            return not is_concrete(self.model.smoothness) or bool(self.model.smoothness > 1)
-        return isinstance(self.model, Gaussian)
+        if isinstance(self._family, Matern):
+            return not is_concrete(self._family.smoothness) or bool(self._family.smoothness > 1)
+        return isinstance(self._family, Gaussian)
 
     @property
     def _shortest_time(self) -> float:
-        return float(self.model.scale / self.speed)
+        return float(self._family.scale / self.speed)
 
 
 class Dated(Covariance):

@@ -1,6 +1,7 @@
 """Priors and observations: the two things that `condition` joins."""
 
 from jsdssim.model.copula import CopulaPrior
+from jsdssim.model.cycles import Cycle, Elapsed
 from jsdssim.model.drift import Plane, Tabulated
 from jsdssim.model.layered_grid import LayeredGrid
 from jsdssim.model.observations import Observations, Points
@@ -11,6 +12,8 @@ from jsdssim.transforms.table import LookupTable, RegionalTable
 
 __all__ = [
     "CopulaPrior",
+    "Cycle",
+    "Elapsed",
     "Histogram",
     "LayeredGrid",
     "LookupTable",

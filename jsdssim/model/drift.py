@@ -12,8 +12,9 @@ from jsdssim._checks.parameters import as_pytree
 from jsdssim.errors import InputError, warn_caller
 from jsdssim.geometry import Raster, chord, unit_vectors
 from jsdssim.geometry.sites import first_at_place
+from jsdssim.model.patterns import reads_time
 
-Covariate = Callable[[Array, Array], Array]
+Covariate = Callable[..., Array]
 
 _OBLIQUE = np.sqrt([0.2, 0.3, 0.5])  # No ring or meridian of places ties along this axis.
 _CANDIDATES = np.arange(-4, 4)
@@ -96,9 +97,12 @@ class Drift(eqx.Module):
         self.covariates = tuple(map(as_pytree, covariates))
 
     def __call__(self, lat: Array, lon: Array) -> Float[Array, "p n"]:
+        return self._patterns(lat, lon, {})
+
+    def _patterns(self, lat: Array, lon: Array, when: dict[str, Array]) -> Float[Array, "p n"]:
         rows = [jnp.ones(lat.shape)]
         for number, covariate in enumerate(self.covariates, 1):
-            values = jnp.atleast_2d(covariate(lat, lon))
+            values = jnp.atleast_2d(covariate(lat, lon, **(when if reads_time(covariate) else {})))
             if isinstance(covariate, Raster):
                 values = jnp.where(covariate.covers(lat, lon), values, jnp.nan)
             if is_concrete(values) and (unknown := ~np.isfinite(values).all(axis=0)).any():
@@ -110,3 +114,10 @@ class Drift(eqx.Module):
                 )
             rows.append(values)
         return jnp.vstack(rows)
+
+
+class DriftInTime(Drift):
+    """A drift of which some covariates have a parameter `time`."""
+
+    def __call__(self, lat: Array, lon: Array, time: Array) -> Float[Array, "p n"]:  # type: ignore[override]
+        return self._patterns(lat, lon, {"time": time})

@@ -12,8 +12,8 @@ from jsdssim import harmonics
 from jsdssim._checks.arrays import array_module, as_count, as_floats, constant
 from jsdssim._checks.parameters import as_pytree
 from jsdssim.geometry import Grid
-from jsdssim.model.drift import Covariate, Drift
-from jsdssim.model.patterns import PlaceFunction
+from jsdssim.model.drift import Covariate, Drift, DriftInTime
+from jsdssim.model.patterns import PlaceFunction, reads_time
 
 _SMALL_REGION = 0.5  # as a chord
 _MOST_LOCAL_DEGREE = 10
@@ -57,9 +57,11 @@ class Trend(eqx.Module):
         """An unknown constant, and a multiple of each covariate: kriging with an external drift.
 
         A covariate is a `geometry.Raster`, a `model.Tabulated`, a `model.Plane`, or any JAX
-        function of `lat` and `lon` in degrees.
+        function of `lat` and `lon` in degrees. For a prior in time it may also be a `model.Cycle`,
+        a `model.Elapsed`, or a function that takes `time` too.
         """
-        return cls(Drift(*covariates))
+        kind: Any = DriftInTime if any(map(reads_time, covariates)) else Drift
+        return cls(kind(*covariates))
 
     def _with_spread(self, spread: float) -> "Trend":
         changed = copy.copy(self)

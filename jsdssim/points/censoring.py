@@ -15,12 +15,14 @@ from jsdssim._checks.arrays import constant
 from jsdssim._runtime.compiling import chunks
 from jsdssim.covariance import Covariance
 from jsdssim.covariance.kriging import local_kriging
+from jsdssim.engines.neighbourhood.terms import in_metrics
 from jsdssim.geometry import Sites
 from jsdssim.geometry.sites import OFF_NODE, node_at, unit_vectors
 from jsdssim.geometry.trees import search_tree
 from jsdssim.inference.approximate.propagation import Cavity, PseudoData, Terms, propagate
 from jsdssim.likelihoods.censored import Within, truncated, truncated_draw
 from jsdssim.model import CopulaPrior, Observations, Prior
+from jsdssim.points.search.levels import merged
 from jsdssim.transforms import NormalScores, Transform
 
 _NEIGHBOURS = 24
@@ -39,7 +41,7 @@ class Censored:
 
     def propagate(
         self,
-        xyz: np.ndarray,
+        positions: np.ndarray,
         values: np.ndarray,
         variances: np.ndarray,
         design: np.ndarray,
@@ -47,11 +49,14 @@ class Censored:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Better pseudo-data, their variances, and a draw of each censored value given all data.
 
-        `values` are less their prior mean. `matrices` gives the covariance of rows of data, with
-        their own noise but without that of the pseudo-data.
+        `values` are less their prior mean, and `positions` are in each of some metrics. `matrices`
+        gives the covariance of rows of data, with their own noise but without that
+        of the pseudo-data.
         """
         own, values, variances = self.which, values.copy(), variances.copy()
-        near = search_tree(xyz).query(xyz[own], np.arange(min(_NEIGHBOURS + 1, len(xyz))) + 1)[1]
+        count = min(_NEIGHBOURS + 1, len(positions))
+        each = np.moveaxis(positions, 1, 0)
+        near = merged([search_tree(x).query(x[own], np.arange(count) + 1)[1] for x in each])
         others = np.take_along_axis(near, np.argsort(near == own[:, None], kind="stable"), 1)
         members = np.column_stack([others[:, :-1], own])
         parts = [members[part] for part in chunks(own.size, _AT_ONCE)]
@@ -143,7 +148,11 @@ def propagate_censoring(
         return signal + noise[members, None] * np.eye(members.shape[1])
 
     censored = Censored(which, (low - mean)[which], (high - mean)[which])
-    xyz = np.asarray(sites.xyz)
+    xyz = (
+        np.asarray(sites.xyz)[:, None]
+        if sites.time is None
+        else in_metrics(prior.covariance, sites)
+    )
     scores, variances, _ = censored.propagate(xyz, values - mean, spread_alone**2, design, matrices)
     values[which] = (scores + mean)[which]
     result, ends = list(observations), np.cumsum([data.size for data in sets])

@@ -54,10 +54,12 @@ def regions(sites: SiteTable, size: float) -> np.ndarray:
 def cells(xyz: np.ndarray, size: float, random: np.random.Generator) -> np.ndarray:
     """Each point's cell, numbered from 0, in a lattice of cubes that is turned at random.
 
-    Unlike cells of equal area, these cost nothing however small they are.
+    Unlike cells of equal area, these cost nothing however small they are. A fourth axis, for
+    time, is not turned.
     """
-    turned = xyz @ Rotation.from_quat(random.normal(size=4)).as_matrix().T
-    index = np.floor(turned / np.radians(max(size, 1e-9)) + random.uniform(size=3)).astype(np.int64)
+    turn = Rotation.from_quat(random.normal(size=4)).as_matrix().T
+    turned, shift = np.hstack([xyz[:, :3] @ turn, xyz[:, 3:]]), random.uniform(size=xyz.shape[1])
+    index = np.floor(turned / np.radians(max(size, 1e-9)) + shift).astype(np.int64)
     number = np.zeros(len(xyz), np.int64)
     for axis in (index - index.min(axis=0)).T:
         if float(number.max()) * float(axis.max()) > 2.0**61:

@@ -3,16 +3,18 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jsdssim._checks.arrays import as_positions, as_positive
+from jsdssim._checks.arrays import as_one_or_each, as_positions, as_positive
+from jsdssim._checks.times import dates_as_years
 from jsdssim.covariance import Covariance
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid, Raster
 from jsdssim.geometry.coverage import host_vectors
-from jsdssim.model import Observations, Plane, Prior, Trend
+from jsdssim.model import Cycle, Elapsed, Observations, Plane, Prior, Trend
 from jsdssim.model.drift import Covariate, Drift
 from jsdssim.points.censoring import Censored, propagate_censoring
 from jsdssim.points.declustering import declustering_weights, gap_size, probes
@@ -24,13 +26,15 @@ from jsdssim.points.marginal import (
     transform_of,
 )
 from jsdssim.points.search.candidates import Sample
+from jsdssim.points.search.in_time import SearchInTime
 from jsdssim.points.search.steps import Search, Step
+from jsdssim.points.seasons import choose_terms
 from jsdssim.points.sites import SiteTable, as_sites, require_enough
 from jsdssim.transforms import Histogram, LookupTable, NormalScores, Transform
 from jsdssim.transforms.distribution import Distribution
 from jsdssim.transforms.scores import OPEN, Limits, as_limits
 
-Targets = Grid | tuple[ArrayLike, ArrayLike] | None
+Targets = Grid | tuple[ArrayLike, ...] | None
 
 _LEAST_SIGNAL = 0.05  # of the values' variance, however large the stated noise
 _WIDEST_REGION = 50.0  # degrees from its centre; over more, one direction has no meaning
@@ -67,6 +71,8 @@ class Model:
     period
         For angles, a whole turn. The covariance and the trend are then those of their cosines and
         of their sines, for `Directions`.
+    in_time
+        The trend's last covariates, which are functions of time.
     """
 
     sites: SiteTable
@@ -86,6 +92,7 @@ class Model:
     few_sites: bool = False
     limits: Limits | None = None
     period: float | None = None
+    in_time: tuple[Cycle | Elapsed, ...] = ()
 
     @property
     def is_gaussian(self) -> bool:
@@ -95,16 +102,20 @@ class Model:
     @property
     def has_unknown_mean(self) -> bool:
         """Whether kriging estimates the mean, whose uncertainty the realizations then show."""
-        return self.few_sites or self.trend is not None or self.period is not None
+        others = self.trend, self.period, self.sites.time
+        return self.few_sites or any(other is not None for other in others)
 
-    def prior(self, grid: Grid, *, gaussian: bool = False) -> Prior:
-        """The prior of the transformed values, with their histogram unless it is Gaussian."""
+    def prior(self, grid: Grid, *, gaussian: bool = False, times: Any = None) -> Prior:
+        """The prior of the transformed values, with their histogram unless it is Gaussian.
+
+        For sites with dates, `times` are its epochs.
+        """
         table = None
         if not (gaussian or self.is_gaussian):
             values = self.transform.training(self.sites.value)
             table = LookupTable.from_training(Histogram(values, self.weights))
         trend = self.trend or (Trend.constant() if self.has_unknown_mean else None)
-        return Prior(grid, self.covariance, self.mean, table, trend=trend)
+        return Prior(grid, self.covariance, self.mean, table, trend=trend, times=times)
 
     @functools.cached_property
     def observations(self) -> Observations:
@@ -112,7 +123,7 @@ class Model:
         sites = self.sites
         scores = self.transform.observe(sites.value, sites.noise)
         prior = self.prior(Grid.from_points(sites.lat[0], sites.lon[0]), gaussian=True)
-        data = Observations.points(sites.lat, sites.lon, *scores)
+        data = Observations.points(sites.lat, sites.lon, *scores, time=sites.time)
         return propagate_censoring(prior, self.transform, data)[0]
 
 
@@ -133,7 +144,8 @@ def choose_model(
         "auto", "none", "log", "logit" or "normal_scores". "auto" suits what the drift leaves over.
     targets
         The grid, or the points `(lat, lon)`, to be filled; by default all around the sites. The
-        gaps that judge the candidates are made like theirs.
+        gaps that judge the candidates are made like theirs. For sites with dates, points may
+        be `(lat, lon, time)`; those without times are wanted at the sites' dates.
     drift
         Covariates as for `Trend.drift`. They are always used.
     limits
@@ -235,16 +247,29 @@ def searched(
         answers=scaled,
         ties=np.unique(ends.T, axis=0),
     )
-    centre = _centre(sites)
-    search = Search(sites, sample, weights, places, centre, unit, Censored(tied, *ends))
+    centre, span = _centre(sites), 1.0
+    if sites.time is not None:
+        span = np.ptp(sites.time)
+        sample = sample._replace(time=(sites.time - sites.time.min()) / span, design=design[:, :1])
+    search = (Search if sites.time is None else SearchInTime)(
+        sites, sample, weights, places, centre, unit, Censored(tied, *ends)
+    )
     if covariates:
         search.add_trend("Drift", _orthonormal(design), asked=True)
+    in_time: list[Any] = []
+    if sites.time is not None:
+        in_time = _terms_in_time(search, sites, design, Plane(centre))
     search.add_structures()
+    of_time = _columns(sites, in_time)
     tilted = np.column_stack([design, np.asarray(Plane(centre)(sites.lat, sites.lon)).T])
     # A plane passes through any three clusters, and would leave no doubt about the land between.
-    may_tilt = _is_determined(tilted) and (not is_few or search.n_clusters >= _CLUSTERS_FOR_PLANE)
-    if has_plane := may_tilt and search.add_trend("Plane", _orthonormal(tilted)):
+    is_well_spread = not is_few and len(sites.places) > _FEW_SITES
+    may_tilt = _is_determined(tilted) and (
+        is_well_spread or search.n_clusters >= _CLUSTERS_FOR_PLANE
+    )
+    if has_plane := may_tilt and search.add_trend("Plane", _orthonormal(np.c_[tilted, of_time])):
         covariates, design = [*covariates, Plane(centre)], tilted
+    covariates, design = [*covariates, *in_time], np.c_[design, of_time]
     search.round_smoothness()
     if mapped:
         search.add_variance_map()
@@ -263,7 +288,7 @@ def searched(
         name,
         mapping,
         mean,
-        fitted.candidate.covariance((unit * search.factor) ** 2, search.local),
+        fitted.candidate.covariance((unit * search.factor) ** 2, search.local, span),
         fitted.converged,
         trend=Trend.drift(*covariates) if covariates else None,
         plane=(centre or ()) if has_plane else None,
@@ -273,7 +298,26 @@ def searched(
         in_gaps=(tests, predicted, unit * search.factor * outcome.deviations),
         few_sites=is_few,
         limits=limits,
+        in_time=tuple(in_time),
     )
+
+
+def _terms_in_time(search: Search, sites: SiteTable, design: np.ndarray, plane: Plane) -> list[Any]:
+    def offer(name: str, terms: list[Any]) -> bool:
+        wider = np.c_[design, _columns(sites, terms)]
+        # Other places at the same date hide such a term from the trial, which need only not lose.
+        return _is_determined(wider) and search.add_trend(name, _orthonormal(wider), least_gain=-2)
+
+    def residuals() -> np.ndarray:
+        sample = search.best.sample
+        return sample.answers - sample.design @ np.linalg.lstsq(sample.design, sample.answers)[0]
+
+    return choose_terms(sites, plane, offer, residuals)
+
+
+def _columns(sites: SiteTable, terms: list[Any]) -> np.ndarray:
+    rows = (term(sites.lat, sites.lon, sites.time) for term in terms)
+    return np.vstack([np.zeros((0, len(sites))), *rows]).T
 
 
 def moments(transform: Transform, sites: SiteTable, weights: np.ndarray) -> tuple[float, float]:
@@ -285,6 +329,18 @@ def moments(transform: Transform, sites: SiteTable, weights: np.ndarray) -> tupl
 
 
 def _places(targets: Targets, sites: SiteTable, covariates: list[Covariate]) -> np.ndarray:
+    """Unit vectors, and for sites with dates a fourth column of times, in the sites' span."""
+    if sites.time is None:
+        return _unit_vectors(targets, sites, covariates)
+    is_dated = isinstance(targets, tuple | list) and len(targets) == 3
+    xyz = _unit_vectors(targets[:2] if is_dated else targets, sites, covariates)  # type: ignore[index]
+    time = np.random.default_rng(0).choice(sites.time, len(xyz))
+    if is_dated:
+        time = np.asarray(as_one_or_each("time", dates_as_years(targets[2]), len(xyz), "target"))  # type: ignore[index]
+    return np.column_stack([xyz, (time - sites.time.min()) / np.ptp(sites.time)])
+
+
+def _unit_vectors(targets: Targets, sites: SiteTable, covariates: list[Covariate]) -> np.ndarray:
     if targets is None:
         return probes(sites)
     pair = (targets.lat, targets.lon) if isinstance(targets, Grid) else targets

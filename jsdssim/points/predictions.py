@@ -68,6 +68,7 @@ class Predictions:
         """Each site with its predicted median and 90 % interval, as columns of a table."""
         levels = {"median": 0.5, "q05": 0.05, "q95": 0.95}
         own = {name: getattr(self.sites, name) for name in ("lat", "lon", "value", "line")}
+        own |= {} if self.sites.time is None else {"time": self.sites.time}
         return own | {name: self.quantile(p) for name, p in levels.items()}
 
 
@@ -78,13 +79,13 @@ def left_out(model: Model, blocks: np.ndarray | None = None) -> Predictions:
     sites, transform = model.sites, model.transform
     prior = model.prior(Grid.from_points(sites.lat[0], sites.lon[0]), gaussian=True)
     (values, noise), known = transform.observe(sites.value, sites.noise), np.zeros(len(sites))
-    design = np.asarray(prior.trend_at(Sites.at(sites.lat, sites.lon)))
+    design = np.asarray(prior.trend_at(Sites.at(sites.lat, sites.lon, time=sites.time)))
     if model.trend is not None and _is_lost_with_a_block(design, blocks):
         known = design @ np.linalg.lstsq(design, values)[0]
         prior = Prior(prior.grid, prior.covariance, trend=Trend.constant())
     scores = cross_validate(
         prior,
-        Observations.points(sites.lat, sites.lon, values - known, noise),
+        Observations.points(sites.lat, sites.lon, values - known, noise, time=sites.time),
         blocks=blocks,
         neighbours=_LEFT_OUT_NEIGHBOURS if len(sites) > _MOST_EXACT_SITES else None,
     )
@@ -122,12 +123,16 @@ def predict(model: Model, unseen: SiteTable) -> Predictions:
     if model.period:
         return _of_angles(model, unseen, predict)
     is_large = len(model.sites) + len(unseen) > _MOST_EXACT_SITES
-    prior = model.prior(Grid.from_points(unseen.lat, unseen.lon), gaussian=True)
+    nodes = unseen if unseen.time is None else unseen[np.arange(1)]
+    prior = model.prior(Grid.from_points(nodes.lat, nodes.lon), gaussian=True)
     posterior = condition(prior, model.observations, neighbours=NEIGHBOURS if is_large else None)
+    found = (
+        posterior if unseen.time is None else posterior.at(unseen.lat, unseen.lon, time=unseen.time)
+    )
     # Their values set only the size of their noise, and must lie where the transform is defined.
     usable = unseen.value.clip(model.sites.value.min(), model.sites.value.max())
-    variance = np.asarray(posterior.variance) + transform.noise(usable, unseen.noise) ** 2
-    return Predictions(model, unseen, np.asarray(posterior.mean), np.sqrt(variance))
+    variance = np.asarray(found.variance) + transform.noise(usable, unseen.noise) ** 2
+    return Predictions(model, unseen, np.asarray(found.mean), np.sqrt(variance))
 
 
 def _of_angles(

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -15,6 +16,7 @@ from jsdssim._checks.arrays import (
     as_positive,
 )
 from jsdssim._checks.missing import warn_of_codes
+from jsdssim._checks.times import dates_as_years
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
 from jsdssim.geometry.box import GLOBE, Box, round_step
@@ -33,7 +35,8 @@ _NEARLY_ALL_LATITUDES = 120
 class SiteTable:
     """Distinct points with a value and its noise, from `merge`. Index it by numbers or a mask.
 
-    The sites keep the order of the rows. Each stands for `rows` rows, the first on `line`.
+    The sites keep the order of the rows. Each stands for `rows` rows, the first on `line`. With a
+    `time`, a site is a place at one time, which is a decimal year if the times `are_dates`.
     """
 
     lat: np.ndarray
@@ -42,12 +45,25 @@ class SiteTable:
     noise: np.ndarray
     rows: np.ndarray
     line: np.ndarray
+    time: np.ndarray | None = None
+    are_dates: bool = False
 
     def __len__(self) -> int:
         return self.value.size
 
     def __getitem__(self, chosen: np.ndarray) -> "SiteTable":
-        return SiteTable(*(column[chosen] for column in vars(self).values()))
+        taken: dict[str, Any] = {name: column[chosen] for name, column in self.columns.items()}
+        return dataclasses.replace(self, **taken)
+
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        """The attributes that have an entry for each site."""
+        return {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+
+    @property
+    def places(self) -> "SiteTable":
+        """The first site at each place."""
+        return self if self.time is None else self[np.unique(first_at_place(self.xyz))]
 
     @property
     def xyz(self) -> np.ndarray:
@@ -71,6 +87,7 @@ def merge(
     line: ArrayLike | None = None,
     *,
     period: float | None = None,
+    time: Any = None,
 ) -> SiteTable:
     """One site per point: the weighted mean of rows with noise, or the median of exact ones.
 
@@ -84,6 +101,8 @@ def merge(
         A label for each row, such as its line in a file; by default its number from 0.
     period
         If the values are angles, a whole turn. Repeats are then merged on the circle.
+    time
+        A date or a number for each row. Only rows at one place and time are then merged.
     """
     import pandas as pd
 
@@ -99,9 +118,14 @@ def merge(
     noise = np.asarray(
         as_one_or_each("noise", as_non_negative("noise", noise, None), lat.size, "row")
     )
-    first, site, rows = np.unique(
-        first_at_place(host_vectors(lat, lon)), return_inverse=True, return_counts=True
-    )
+    repeated, years = first_at_place(host_vectors(lat, lon)), dates_as_years(time)
+    are_dates = years is not time
+    if time is not None:
+        time = np.asarray(as_one_or_each("time", years, lat.size, "row"))
+        keys = np.column_stack([repeated, time])
+        _, first, site = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        repeated = first[site.ravel()]
+    first, site, rows = np.unique(repeated, return_inverse=True, return_counts=True)
     is_positive = value.min() >= 0
     if period is not None:
         value = _about_their_means(value, site, float(as_positive("period", period)))
@@ -115,7 +139,8 @@ def merge(
     combined = np.where(is_noisy, mean, median), np.where(is_noisy, unit / np.sqrt(total), 0.0)
     if period is not None and is_positive:
         combined = combined[0] % period, combined[1]
-    return SiteTable(lat[first], lon[first], *combined, rows, line[first])
+    when = None if time is None else time[first]
+    return SiteTable(lat[first], lon[first], *combined, rows, line[first], when, are_dates)
 
 
 def _about_their_means(angles: np.ndarray, site: np.ndarray, period: float) -> np.ndarray:
@@ -142,6 +167,11 @@ def require_enough(sites: SiteTable, which: str) -> None:
             f"Fitting a covariance takes at least {FEWEST_SITES} distinct sites, but there are "
             f"{len(sites)} {which}. With fewer, state the covariance in a config."
         )
+    if sites.time is not None and (not np.ptp(sites.time) or len(sites.places) < 2):
+        raise InputError(
+            f"The sites {which} all have the same {'place' if np.ptp(sites.time) else 'time'}. A "
+            "model in space and time needs several of both. For one date, leave out time=."
+        )
     if np.ptp(sites.value) == 0:
         raise InputError(
             f"All sites {which} have the value {sites.value[0]:g}, so there is nothing to "
@@ -162,11 +192,11 @@ def covering_grid(
 
 
 def covering_cells(
-    sites: SiteTable, step: float | None, bounds: Sequence[float] | None
+    sites: SiteTable, step: float | None, bounds: Sequence[float] | None, n_epochs: int = 1
 ) -> tuple[float, Box]:
     box = as_sites(sites).box if bounds is None else Box.of(bounds)
     if step is None:
-        nodes = np.clip(_NODES_PER_SITE * len(sites), _FEWEST_NODES, _MOST_NODES)
+        nodes = max(min(_NODES_PER_SITE * len(sites.places), _MOST_NODES / n_epochs), _FEWEST_NODES)
         step = round_step(math.sqrt(box.height * box.width / nodes))
     step = float(as_positive("step", step))
     counts = np.array([box.height, box.width]) / step

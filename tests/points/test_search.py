@@ -61,7 +61,7 @@ def test_a_candidate_is_the_covariance_that_it_hands_over(centre):
     assert_allclose(point.information, fisher + likelihood._prior(candidate, 1.0)[2], atol=1e-9)
 
     kept = np.array([np.arange(32) % 3 > 0])
-    few = Sample(*(column[:32] for column in sample))
+    few = Sample(*(column[:32] for column in sample[:-1]))
     inverse = np.linalg.inv(own[:32, :32][np.ix_(kept[0], kept[0])])
     expected = abs(inverse @ few.values[kept[0]]) / np.sqrt(np.diag(inverse))
     found = variance.misses(candidate, few, np.zeros(2), kept)[kept]

@@ -15,12 +15,18 @@ from jaxtyping import Array, Float, Int
 from jsdssim._runtime.compiling import in_chunks, on_host, quick_jit, whole
 from jsdssim.engines import dense
 from jsdssim.engines.neighbourhood.cells import Cells, Sums, View, around
+from jsdssim.engines.neighbourhood.in_time import Shuffled
 from jsdssim.engines.neighbourhood.kriging import Members, chunk_size, krige, side_by_side, solve
-from jsdssim.engines.neighbourhood.search import nearest, nearest_earlier, positions_of, renumbered
+from jsdssim.engines.neighbourhood.search import (
+    nearest_earlier,
+    nearest_to,
+    positions_of,
+    renumbered,
+)
+from jsdssim.engines.neighbourhood.terms import Metrics
 from jsdssim.engines.neighbourhood.tree import NONE, Tree
-from jsdssim.engines.problem import KrigingProblem
+from jsdssim.engines.problem import KrigingProblem, PointData
 from jsdssim.geometry import Sites
-from jsdssim.geometry.trees import search_tree
 
 _FEW_CHUNKS = 100
 
@@ -56,11 +62,17 @@ class ConditioningSets(eqx.Module):
 
     def _nearest_nodes(self, problem: KrigingProblem, sites: Sites) -> Array:
         return on_host(
-            lambda nodes, targets: nearest(search_tree(nodes), targets, self.k),
+            lambda nodes, targets: nearest_to(nodes, targets, self.k),
             lambda: whole(sites.size, self.k),
-            positions_of(problem, problem.nodes),
-            positions_of(problem, sites),
+            _searched(problem, problem.nodes),
+            _searched(problem, sites),
         )
+
+
+def _searched(problem: KrigingProblem, sites: Sites) -> Array:
+    if sites.time is None:
+        return positions_of(problem, sites)
+    return Metrics.of(problem).searched(problem, sites)
 
 
 class ExactSets(ConditioningSets):
@@ -78,7 +90,7 @@ class ExactSets(ConditioningSets):
             each = [_earlier_nodes(nodes, p, self.k) for p in paths.reshape(-1, paths.shape[-1])]
             return np.reshape(each[0] if len(each) == 1 else each, (*paths.shape, self.k))
 
-        nodes = positions_of(problem, problem.nodes)
+        nodes = _searched(problem, problem.nodes)
         return on_host(find, lambda: whole(*paths.shape, self.k), nodes, paths)
 
     def along(self, problem: KrigingProblem, path: Array, route: Array) -> Systems:
@@ -179,14 +191,7 @@ class CellSets(ConditioningSets):
         return _Route(renumbered(near, np.r_[:n, n + path]), crowded, earlier, view)  # type: ignore[arg-type]
 
     def along(self, problem: KrigingProblem, path: Array, route: _Route) -> Systems:
-        model, data = problem.covariance.prepared(), self.cells.data
-        sites = Sites.join(data.sites, problem.nodes)
-        noise = jnp.pad(data.noise.variance, (0, problem.nodes.size))
-        weights, deviations = krige(
-            model, sites, data.size + path, route.near, problem.jitter, noise
-        )
-        nodes = jnp.maximum(route.near - data.size, NONE)
-        systems = Systems(nodes, jnp.where(nodes == NONE, 0.0, weights), deviations)
+        systems = _among_data(problem, self.cells.data, problem.nodes, path, route.near)
         if not route.crowded.size:
             return systems
         targets = jnp.where(route.crowded == NONE, NONE, path[route.crowded])
@@ -223,6 +228,57 @@ class CellSets(ConditioningSets):
         width = nodes.shape[1] + view.near.shape[1] + view.cells.shape[1]
         most = max(chunk_size(width), min(len(nodes) // _FEW_CHUNKS, 4 * chunk_size(width)))
         return Systems(nodes, *in_chunks(chunk, (targets, nodes, view), most))
+
+
+class MetricSets(ConditioningSets):
+    """In time, a step takes the nearest data and the nearest earlier nodes, by each metric."""
+
+    shuffled: Shuffled
+
+    def route(self, problem: KrigingProblem, paths: Int[Array, "... steps"]) -> Array:
+        """The nodes are numbered after the data."""
+
+        def find(nodes: np.ndarray, data: np.ndarray, paths: np.ndarray) -> np.ndarray:
+            each = [
+                np.hstack([self._after_data(_earlier_nodes(nodes, path, self.k)), data[path]])
+                for path in paths.reshape(-1, paths.shape[-1])
+            ]
+            return np.reshape(each, (*paths.shape, -1))
+
+        nodes = self.shuffled.metrics.searched(problem, problem.nodes)
+        data = self.shuffled.around(problem, problem.nodes, self.k)
+        return on_host(find, lambda: whole(*paths.shape, 2 * self.k), nodes, data, paths)
+
+    def earlier(self, route: np.ndarray) -> np.ndarray:
+        return np.maximum(route[..., : self.k] - self.shuffled.data.size, NONE)
+
+    def along(self, problem: KrigingProblem, path: Array, route: Array) -> Systems:
+        return self._systems(problem, problem.nodes, path, route)
+
+    def beside(self, problem: KrigingProblem, sites: Sites) -> Systems:
+        nodes = self._after_data(self._nearest_nodes(problem, sites))
+        near = jnp.hstack([nodes, self.shuffled.around(problem, sites, self.k)])
+        targets = problem.nodes.size + np.arange(sites.size)
+        joined = Sites.join(problem.nodes, sites)
+        return quick_jit(MetricSets._systems)(self, problem, joined, targets, near)
+
+    def _after_data(self, nodes: Any) -> Any:
+        return nodes + self.shuffled.data.size * (nodes != NONE)
+
+    def _systems(self, problem: KrigingProblem, sites: Sites, targets: Any, near: Any) -> Systems:
+        nodes, weights, deviations = _among_data(problem, self.shuffled.data, sites, targets, near)
+        return Systems(nodes[:, : self.k], weights[:, : self.k], deviations)
+
+
+def _among_data(
+    problem: KrigingProblem, data: PointData, sites: Sites, targets: Array, near: Array
+) -> Systems:
+    """`near` counts through the data and then the `sites`, among which the targets are."""
+    model, joined = problem.covariance.prepared(), Sites.join(data.sites, sites)
+    noise = jnp.pad(data.noise.variance, (0, sites.size))
+    weights, deviations = krige(model, joined, data.size + targets, near, problem.jitter, noise)
+    nodes = jnp.maximum(near - data.size, NONE)
+    return Systems(nodes, jnp.where(nodes == NONE, 0.0, weights), deviations)
 
 
 def _earlier_nodes(

@@ -1,5 +1,6 @@
 """The settings of the neighbourhood engine, and its three jobs."""
 
+from types import ModuleType
 from typing import ClassVar
 
 import equinox as eqx
@@ -10,12 +11,13 @@ from jsdssim._checks.arrays import as_count
 from jsdssim.engines import dense, quadrature
 from jsdssim.engines.base import Engine, Evidence, HeldOut, Job, Solution, Task
 from jsdssim.engines.low_rank import LowRank
-from jsdssim.engines.neighbourhood import likelihood
+from jsdssim.engines.neighbourhood import in_time, likelihood
 from jsdssim.engines.neighbourhood.solution import (
     NeighbourhoodSolution,
     has_few_points,
     needs_matrix,
 )
+from jsdssim.engines.neighbourhood.terms import width_of
 from jsdssim.engines.problem import KrigingProblem
 from jsdssim.engines.spectra import last_degrees
 from jsdssim.errors import UnsupportedError
@@ -32,7 +34,8 @@ class Neighbourhood(Engine):
     Parameters
     ----------
     neighbours
-        The size of a neighbourhood. Errors fall as it grows, but time grows with its square.
+        The size of a neighbourhood. Errors fall as it grows, but time grows with its square. In
+        time it is that of one term of the covariance, and a sum of terms takes more.
     """
 
     name: ClassVar[str] = "neighbourhood"
@@ -51,7 +54,7 @@ class Neighbourhood(Engine):
         elif has_few_points(problem, self.neighbours):
             found = dense.evidence(points)
         else:
-            found = likelihood.evidence(points, self.neighbours)
+            found = _likelihood(problem).evidence(points, self.neighbours)
         if found is not None and not problem.integral:
             return found
         solution = NeighbourhoodSolution.of(problem, self.neighbours)
@@ -66,11 +69,13 @@ class Neighbourhood(Engine):
             )
         if has_few_points(problem, self.neighbours):
             return dense.held_out(problem, block)
-        return likelihood.held_out(problem, block, self.neighbours)
+        return _likelihood(problem).held_out(problem, block, self.neighbours)
 
     def floats_needed(self, problem: KrigingProblem, job: Job) -> tuple[int, str]:
         points, walks = problem.without_integral(), job == "condition" or bool(problem.integral)
         k, n_nodes = min(self.neighbours, problem.nodes.size + problem.n_points), problem.nodes.size
+        if problem.nodes.time is not None:
+            k = 2 * width_of(problem.covariance, k)
         floats = walks * (4 * k * n_nodes + 8 * k**2)
         if not has_few_points(problem, self.neighbours):
             return floats + 10 * k * problem.n_points, "Use fewer neighbours, nodes or data."
@@ -107,3 +112,7 @@ class Neighbourhood(Engine):
 
     def _fields_at(self, solution: NeighbourhoodSolution, sites: Sites) -> Array:
         return solution.fields_at(sites)
+
+
+def _likelihood(problem: KrigingProblem) -> ModuleType:
+    return likelihood if problem.nodes.time is None else in_time

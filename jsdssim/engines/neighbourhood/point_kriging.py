@@ -30,7 +30,7 @@ from jsdssim.engines.neighbourhood.search import positions_of
 from jsdssim.engines.neighbourhood.tree import NONE
 from jsdssim.engines.neighbourhood.vecchia import Ordering
 from jsdssim.engines.neighbourhood.whitening import Whitening
-from jsdssim.engines.problem import KrigingProblem, prior_variance
+from jsdssim.engines.problem import KrigingProblem, PointData, prior_variance
 from jsdssim.engines.solver import Linear, conjugate_gradients, dots
 from jsdssim.geometry import Sites, chord
 from jsdssim.geometry.sites import SAME_PLACE
@@ -106,18 +106,21 @@ def _fields_of_few(kriging: FewPoints, problem: KrigingProblem, sites: Sites) ->
     return kriging.factored.fields(problem, sites)
 
 
-class ManyPoints(PointKriging):
-    """The noise-free field has Vecchia's sparse precision, and the noise is added exactly.
+class IteratedPoints(PointKriging):
+    """Many data. `converged` is whether conjugate gradients reached their tolerance."""
 
-    Attributes
-    ----------
-    converged
-        Whether conjugate gradients reached their tolerance.
-    """
+    converged: Bool[Array, ""]
+
+    @abc.abstractmethod
+    def reference(self, problem: KrigingProblem, sites: Sites) -> Kriged:
+        """Kriging from so many neighbours that it serves as a check."""
+
+
+class ManyPoints(IteratedPoints):
+    """The noise-free field has Vecchia's sparse precision, and the noise is added exactly."""
 
     cells: Cells
     k: int = eqx.field(static=True)
-    converged: Bool[Array, ""]
     _positions: Float[Array, "slots dims"]
     _layer_of: Int[Array, " slots"]
     _datum: Int[Array, " slots"]
@@ -137,7 +140,7 @@ class ManyPoints(PointKriging):
             problem.covariance, cells, ordering, problem.jitter
         )
         parts = [*ordering[:3], *parts]
-        kriging = cls(gram, cells, k, converged, *parts)
+        kriging = cls(gram, converged, cells, k, *parts)
         return kriging, kriging.fields(problem, problem.nodes)
 
     def fields(self, problem: KrigingProblem, sites: Sites) -> Float[Array, "n c"]:
@@ -153,6 +156,9 @@ class ManyPoints(PointKriging):
     def variance(self, problem: KrigingProblem, sites: Sites) -> Float[Array, " n"]:
         return self.locally(problem, sites, self.k, 2 * self.k, values=False).variance
 
+    def reference(self, problem: KrigingProblem, sites: Sites) -> Kriged:
+        return self.locally(problem, sites, 12 * self.k, 8 * self.k, values=True)
+
     def locally(
         self, problem: KrigingProblem, sites: Sites, k: int, width: int, values: bool
     ) -> Kriged:
@@ -163,17 +169,30 @@ class ManyPoints(PointKriging):
     def contradiction(
         self, problem: KrigingProblem, mix: np.ndarray, thrown: float
     ) -> tuple[int, ...]:
-        if not self.cells.data.noise.has_exact:
-            return ()
-        deviations = np.asarray(self._deviation)
-        prior_deviation = deviations[np.argmin(self._nearest)]  # That datum has no neighbours.
-        least = np.sqrt(problem.jitter) * prior_deviation
-        size = max(abs(np.asarray(self.cells.data.columns) @ mix).max(), prior_deviation)
-        strain = abs(np.asarray(self._missed) @ mix) / np.maximum(deviations, least)
-        if deviations.min() < 10 * least and strain.max() * prior_deviation > 10 * size:
-            worst = [strain.argmax(), np.asarray(self._nearest)[strain.argmax()]]
-            return tuple(np.asarray(self.cells.tree.order)[worst])
+        found = self._missed, self._deviation, self._nearest
+        return strained(self.cells.data, self.cells.tree.order, *found, mix, problem.jitter)
+
+
+def strained(
+    data: PointData,
+    order: Any,
+    missed: Array,
+    deviation: Array,
+    nearest: Array,
+    mix: np.ndarray,
+    jitter: float,
+) -> tuple[int, ...]:
+    """The rows of an exact datum that earlier ones fix and yet miss, and of the nearest of them."""
+    if not data.noise.has_exact:
         return ()
+    deviations = np.asarray(deviation)
+    prior_deviation = deviations[np.argmin(nearest)]  # That datum has no neighbours.
+    least = np.sqrt(jitter) * prior_deviation
+    size = max(abs(np.asarray(data.columns) @ mix).max(), prior_deviation)
+    strain = abs(np.asarray(missed) @ mix) / np.maximum(deviations, least)
+    if deviations.min() < 10 * least and strain.max() * prior_deviation > 10 * size:
+        return tuple(np.asarray(order)[[strain.argmax(), np.asarray(nearest)[strain.argmax()]]])
+    return ()
 
 
 def solved(problem: KrigingProblem, cells: Cells, k: int) -> tuple[Array, Array]:
@@ -219,7 +238,7 @@ def _solve(model: Covariance, cells: Cells, ordering: Ordering, jitter: float) -
     weights = weights.reshape(neighbours.shape)
     noise = jnp.maximum(noise, jitter * size)
 
-    times_covariance = _covariance_of(neighbours, weights, deviations**2, ordering.layer_of)
+    times_covariance = covariance_of(neighbours, weights, deviations**2, ordering.layer_of)
 
     def gathered(alpha: Array) -> Array:
         return jnp.zeros((sites.size, alpha.shape[1])).at[slot].add(alpha)
@@ -233,10 +252,24 @@ def _solve(model: Covariance, cells: Cells, ordering: Ordering, jitter: float) -
     arrays, rest = eqx.partition(given, eqx.is_array)
     whiten = Whitening.of(*eqx.combine(jax.lax.stop_gradient(arrays), rest))
 
-    def system(columns: Array) -> Array:
-        alpha = whiten.transposed(columns)
+    def of_data(alpha: Array) -> Array:
         field = smooth(alpha) + nugget[:, None] * gathered(alpha)
-        return whiten(field[slot] + noise[:, None] * alpha)
+        return field[slot] + noise[:, None] * alpha
+
+    gram, alpha, converged = solve_whitened(of_data, whiten.__call__, data.columns)
+    at_data = data.columns - data.noise.variance[:, None] * alpha
+    missed, deviations = whiten.innovations(data.columns)[1], whiten.deviations[whiten.leader, 0]
+    return gram, alpha, converged, smooth(alpha), at_data, missed, deviations, earlier[:, 0]
+
+
+def solve_whitened(covariance: Linear, whiten: Linear, columns: Array) -> tuple[Array, ...]:
+    """Bᵀ S⁻¹ B, S⁻¹ B and whether they converged, given a map that makes S nearly the identity."""
+
+    def transposed(white: Array) -> Array:
+        return jax.linear_transpose(whiten, white)(white)[0]
+
+    def system(white: Array) -> Array:
+        return whiten(covariance(transposed(white)))
 
     def iterate(system: Linear, right: Array) -> tuple[Array, Array]:
         tolerance = _TOLERANCE * jnp.sqrt(dots(right, right))
@@ -244,21 +277,18 @@ def _solve(model: Covariance, cells: Cells, ordering: Ordering, jitter: float) -
         stalled = ~found.converged & jnp.isfinite(found.residual)
         return jnp.where(found.converged, found.value, jnp.nan), stalled.sum(dtype=float)
 
-    right = whiten(data.columns)
+    right = whiten(columns)
     solved, stalled = jax.lax.custom_linear_solve(
         system, right, iterate, symmetric=True, has_aux=True
     )
-    alpha, gram = whiten.transposed(solved), right.T @ solved
-    at_data = data.columns - data.noise.variance[:, None] * alpha
-    missed, deviations = whiten.innovations(data.columns)[1], whiten.deviations[whiten.leader, 0]
-    innovations = missed, deviations, earlier[:, 0]
-    return (gram + gram.T) / 2, alpha, stalled == 0, smooth(alpha), at_data, *innovations
+    gram = right.T @ solved
+    return (gram + gram.T) / 2, transposed(solved), stalled == 0
 
 
 _quick_solve, _optimised_solve = quick_jit(_solve), eqx.filter_jit(_solve)
 
 
-def _covariance_of(neighbours: Array, weights: Array, variances: Array, ranks: Any) -> Linear:
+def covariance_of(neighbours: Array, weights: Array, variances: Array, ranks: Any) -> Linear:
     """x ↦ C x, where C = U⁻¹ D U⁻ᵀ and U takes from each site its kriging mean.
 
     The sweeps keep x in the order of `ranks`, in which neighbours share lines of the cache.

@@ -1,5 +1,9 @@
-"""Finding nearest sites: among all, among earlier ones, or in other blocks. All on the host."""
+"""Finding nearest sites: among all, among earlier ones, or in other blocks. All on the host.
 
+Positions of the shape `(n, metrics, dims)` find their neighbours by each metric in turn.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,6 +11,7 @@ from jaxtyping import Array, Float
 from scipy.spatial import KDTree
 
 from jsdssim._checks.arrays import array_module, on_device
+from jsdssim._runtime.compiling import chunks
 from jsdssim._runtime.host import core_count
 from jsdssim.covariance import Independent
 from jsdssim.engines.neighbourhood.tree import NONE
@@ -18,6 +23,7 @@ _LEAST_EXTENT = 1e-5
 _GROWTH = 1.2
 _QUERIES_PER_THREAD = 4096
 _QUERY_ENTRIES = 2**22
+_COARSER = 4, 20, 100
 
 
 def positions_of(problem: KrigingProblem, sites: Sites) -> Float[Array, "n dims"]:
@@ -54,11 +60,61 @@ def nearest(tree: KDTree, places: np.ndarray, k: int) -> np.ndarray:
     return found
 
 
+def nearest_to(places: np.ndarray, targets: np.ndarray, k: int) -> np.ndarray:
+    """For each target, the `k` nearest places, or -1 where there are too few."""
+    if places.ndim > 2:
+        return _by_metrics(lambda i, n: nearest_to(places[:, i], targets[:, i], n), places, k)
+    return nearest(search_tree(places), targets, k)
+
+
+def at_all_scales(
+    places: np.ndarray, targets: np.ndarray, k: int, steps: np.ndarray | None = None
+) -> np.ndarray:
+    """The nearest places, and some that lie ever farther: the nearest of the first few.
+
+    The places come coarse to fine. With `steps` they are the targets, and see only earlier ones.
+    """
+    found = nearest_to(places, targets, k) if steps is None else nearest_earlier(places, k, steps)
+    lists, ranks, count = [found], [np.arange(k)], k // 4
+    for coarser in _COARSER * bool(count):
+        far, stop = np.full((len(targets), count), NONE, np.int32), len(places)
+        while (start := stop // 2) >= coarser:
+            rows = slice(None) if steps is None else slice(start, stop)
+            far[rows] = nearest_to(places[: start // coarser], targets[rows], count)
+            stop = 0 if steps is None else start
+        lists.append(far)
+        ranks.append(4 * np.arange(count) + 3)
+    return _distinct(np.hstack(lists)[:, np.argsort(np.concatenate(ranks), kind="stable")], k)
+
+
+def _by_metrics(find: Callable[[int, int], np.ndarray], places: np.ndarray, k: int) -> np.ndarray:
+    """The nearest by each distinct metric, then the second nearest by each, and so on."""
+    metrics = np.unique(np.ptp(places, axis=0), axis=0, return_index=True)[1][::-1]
+    count = min(k, -(-3 * k // (2 * metrics.size)))
+    lists = np.stack([find(metric, count) for metric in metrics], axis=2)
+    return _distinct(lists.reshape(len(lists), -1), k)
+
+
+def _distinct(candidates: np.ndarray, k: int) -> np.ndarray:
+    """The first `k` different ones of each row, and then -1."""
+    found = np.empty((len(candidates), k), np.int32)
+    for rows in chunks(len(found), _QUERY_ENTRIES // candidates.shape[1]):
+        own = candidates[rows]
+        order = np.argsort(own, axis=1, kind="stable")
+        is_old = np.diff(np.take_along_axis(own, order, 1), axis=1, prepend=NONE) == 0
+        np.put_along_axis(is_old, order, is_old.copy(), 1)
+        first = np.argsort(is_old, axis=1, kind="stable")[:, :k]
+        found[rows] = np.take_along_axis(np.where(is_old, NONE, own), first, 1)
+    return found
+
+
 def nearest_earlier(places: np.ndarray, k: int, steps: np.ndarray) -> np.ndarray:
     """For the points with the rising numbers `steps`, the `k` nearest with lower numbers, or -1.
 
     It searches growing prefixes, in each of which most points are early enough.
     """
+    if places.ndim > 2:
+        return _by_metrics(lambda i, n: nearest_earlier(places[:, i], n, steps), places, k)
     found, done = np.empty((steps.size, k), np.int32), 0
     row = np.full(len(places), NONE, np.int32)
     row[steps] = np.arange(steps.size)
@@ -94,6 +150,8 @@ def _earlier_in(tree: KDTree, steps: np.ndarray, k: int) -> np.ndarray:
 
 def nearest_outside(places: np.ndarray, block: np.ndarray, k: int) -> np.ndarray:
     """For each point, the `k` nearest in other blocks, or -1 where there are too few."""
+    if places.ndim > 2:
+        return _by_metrics(lambda i, n: nearest_outside(places[:, i], block, n), places, k)
     tree, sizes = search_tree(places), np.bincount(block)
     near = nearest(tree, places, k + min(k, sizes.max()))
     outside = (near != NONE) & (block[near] != block[:, None])

@@ -19,16 +19,20 @@ from jsdssim.engines.neighbourhood.conditioning_sets import (
     CellSets,
     ConditioningSets,
     ExactSets,
+    MetricSets,
     Systems,
 )
+from jsdssim.engines.neighbourhood.in_time import Shuffled, TermwisePoints
 from jsdssim.engines.neighbourhood.point_kriging import (
     MOST_STEPS,
     FewPoints,
+    IteratedPoints,
     ManyPoints,
     PointKriging,
 )
 from jsdssim.engines.neighbourhood.sampler import NeighbourhoodSampler, WalkCovariance, fixed_path
 from jsdssim.engines.neighbourhood.sweep import Plan, as_given, sweep
+from jsdssim.engines.neighbourhood.terms import width_of
 from jsdssim.engines.problem import KrigingProblem, prior_variance
 from jsdssim.engines.reduction import Reduced, reduce
 from jsdssim.engines.smoothness import is_smooth
@@ -73,9 +77,18 @@ class NeighbourhoodSolution(Solution):
         points, width = problem.without_integral(), min(k, problem.nodes.size + problem.n_points)
         kriging: PointKriging
         sets: ConditioningSets
+        if in_time := problem.nodes.time is not None:
+            width = min(width_of(problem.covariance, k), problem.nodes.size + problem.n_points)
         if needs_matrix(problem):
             kriging, fields = FewPoints.of(points)
             sets = ExactSets.of(points, kriging.factored, width)
+        elif in_time:
+            sets = MetricSets(width, Shuffled.of(points))
+            if has_few_points(problem, k):
+                kriging, fields = FewPoints.of(points)
+            else:
+                kriging = TermwisePoints.of(points, sets.shuffled, k)
+                fields = kriging.fields(points, points.nodes)
         else:
             sets = CellSets(width, Cells.of(points))
             few = has_few_points(problem, k)
@@ -168,7 +181,7 @@ class _Diagnosis(Diagnosis):
 
     def failure(self, jitter: float) -> InputError:
         solution = self.solution
-        if isinstance(solution._of_points, ManyPoints) and not solution._of_points.converged:
+        if isinstance(solution._of_points, IteratedPoints) and not solution._of_points.converged:
             return ConvergenceError(
                 f"The neighbourhood engine's solve did not converge in {MOST_STEPS:,} steps: the "
                 "covariance is too smooth for data this dense and precise. Give the data more "
@@ -180,7 +193,7 @@ class _Diagnosis(Diagnosis):
     def doubts_moments(self) -> bool:
         solution = self.solution
         if solution._rows is None:
-            return isinstance(solution._of_points, ManyPoints)
+            return isinstance(solution._of_points, IteratedPoints)
         return solution.k < len(solution.fields) + solution.problem.n_points <= _CHECKED_STEPS
 
     @property
@@ -201,10 +214,8 @@ class _Diagnosis(Diagnosis):
             own = Kriged(fields, solution.variance()[nodes])
             return Check(nodes, self._reference_with_integral(nodes, sites), own, None)
         reference = own = Kriged(fields, solution._of_points.variance(solution._points, sites))
-        if isinstance(solution._of_points, ManyPoints):
-            reference = solution._of_points.locally(
-                solution._points, sites, 12 * solution.k, 8 * solution.k, True
-            )
+        if isinstance(solution._of_points, IteratedPoints):
+            reference = solution._of_points.reference(solution._points, sites)
         if not draws:
             return Check(nodes, reference, own, None)
         return Check(

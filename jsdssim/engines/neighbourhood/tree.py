@@ -39,7 +39,7 @@ class Tree(NamedTuple):
     radius: np.ndarray
 
     @classmethod
-    def of(cls, positions: np.ndarray) -> "Tree":
+    def of(cls, positions: np.ndarray, in_layers: bool = True) -> "Tree":
         """Halve each cell across its longest side, after parting the layers on the fourth axis."""
         order = np.arange(len(positions), dtype=np.int32)
         start, stop, generations, n_cells = np.array([0]), np.array([len(order)]), [], 1
@@ -50,7 +50,8 @@ class Tree(NamedTuple):
             points = positions[order[ranks]]
             low, high = np.minimum.reduceat(points, firsts), np.maximum.reduceat(points, firsts)
             sides = high - low
-            sides[:, 3:] = 2 * MIXED * (sides[:, 3:] > 0)
+            if in_layers:
+                sides[:, 3:] = 2 * MIXED * (sides[:, 3:] > 0)
             splits, axis = sides.max(axis=1) > SAME_PLACE, sides.argmax(axis=1)
             middle = (low[each, axis] + high[each, axis]) / 2
             upper = (points[np.arange(owner.size), axis[owner]] > middle[owner]) & splits[owner]

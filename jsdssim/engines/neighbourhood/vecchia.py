@@ -65,7 +65,7 @@ def lay_out(tree: Tree, positions: np.ndarray, k: int, in_blocks: bool) -> Order
     order = np.argsort(-np.r_[scales[firsts], sizes], kind="stable")
     sites = np.vstack([positions[firsts], knots])[order]
     neighbours = _neighbours(sites, k)
-    slot, block = _slots(neighbours) if in_blocks else (np.arange(order.size), 1)
+    slot, block = in_slots(neighbours) if in_blocks else (np.arange(order.size), 1)
     site = np.full(-(-(slot.max() + 1) // block) * block, NONE)
     site[slot] = np.arange(order.size)
     neighbours = renumbered(neighbours, slot)[site]
@@ -134,7 +134,7 @@ def _new_among(candidates: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     return np.take_along_axis(np.where(known, NONE, candidates), first, axis=1)
 
 
-def _slots(neighbours: np.ndarray) -> tuple[np.ndarray, int]:
+def in_slots(neighbours: np.ndarray) -> tuple[np.ndarray, int]:
     """A slot for each site, in a later block than all its neighbours; and the size of a block."""
     block = int(np.clip(len(neighbours) // _BLOCKS, 1, 256))
     return slots_of(levels_of(neighbours), block), block

@@ -71,9 +71,6 @@ class Whitening(NamedTuple):
         spread = jnp.sqrt(self.weight) / self.deviations[self.leader]
         return within / self.scatter + spread * missed
 
-    def transposed(self, columns: Float[Array, "n c"]) -> Float[Array, "n c"]:
-        return jax.linear_transpose(self.__call__, columns)(columns)[0]
-
 
 def _pools(model: Covariance, cells: Cells, scatter: Array, nugget: Array) -> Int[Array, " n"]:
     """The number of each datum's pool, which is a stretch of ranks."""

@@ -7,19 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jsdssim.covariance import Anisotropic, Covariance, Matern, Modulated, Nugget
+from jsdssim.covariance import Anisotropic, Covariance, Evolving, Matern, Metric, Modulated, Nugget
 from jsdssim.covariance._matern import matern_on_host
 from jsdssim.covariance.anisotropic import stretch
 from jsdssim.geometry import Raster
 
-# The numbers of a structure. The first three are logarithms.
-VARIANCE, SCALE, SMOOTHNESS, STRETCH, SHEAR = range(5)
+# The numbers of a structure. The first three are logarithms, as is the last, which needs dates.
+VARIANCE, SCALE, SMOOTHNESS, STRETCH, SHEAR, DURATION = range(6)
+
+OWN_PLACE = -18.0  # The scale of a structure that no two places share.
 
 LEAST_NUGGET = 1e-7  # of the variance; it keeps crowded exact data solvable
 
 _STEP = 1 / 64  # of the table of a correlation, in the logarithm of the lag
 _NEAREST, _FARTHEST = -24.0, 5.0
 _NUDGE = 1e-4
+_SLOWEST = np.log(1e-3)
 
 
 class Sample(NamedTuple):
@@ -27,7 +30,7 @@ class Sample(NamedTuple):
 
     `design` has a column for each term of a trend. `factor` is the local standard deviation. A
     censored value has a pseudo-datum with the added variance `censoring`, and a draw in `answers`.
-    `ties` has a row for each distinct one: the two ends of its interval.
+    `ties` has a row for each distinct one: the two ends of its interval. `time` runs from 0 to 1.
     """
 
     xyz: np.ndarray
@@ -38,6 +41,12 @@ class Sample(NamedTuple):
     censoring: np.ndarray
     answers: np.ndarray
     ties: np.ndarray
+    time: np.ndarray | None = None
+
+
+def embedded(xyz: np.ndarray, time: np.ndarray | None, speed: float) -> np.ndarray:
+    """Positions with a fourth axis, along which a unit of time is `speed` degrees."""
+    return xyz if time is None else np.column_stack([xyz, np.radians(speed) * time])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +75,22 @@ class Candidate:
         numbers[self.free] = vector
         return dataclasses.replace(self, numbers=numbers)
 
+    @property
+    def spatial(self) -> np.ndarray:
+        """Whether each row is a structure that different places share."""
+        return np.r_[False, self.numbers[1:, SCALE] > OWN_PLACE]
+
+    @property
+    def speeds(self) -> np.ndarray:
+        """The structures' distinct scales over their durations, as powers of 3, fastest first."""
+        logs = (self.numbers[1:, SCALE] - self.numbers[1:, DURATION]).clip(_SLOWEST)
+        return 3.0 ** np.unique(np.round(logs / np.log(3)))[::-1]
+
+    def positions(self, sample: Sample) -> np.ndarray:
+        """Of the sites in each structure's metric, with the shape `(n, metrics, dims)`."""
+        speeds = [0.0] if sample.time is None else self.speeds
+        return np.stack([embedded(sample.xyz, sample.time, speed) for speed in speeds], axis=1)
+
     def matrices(
         self, sample: Sample, members: np.ndarray, slopes: bool = False
     ) -> Iterator[np.ndarray]:
@@ -74,6 +99,8 @@ class Candidate:
         first, second, square = _triangle(members.shape[1])
         xyz = np.degrees(np.moveaxis(sample.xyz[members], -1, 0))
         steps = xyz.take(first, axis=2) - xyz.take(second, axis=2)
+        time = None if sample.time is None else sample.time[members]
+        lags = None if time is None else (time[:, first] - time[:, second]) ** 2
         factor = sample.factor[members]
         local = factor[:, first] * factor[:, second] if self.modulated.any() else 1.0
         total, changes = np.zeros(steps.shape[1:]), []
@@ -84,25 +111,35 @@ class Candidate:
             if row == 0:
                 parts = [np.broadcast_to(first == second, total.shape)]
             else:
-                parts = self._correlation(row, steps, slopes)
+                parts = self._correlation(row, steps, lags, slopes)
             total += variance * parts[0]
             if slopes:
                 changes += [variance * parts[i] for i in np.flatnonzero(self.free[row])]
         return (packed.take(square, axis=1) for packed in (total, *changes))
 
-    def covariance(self, variance: float, local: Raster | None) -> Covariance:
-        """As a model of the library, for values of this variance, rounded to four digits."""
+    def covariance(self, variance: float, local: Raster | None, span: float = 1.0) -> Covariance:
+        """As a model of the library, for values of this variance and dates of this span.
+
+        Its numbers are rounded to four digits.
+        """
         parts: list[Covariance] = []
         for row, numbers in enumerate(self.numbers):
             own, scale, smoothness = np.exp(numbers[:STRETCH])
             if row == 0:
                 parts.append(Nugget(_rounded(variance * (own + LEAST_NUGGET))))
                 continue
-            longer, ratio, azimuth = _ellipse(numbers[STRETCH:], self.centre)
+            longer, ratio, azimuth = _ellipse(numbers[STRETCH:DURATION], self.centre)
             part: Covariance = Matern(*map(_rounded, (variance * own, scale * longer, smoothness)))
             if ratio != 1:
                 direction = None if self.centre is None else round(azimuth, 1)
                 part = Anisotropic(part, _rounded(ratio), direction, self.centre)
+            for duration in span * np.exp(numbers[DURATION:]):
+                offset = Nugget(_rounded(variance * own))
+                part = (
+                    Metric(part, _rounded(scale * longer / duration))
+                    if self.spatial[row]
+                    else Evolving(offset, _rounded(duration), smoothness=0.5)
+                )
             parts.append(part)
         inner = [part for part, chosen in zip(parts, self.modulated, strict=True) if chosen]
         outer = [part for part, chosen in zip(parts, self.modulated, strict=True) if not chosen]
@@ -111,11 +148,16 @@ class Candidate:
             outer.insert(0, Modulated(sum(inner[1:], inner[0]), local))
         return sum(outer[1:], outer[0])
 
-    def _correlation(self, row: int, steps: np.ndarray, slopes: bool) -> list[np.ndarray]:
+    def _correlation(
+        self, row: int, steps: np.ndarray, lags: np.ndarray | None, slopes: bool
+    ) -> list[np.ndarray]:
         """A structure's correlation, and its slopes in the order of the structure's numbers."""
         numbers, free = self.numbers[row], self.free[row]
-        shape = numbers[STRETCH:]
+        shape = numbers[STRETCH:DURATION]
         square = _form(_metric(shape, self.centre), steps) + 1e-200
+        if lags is not None:
+            moved = np.exp(2 * (numbers[SCALE] - numbers[DURATION])) * lags
+            square += moved
         position = (np.log(square) / 2 - (numbers[SCALE] + _NEAREST)) / _STEP
         position = position.clip(0, (_FARTHEST - _NEAREST) / _STEP - 1)
         piece = position.astype(np.intp)
@@ -126,11 +168,14 @@ class Candidate:
             return parts
         by_lag = (b + along * (2 * c + 3 * along * d)) / _STEP
         parts += [-by_lag] + [np.zeros(())] * 3
+        if lags is not None:
+            parts.append(-by_lag * (moved / square))
+            parts[SCALE] -= parts[DURATION]
         if free[SMOOTHNESS]:
             above, below = (_table(float(numbers[SMOOTHNESS]) + h) for h in (_NUDGE, -_NUDGE))
             a, b, c, d = ((above - below) / (2 * _NUDGE)).take(piece, axis=1)
             parts[SMOOTHNESS] = a + along * (b + along * (c + along * d))
-        for i in np.flatnonzero(free[STRETCH:]):
+        for i in np.flatnonzero(free[STRETCH:DURATION]):
             above, below = (
                 _metric(shape + h * np.eye(2)[i], self.centre) for h in (_NUDGE, -_NUDGE)
             )

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from scipy.spatial.distance import cdist
 
 from jsdssim.covariance.kriging import local_kriging
@@ -14,10 +15,10 @@ from jsdssim.points.search.levels import neighbours_of
 from jsdssim.points.search.likelihood import cached_rows
 from jsdssim.points.search.outcome import Outcome
 
-_GAP_FOLDS, _SINGLE_FOLDS = 10, 2
+FOLDS, _SINGLE_FOLDS = 10, 2
 _SHARE_LEFT_OUT = 1 / 6
 _TESTS_PER_FOLD = 200
-_NEIGHBOURS = 63
+NEIGHBOURS = 63
 _WIDTH_OVER_RADIUS = 2.2
 _WIDEST = 0.25  # of the extent
 _MOST_TARGETS = 2_000
@@ -42,17 +43,30 @@ class Trial:
         level: np.ndarray,
         targets: np.ndarray,
         extent: float,
-        random: np.random.Generator,
+        random: Generator,
     ) -> None:
-        widths, depths = _gaps_around(xyz, targets, extent)
+        cuts = [(xyz, *gap) for gap in gaps_around(xyz, targets, extent).T]
+        self._cut(cuts, xyz, weights, random)
+        self._group(xyz, cuts, random, extent)
+        for number, (kept, tests) in enumerate(self.folds):
+            near = neighbours_of(xyz[tests[:, 0]], xyz, level, kept, min(NEIGHBOURS, kept.sum()))
+            self.folds[number] = Fold(kept, np.hstack([near, tests]))
+
+    def _cut(
+        self, cuts: list[tuple], distinct: np.ndarray, weights: np.ndarray, random: Generator
+    ) -> None:
+        """Folds without neighbours: one for each `(positions, width, depth)`, then single sites."""
         self.folds = []
-        for width, depth in (*zip(widths, depths, strict=True), *[(0.0, 0.0)] * _SINGLE_FOLDS):
-            kept, tests = _cut(xyz, weights, width, depth, random)
-            near = neighbours_of(xyz[tests], xyz, level, kept, min(_NEIGHBOURS, kept.sum()))
-            self.folds.append(Fold(kept, np.column_stack([near, tests])))
+        for positions, width, depth in (*cuts, *[(distinct, 0.0, 0.0)] * _SINGLE_FOLDS):
+            kept, tests = _cut(positions, weights, width, depth, random)
+            self.folds.append(Fold(kept, tests[:, None]))
         self.tests = np.concatenate([fold.members[:, -1] for fold in self.folds])
-        size = np.clip(widths.max(), extent / 30, extent / _FEWEST_GROUPS)
-        self._groups = cells(xyz[self.tests], size, random)
+
+    def _group(
+        self, positions: np.ndarray, cuts: list[tuple], random: Generator, extent: float
+    ) -> None:
+        size = np.clip(max(cut[1] for cut in cuts), extent / 30, extent / _FEWEST_GROUPS)
+        self._groups = cells(positions[self.tests], size, random)
 
     def run(
         self,
@@ -82,7 +96,7 @@ class Trial:
         return float(np.sqrt(sums @ sums * sums.size / max(sums.size - 1, 1)) / values.size)
 
 
-def _gaps_around(xyz: np.ndarray, targets: np.ndarray, extent: float) -> np.ndarray:
+def gaps_around(xyz: np.ndarray, targets: np.ndarray, extent: float) -> np.ndarray:
     """For each tenth of the targets: the width of their gaps, and how deep they lie in them.
 
     A target's gap is the largest empty disc around any target that holds it.
@@ -90,16 +104,16 @@ def _gaps_around(xyz: np.ndarray, targets: np.ndarray, extent: float) -> np.ndar
     targets = targets[np.random.default_rng(0).permutation(len(targets))[:_MOST_TARGETS]]
     depths = search_tree(xyz).query(targets)[0]
     if not (apart := depths > SAME_PLACE).any():
-        return np.zeros((2, _GAP_FOLDS))
+        return np.zeros((2, FOLDS))
     targets, depths = targets[apart], depths[apart]
     radii = np.where(cdist(targets, targets) < depths, depths, 0).max(axis=1)
-    order = np.repeat(np.argsort(radii * depths), _GAP_FOLDS).reshape(_GAP_FOLDS, -1)
+    order = np.repeat(np.argsort(radii * depths), FOLDS).reshape(FOLDS, -1)
     sizes = np.degrees(np.median([_WIDTH_OVER_RADIUS * radii[order], depths[order]], axis=2))
     return np.minimum(sizes, _WIDEST * extent * np.array([[1], [1 / _WIDTH_OVER_RADIUS]]))
 
 
 def _cut(
-    xyz: np.ndarray, weights: np.ndarray, width: float, depth: float, random: np.random.Generator
+    xyz: np.ndarray, weights: np.ndarray, width: float, depth: float, random: Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which sites are kept, and some of the others that lie about `depth` degrees from them."""
     cell = cells(xyz, width, random)

@@ -1,5 +1,6 @@
 """Sites from coarse to fine, and sets of neighbours that reach over all those scales."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from jsdssim.points.declustering import cells
 _MOST_LEVELS = 24
 _MOST_TOGETHER = 256
 _BLOCK, _GIVEN = 16, 48
-_MOST_BLOCKS = 500
+MOST_BLOCKS = 500
 
 
 class Blocks(NamedTuple):
@@ -39,7 +40,9 @@ def levels_of(xyz: np.ndarray, extent: float, random: np.random.Generator) -> np
     return np.unique(np.array(joined)[level], return_inverse=True)[1]
 
 
-def blocks_of(xyz: np.ndarray, level: np.ndarray, random: np.random.Generator) -> list[Blocks]:
+def blocks_of(
+    xyz: np.ndarray, level: np.ndarray, random: np.random.Generator, budget: int = MOST_BLOCKS
+) -> list[Blocks]:
     """Terms of the likelihood: the coarsest sites together, and then small blocks of each level,
     given the sites of coarser levels around them. Levels share the work equally."""
     order = np.lexsort((random.random(len(xyz)), level))
@@ -47,7 +50,7 @@ def blocks_of(xyz: np.ndarray, level: np.ndarray, random: np.random.Generator) -
     starts = np.flatnonzero(np.diff(level[order])) + 1
     edges = np.r_[_MOST_TOGETHER, starts[starts > _MOST_TOGETHER], len(xyz)]
     available = np.diff(edges).clip(0) // _BLOCK
-    most = max(m for m in range(_MOST_BLOCKS + 1) if available.clip(max=m).sum() <= _MOST_BLOCKS)
+    most = max(m for m in range(budget + 1) if available.clip(max=m).sum() <= budget)
     rows = []
     for start, stop, count in zip(edges[:-1], edges[1:], available, strict=True):
         if count:
@@ -76,6 +79,13 @@ def neighbours_of(
             ranks.append(np.arange(k) / (2 if is_last else 1) - number / 100)
     near = np.hstack(found)
     return _first_distinct(near, np.broadcast_to(np.hstack(ranks), near.shape))[:, :count]
+
+
+def merged(lists: Sequence[np.ndarray]) -> np.ndarray:
+    """As many neighbours as each list has: the first of each, then the second, and so on."""
+    near, count = np.hstack(lists), lists[0].shape[1]
+    rank = np.broadcast_to(np.arange(near.shape[1]) % count, near.shape)
+    return _first_distinct(near, rank)[:, :count]
 
 
 def _first_distinct(entries: np.ndarray, rank: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from jsdssim.points.search.levels import Blocks
 SPREAD = np.array([3.0, 2.0, 0.7, 0.7, 0.7])
 LOWEST = np.array([-18.0, -18.0, np.log(0.25), -2.5, -2.5])
 HIGHEST = np.array([3.0, np.log(360), np.log(4.0), 2.5, 2.5])
+_OF_DURATION = 3.0, -18.0, 7.0
 _SILL_SPREAD = 0.25  # how far the log of the whole variance is expected from that of the values
 
 _CHUNK = 2**16
@@ -39,12 +40,14 @@ class _Point(NamedTuple):
     amplitudes: np.ndarray
 
 
-def fit(candidate: Candidate, sample: Sample, terms: list[Blocks], sill: float) -> Fitted:
+def fit(
+    candidate: Candidate, sample: Sample, terms: list[Blocks], sill: float, most: int = _MOST_STEPS
+) -> Fitted:
     """The numbers of greatest likelihood, with the trend's amplitudes at their best for each."""
     free, count = candidate.free, sum(len(t.members) * t.scored for t in terms)
-    low, high = (np.broadcast_to(bound, free.shape)[free] for bound in (LOWEST, HIGHEST))
+    _, low, high = of_free(free)
     here, damping, converged = _evaluate(candidate, sample, terms, sill), 0.0, False
-    for _ in range(_MOST_STEPS):
+    for _ in range(most):
         x = candidate.numbers[free]
         moving = ~((x <= low) & (here.gradient > 0) | (x >= high) & (here.gradient < 0))
         information, gradient = here.information[np.ix_(moving, moving)], here.gradient[moving]
@@ -67,6 +70,11 @@ def fit(candidate: Candidate, sample: Sample, terms: list[Blocks], sill: float) 
             damping = 4 * damping + step @ here.information @ step / (step @ step)
     covariance = np.linalg.inv(here.information)
     return Fitted(candidate, here.amplitudes, here.loss, covariance, bool(converged))
+
+
+def of_free(free: np.ndarray) -> np.ndarray:
+    """The spreads, the lower bounds and the upper bounds of the free numbers."""
+    return np.column_stack([[SPREAD, LOWEST, HIGHEST], _OF_DURATION])[:, np.nonzero(free)[1]]
 
 
 def cached_rows(members: np.ndarray) -> Iterator[np.ndarray]:
@@ -113,7 +121,7 @@ def _evaluate(candidate: Candidate, sample: Sample, terms: list[Blocks], sill: f
 def _prior(candidate: Candidate, sill: float) -> tuple[float, np.ndarray, np.ndarray]:
     """Weak priors settle what the data leave open, such as the variance at the longest scale."""
     free, variances = candidate.free, np.exp(candidate.numbers[:, VARIANCE])
-    spread, shares = np.broadcast_to(SPREAD, free.shape)[free], np.zeros(free.shape)
+    spread, shares = of_free(free)[0], np.zeros(free.shape)
     shares[:, VARIANCE] = variances / variances.sum()
     departures = (candidate.numbers - candidate.expected)[free] / spread
     departures = np.r_[departures, np.log(variances.sum() / sill) / _SILL_SPREAD]

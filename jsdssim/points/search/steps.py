@@ -10,7 +10,15 @@ from jsdssim.geometry.trees import search_tree
 from jsdssim.points.censoring import Censored
 from jsdssim.points.declustering import cells
 from jsdssim.points.search import likelihood
-from jsdssim.points.search.candidates import SCALE, SMOOTHNESS, STRETCH, VARIANCE, Candidate, Sample
+from jsdssim.points.search.candidates import (
+    DURATION,
+    SCALE,
+    SMOOTHNESS,
+    STRETCH,
+    VARIANCE,
+    Candidate,
+    Sample,
+)
 from jsdssim.points.search.gaps import Trial
 from jsdssim.points.search.levels import blocks_of, levels_of
 from jsdssim.points.search.likelihood import Fitted
@@ -23,7 +31,7 @@ ROUNDING = "Smoothness of 1/2, 3/2 or 5/2"
 UNCERTAINTY = "Uncertainty of the covariance"
 
 _NEGLIGIBLE = 0.002  # of the CRPS
-_SCALES = ("One scale", "Two scales", "Three scales", "Four scales")
+SCALES = ("One scale", "Two scales", "Three scales", "Four scales")
 _CLOSED_FORMS = np.log([0.5, 1.5, 2.5])
 _CENSORING_ROUNDS = 3
 _NUDGE = 0.01
@@ -79,31 +87,36 @@ class Search:
         xyz, random = sample.xyz, np.random.default_rng(0)
         self._sites, self._weights, self._centre, self._unit = sites, weights, centre, unit
         self._extent = float(np.degrees(np.linalg.norm(np.ptp(xyz, axis=0))).clip(max=180))
-        self._spacing, self._targets = _spacing(xyz, self._extent), targets
-        level = levels_of(xyz, self._extent, random)
-        self._terms = blocks_of(xyz, level, random)
-        # What each further number must add to the log likelihood, by Schwarz's criterion.
-        self._price = np.log(sum(len(t.members) * t.scored for t in self._terms)) / 2
-        self.trial = Trial(xyz, weights, level, targets, self._extent, random)
+        self._targets = targets
         self.local: Raster | None = None
         self._fold_factors: list[np.ndarray] | None = None
         self.factor, self._least_factor = 1.0, 0.0
         self._censored = censored
-        self.best = self._settled(self._try(self._start(1, sample), sample))
-        self.steps = [self._step(_SCALES[0], True, self.best.outcome)]
+        self.best = self._settled(self._try(self._begin(sample, random), sample))
+        self.steps = [self._step(SCALES[0], True, self.best.outcome)]
+
+    def _begin(self, sample: Sample, random: np.random.Generator) -> Candidate:
+        """Lay out the likelihood and the trial, and give the start of the plain model."""
+        xyz, extent = sample.xyz, self._extent
+        self._spacing, level = _spacing(xyz, extent), levels_of(xyz, extent, random)
+        self._terms = blocks_of(xyz, level, random)
+        # What each further number must add to the log likelihood, by Schwarz's criterion.
+        self._price = np.log(sum(len(t.members) * t.scored for t in self._terms)) / 2
+        self.trial = Trial(xyz, self._weights, level, self._targets, extent, random)
+        return self._start(1, sample)
 
     @property
     def n_clusters(self) -> float:
         """How many sites there are, if those within a tenth of the whole map count as one."""
         xyz = self.best.sample.xyz
-        reach = np.linalg.norm(np.ptp(np.vstack([xyz, self._targets]), axis=0)) / 10
+        reach = np.linalg.norm(np.ptp(np.vstack([xyz, self._targets[:, :3]]), axis=0)) / 10
         return float(np.sum(1 / search_tree(xyz).query_ball_point(xyz, reach, return_length=True)))
 
     def add_structures(self) -> None:
         """Anisotropy, then further scales, each with its own anisotropy if the first has one."""
         is_anisotropic = self._add_anisotropy()
         first = last = self.best
-        for count, name in enumerate(_SCALES[1:], 2):
+        for count, name in enumerate(SCALES[1:], 2):
             start = self._start(count, first.sample)
             if is_anisotropic:
                 start.numbers[1:, STRETCH:] = first.fitted.candidate.numbers[1, STRETCH:]
@@ -120,11 +133,13 @@ class Search:
             if not is_anisotropic:
                 self._add_anisotropy()
 
-    def add_trend(self, name: str, design: np.ndarray, asked: bool = False) -> bool:
+    def add_trend(
+        self, name: str, design: np.ndarray, asked: bool = False, least_gain: float = 1.0
+    ) -> bool:
         sample = self.best.sample._replace(design=design)
         tried = self._try(self.best.fitted.candidate, sample)
         # Its amplitudes have seen the trial's answers, so it must gain more than chance would.
-        return self._judge(name, tried, least_gain=1.0, asked=asked, settle=True)
+        return self._judge(name, tried, least_gain=least_gain, asked=asked, settle=True)
 
     def round_smoothness(self) -> None:
         """Hold a smoothness at a closed form's, which is faster, where the data allow that.
@@ -226,7 +241,7 @@ class Search:
     def _propagated(self, candidate: Candidate, sample: Sample) -> _Tried:
         bare = sample._replace(censoring=np.zeros(len(self._sites)))
         values, censoring, drawn = self._censored.propagate(
-            sample.xyz,
+            candidate.positions(sample),
             sample.values,
             sample.censoring,
             sample.design,
@@ -240,7 +255,7 @@ class Search:
     def _add_anisotropy(self) -> bool:
         candidate = self.best.fitted.candidate
         free = candidate.free.copy()
-        free[1:, STRETCH : None if self._centre else STRETCH + 1] = True
+        free[candidate.spatial, STRETCH : DURATION if self._centre else STRETCH + 1] = True
         tried = self._try(dataclasses.replace(candidate, free=free), self.best.sample)
         return self._judge("Anisotropy" if self._centre else "Zonal anisotropy", tried, settle=True)
 

@@ -9,8 +9,15 @@ from scipy import linalg, special
 
 from jsdssim._runtime.blas import cores_shared_among
 from jsdssim.geometry.trees import search_tree
-from jsdssim.points.search.candidates import SHEAR, SMOOTHNESS, VARIANCE, Candidate, Sample
-from jsdssim.points.search.likelihood import HIGHEST, LOWEST, SPREAD, Fitted
+from jsdssim.points.search.candidates import (
+    DURATION,
+    SHEAR,
+    SMOOTHNESS,
+    VARIANCE,
+    Candidate,
+    Sample,
+)
+from jsdssim.points.search.likelihood import Fitted, of_free
 
 _ROUNDS, _DRAWS, _KEPT = 3, 96, 32
 _TARGETS = 64
@@ -64,8 +71,9 @@ def _posterior(
     """Draws of all the candidate's numbers and their weights, by adaptive importance sampling."""
     best = fitted.candidate
     free = best.free.copy()
-    free[1:, : None if best.centre else SHEAR] = True  # Also what the search saw no need for.
-    spread, low, high = (np.broadcast_to(x, free.shape)[free] for x in (SPREAD, LOWEST, HIGHEST))
+    # Also what the search saw no need for.
+    free[best.spatial, : DURATION if best.centre else SHEAR] = True
+    spread, low, high = of_free(free)
     shape, was_free = np.diag(spread**2 / 4), best.free[free]
     shape[np.ix_(was_free, was_free)] = fitted.covariance
     centre, found, logs = best.numbers[free], [], []
@@ -112,9 +120,10 @@ def _log_student(points: np.ndarray, centre: np.ndarray, root: np.ndarray) -> np
 def _with_targets(sample: Sample, targets: np.ndarray, random: np.random.Generator) -> Sample:
     """Some targets after the sites. Each has the trend and the factor of its nearest site."""
     targets = targets[random.permutation(len(targets))[:_TARGETS]]
-    nearest, none = search_tree(sample.xyz).query(targets)[1], np.zeros(len(targets))
+    nearest, none = search_tree(sample.xyz).query(targets[:, :3])[1], np.zeros(len(targets))
     return sample._replace(
-        xyz=np.vstack([sample.xyz, targets]),
+        xyz=np.vstack([sample.xyz, targets[:, :3]]),
+        time=None if sample.time is None else np.r_[sample.time, targets[:, 3]],
         design=np.vstack([sample.design, sample.design[nearest]]),
         factor=np.r_[sample.factor, sample.factor[nearest]],
         noise_variance=np.r_[sample.noise_variance, none],

@@ -23,7 +23,8 @@ def misses(
 
     Only the sites in a row of `kept` count for that row of the result.
     """
-    order, size = search_tree(sample.xyz).indices, min(_BLOCK, len(sample.xyz))
+    order = search_tree(candidate.positions(sample)[:, 0]).indices
+    size = min(_BLOCK, len(sample.xyz))
     members = np.vstack([order[: order.size // size * size].reshape(-1, size), order[-size:]])
     residuals, found = sample.values - sample.design @ amplitudes, np.empty(kept.shape)
     for part in cached_rows(members):

@@ -162,7 +162,7 @@ def interpolate(
     choices = transform, drop_outliers, hold_out, region_size, seed
     covariates: list[Any] = [source.covariate for source in sources]
     points = None if targets is None else targets.places
-    arrays = [*vars(sites).values(), *(points or {}).values()]
+    arrays = [*sites.columns.values(), *(points or {}).values()]
     arrays += jax.tree.leaves([covariates, where.mask])
     # What is at its default stays out, so that the results of earlier releases are recognised.
     stated = [meaning] * (limits is not None or period is not None) + ["classes"] * bool(classes)

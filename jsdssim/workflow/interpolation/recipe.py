@@ -29,7 +29,7 @@ def write_inputs(
     drift: Sequence[Source],
     mask: Raster | None,
 ) -> None:
-    sites = dict(vars(found.model.sites)) | {"weight": found.model.weights}
+    sites = found.model.sites.columns | {"weight": found.model.weights}
     if not sites["noise"].any():
         del sites["noise"]
     held_out = found.trials["held_out"].columns() if "held_out" in found.trials else None
@@ -59,7 +59,7 @@ def robust_sets(
     suspects = sites[is_suspect & within_transform(found.model, sites.value)]
     if found.dropped or not len(suspects):
         return [{**section, **tails}]
-    columns = {k: c for k, c in vars(suspects).items() if k != "noise" or c.any()}
+    columns = {k: c for k, c in suspects.columns.items() if k != "noise" or c.any()}
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
     write_rows(folder / SUSPECTS, list(columns), rows)
     return [{**section, **tails}, {**section, **tails, "name": "suspect sites", "file": SUSPECTS}]
