@@ -11,6 +11,7 @@ from jsdssim.engines.low_rank import LowRank
 from jsdssim.engines.neighbourhood import Neighbourhood
 from jsdssim.engines.problem import KrigingProblem
 from jsdssim.engines.sampler import PathSampler, Steps
+from jsdssim.engines.state_space import StateSpace
 
 __all__ = [
     "Auto",
@@ -26,5 +27,6 @@ __all__ = [
     "Neighbourhood",
     "PathSampler",
     "Solution",
+    "StateSpace",
     "Steps",
 ]

@@ -1,6 +1,7 @@
 """The default engine, which picks one of the others."""
 
-from typing import ClassVar
+from functools import partial
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -13,11 +14,15 @@ from jsdssim.engines.exact import Exact
 from jsdssim.engines.iterative import Iterative
 from jsdssim.engines.low_rank import LowRank
 from jsdssim.engines.neighbourhood import Neighbourhood
-from jsdssim.engines.problem import KrigingProblem
+from jsdssim.engines.problem import IntegralData, KrigingProblem
+from jsdssim.engines.state_space import StateSpace
+from jsdssim.engines.state_space.engine import layout_for
+from jsdssim.errors import UnsupportedError
+from jsdssim.operators.epochs import BETWEEN, epoch_at
 
 # Numbers in the exact engine's memory: for some 8,000 nodes or points, and as a last resort 16,000.
 _QUICK, _BEARABLE = 4 * 8000**2, 4 * 16_000**2
-_LOW_RANK_PRODUCTS = 2e12
+_LOW_RANK_PRODUCTS, _SMOOTHER = 2e12, 5e11
 _NEIGHBOURS = 30, 60, 120
 # Below this noise variance per datum, as a share of the signal's, the exact engine's jitter shows.
 _PRECISE = 1e-10
@@ -40,6 +45,8 @@ class Auto(Engine):
     def chosen_for(self, problem: KrigingProblem, task: Task) -> Engine:
         if self._rejected:
             return self._next(problem, task)
+        if problem.grid.times is not None:
+            return _in_time(problem, task)
         is_quick = _exact_fits(problem, task, _QUICK)
         if not is_quick or _calls_for_low_rank(problem, task):
             found = LowRank().prepared(problem, task)
@@ -76,6 +83,33 @@ class Auto(Engine):
 
     def held_out(self, problem: KrigingProblem, block: np.ndarray) -> HeldOut:
         return self.chosen_for(problem, Task("held_out")).held_out(problem, block)
+
+
+def _in_time(problem: KrigingProblem, task: Task) -> Engine:
+    is_quick = _exact_fits(problem, task, _QUICK)
+    try:
+        layout = layout_for(problem)
+        if problem.integral:
+            return StateSpace().chosen_for(problem, task)
+        # The exact engine's work, where each covariance is a sum over the degrees.
+        size = problem.n_points + problem.nodes.size * (task.job == "condition")
+        rival = size**2 * (size + 100 * (layout.process_of.max() + 1)) if is_quick else _SMOOTHER
+        if 2 * problem.n_points * (2 * layout.size * layout.order) ** 2 < rival:
+            found = StateSpace().chosen_for(problem, task)
+            if found.work(problem) < rival:
+                return found
+    except UnsupportedError:
+        if not all(map(partial(_is_on_epochs, problem), problem.integral)):
+            raise
+    if is_quick or (task.job != "condition" and _exact_fits(problem, task, _BEARABLE)):
+        return Exact()
+    return Neighbourhood(_NEIGHBOURS[0])
+
+
+def _is_on_epochs(problem: KrigingProblem, data: IntegralData) -> bool:
+    timing: Any = data.timing
+    epoch = readable(epoch_at(problem.grid.times, timing))  # type: ignore[arg-type]
+    return timing.error is None and (epoch is None or bool(np.all(epoch != BETWEEN)))
 
 
 def _exact_fits(problem: KrigingProblem, task: Task, most: int) -> bool:

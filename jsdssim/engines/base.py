@@ -45,12 +45,28 @@ class Evidence(NamedTuple):
     log_determinant: Float[Array, ""]
 
 
+class Course(eqx.Module):
+    """The kriged field at each datum's own time, as coefficients of some functions."""
+
+    @abc.abstractmethod
+    def at_data(self, mix: Float[Array, " c"]) -> Float[Array, "d r"]:
+        """For the data `B @ mix`."""
+
+    @abc.abstractmethod
+    def rows(self, operator: Operator) -> Float[Array, "n r"]:
+        """What an operator makes of each function."""
+
+
 class Means(NamedTuple):
-    """Bᵀ S⁻¹ B, and each column kriged at the nodes and at the point data, where asked for."""
+    """Bᵀ S⁻¹ B, and each column kriged at the nodes and at the point data, where asked for.
+
+    An engine that `takes_times` gives the `course` in place of the nodes.
+    """
 
     gram: Float[Array, "c c"]
     at_nodes: Float[Array, "n c"] | None
     at_points: Float[Array, "d c"] | None
+    course: Course | None = None
 
 
 class Draws(NamedTuple):

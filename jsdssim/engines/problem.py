@@ -46,6 +46,7 @@ class IntegralData(eqx.Module):
     noise: Noise
     columns: Float[Array, "n c"]
     timing: Timing | None = None
+    places: tuple[Array, Array] | None = None  # Of data in time, to tell their records.
 
     @property
     def size(self) -> int:

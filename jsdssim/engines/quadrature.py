@@ -1,12 +1,13 @@
 """How far sums over the nodes are from the integrals that data are, in units of their noise."""
 
 import dataclasses
+import math
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks.arrays import as_fields, is_concrete, readable
+from jsdssim._checks.arrays import as_fields, constant, is_concrete, readable
 from jsdssim._runtime.compiling import eagerly, in_chunks, quick_jit
 from jsdssim.engines import functionals
 from jsdssim.engines.iterative import Iterative
@@ -163,13 +164,31 @@ def predict(operator: Operator, fields: ArrayLike) -> Float[Array, "... n_data"]
         elif part.shape[0] * (grid.max_degree + 1) ** 2 > _DIRECT_TERMS and is_concrete(part):
             total.append(Iterative().predict(part, own))
         else:
-            total.append(_by_harmonics(part, grid, own, grid.max_degree))
+            total.append(_by_harmonics(part, eagerly(_coefficients, grid, own)))
     return sum(total[1:], total[0])
 
 
+def _coefficients(grid: Grid, fields: Array) -> Array:
+    """Without the last degrees, if those hold only rounding, as they do of a dipole."""
+    found = _analysed(grid, fields)
+    if not is_concrete(found):
+        return found
+    sizes = abs(np.asarray(found)).reshape(-1, found.shape[-1])
+    held = np.flatnonzero((sizes > 1e-13 * sizes.max(axis=1, keepdims=True)).any(axis=0))
+    last = max(math.isqrt(held.max(initial=0)), 1)
+    return (
+        found if 2 * last > grid.max_degree else constant(np.asarray(found)[..., : (last + 1) ** 2])
+    )
+
+
 @quick_jit
-def _by_harmonics(operator: Operator, grid: Grid, fields: Array, max_degree: int) -> Array:
-    coefficients = packed(analysed(grid, fields, max_degree))
+def _analysed(grid: Grid, fields: Array) -> Array:
+    return packed(analysed(grid, fields, grid.max_degree))
+
+
+@quick_jit
+def _by_harmonics(operator: Operator, coefficients: Array) -> Array:
+    max_degree = math.isqrt(coefficients.shape[-1]) - 1
 
     def of(index: Array) -> Array:
         return jnp.einsum("kh,...h->k...", operator.harmonic_rows(index, max_degree), coefficients)

@@ -13,12 +13,13 @@ from jsdssim._checks.arrays import is_concrete
 from jsdssim._checks.parameters import in_range
 from jsdssim._runtime import Progress
 from jsdssim._runtime.compiling import quick_jit
-from jsdssim.engines import Auto, Engine, Exact, Iterative, LowRank, Neighbourhood
+from jsdssim.engines import Auto, Engine, Exact, Iterative, LowRank, Neighbourhood, StateSpace
 from jsdssim.engines.base import Evidence, Task
 from jsdssim.errors import InputError, NotPositiveDefiniteError, UnsupportedError
 from jsdssim.inference.approximate.classes import by_field
 from jsdssim.inference.approximate.copula import condition_copula, held_out_copula
 from jsdssim.inference.approximate.linearised import condition_at_optimum, warn_if_not_linear
+from jsdssim.inference.approximate.optimum import roughly_linearised
 from jsdssim.inference.approximate.pseudo_data import Approximation
 from jsdssim.inference.approximate.randomised import optimise_each_of, require_optimisable
 from jsdssim.inference.evidence_tally import as_log_evidence
@@ -38,7 +39,7 @@ JITTER = 1e-12
 
 EngineChoice = Engine | str | None
 _BY_NAME: dict[str, type[Engine]] = {
-    kind.name: kind for kind in (Auto, Exact, LowRank, Neighbourhood, Iterative)
+    kind.name: kind for kind in (Auto, Exact, LowRank, Neighbourhood, Iterative, StateSpace)
 }
 
 
@@ -123,6 +124,15 @@ def _refined(
     return posterior, is_measured
 
 
+def _engine_for(
+    engine: Engine, prior: Prior, sets: tuple[Observations, ...], jitter: float, task: Task
+) -> Engine:
+    """In time, the choice of knots needs to know how much the data will tell."""
+    if prior.in_time and not _is_linear_gaussian(sets):
+        sets = roughly_linearised(prior, sets, jitter)
+    return chosen_for(engine, prior, sets, jitter, task)
+
+
 def _is_linear_gaussian(observations: tuple[Observations, ...]) -> bool:
     return all(data.is_linear_gaussian for data in as_data_sets(observations))
 
@@ -139,7 +149,7 @@ def posterior_of(
 def _of_gaussian(
     prior: Prior, sets: tuple[Observations, ...], engine: Engine, jitter: float, progress: Progress
 ) -> Posterior:
-    engine = chosen_for(
+    engine = _engine_for(
         engine, prior, sets, jitter, Task("condition", prior.node_table is not None)
     )
     if _is_linear_gaussian(sets):
@@ -183,7 +193,7 @@ def log_evidence(
         return jnp.zeros(())
     prior, observations = by_field(prior, observations)
     is_valid = in_range(prior=prior, observations=observations)
-    engine, approximation = chosen_for(engine, prior, observations, jitter, Task("evidence")), None
+    engine, approximation = _engine_for(engine, prior, observations, jitter, Task("evidence")), None
     if not _is_linear_gaussian(observations):
         approximation = Approximation.of(prior, observations, engine, jitter, "evidence")
         observations = approximation.sets
@@ -234,7 +244,7 @@ def _held_out(
         return held_out_copula(prior, observations, block, engine, JITTER)
     if not _is_gaussian(prior):
         raise _not_gaussian(prior, "cross-validation")
-    engine = chosen_for(engine, prior, as_data_sets(observations), JITTER, Task("held_out"))
+    engine = _engine_for(engine, prior, as_data_sets(observations), JITTER, Task("held_out"))
     if _is_linear_gaussian(observations):
         return left_out(prior, observations, block, engine, JITTER)
     found = Approximation.of(prior, observations, engine, JITTER, "held_out")

@@ -20,6 +20,10 @@ class Sum(Operator):
     def shape(self) -> tuple[int, int]:
         return self.parts[0].shape
 
+    @property
+    def positions(self) -> tuple[Array, Array] | None:
+        return self.parts[0].positions
+
     def rows(self, index: Array) -> Array:
         return sum((part.rows(index) for part in self.parts), jnp.zeros(()))
 

@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
@@ -34,7 +35,7 @@ class AtEpochs(Operator):
     @classmethod
     def of(cls, operator: Operator, timing: Timing, epochs: Array) -> "AtEpochs":
         epoch = epoch_at(epochs, timing)
-        if timing.error is not None or not is_concrete(epoch) or np.any(epoch == BETWEEN):
+        if timing.error is not None or (is_concrete(epoch) and np.any(epoch == BETWEEN)):
             raise UnsupportedError(
                 "On this engine, an operator's data must lie at the prior's times, as values "
                 "without dating errors. Add their dates to Prior(..., times=), or use "
@@ -52,4 +53,5 @@ class AtEpochs(Operator):
 
     def rows(self, index: Array) -> Array:
         when = jax.nn.one_hot(self.epoch[index], self.n_epochs, dtype=float)
+        when = jnp.where(self.epoch[index, None] == BETWEEN, np.nan, when)
         return (when[:, :, None] * self.operator.rows(index)[:, None]).reshape(index.size, -1)

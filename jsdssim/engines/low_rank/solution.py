@@ -139,6 +139,21 @@ def _kriged(factor: Factor, coefficients: Array, sites: Sites) -> Kriged:
     return in_chunks(at, sites, basis.sites_at_once)
 
 
+def short_plan(rows: Float[Array, "k r"]) -> tuple[Array, Array]:
+    """The QR factors of Fᵀ at the first nodes of a path, with rounding below it."""
+    sizes = jnp.linalg.norm(jax.lax.stop_gradient(rows), axis=1)
+    rounding = jnp.diag(jnp.where(sizes > 0, _ROUNDING * sizes, 1.0))
+    turn, triangle = jnp.linalg.qr(jnp.vstack([rows.T, rounding]))
+    signs = jnp.sign(jnp.diag(triangle))
+    return turn * signs, signs[:, None] * triangle
+
+
+def short_walk(turn: Array, triangle: Array, units: Array, *along_path: Any) -> Array:
+    """`units`, changed so that they give what a walk draws at those nodes."""
+    walked = walk(padded_factor(triangle), *along_path)
+    return units + turn @ (solve_triangular(triangle, walked, trans="T") - turn.T @ units)
+
+
 class _ShortWalk(PathSampler):
     """A field of rank r is all but fixed after 2r steps, so only those are walked.
 
@@ -151,13 +166,7 @@ class _ShortWalk(PathSampler):
     only_for_tables: ClassVar[bool] = True
 
     def plan(self, route: Int[Array, " n"]) -> tuple[Array, Array, Array]:
-        """The path, and the QR factors of Fᵀ at its first nodes, with rounding below it."""
-        rows = self.factor.rows(route[: 2 * self.factor.basis.size])
-        sizes = jnp.linalg.norm(jax.lax.stop_gradient(rows), axis=1)
-        rounding = jnp.diag(jnp.where(sizes > 0, _ROUNDING * sizes, 1.0))
-        turn, triangle = jnp.linalg.qr(jnp.vstack([rows.T, rounding]))
-        signs = jnp.sign(jnp.diag(triangle))
-        return route, turn * signs, signs[:, None] * triangle
+        return route, *short_plan(self.factor.rows(route[: 2 * self.factor.basis.size]))
 
     def walk(self, plan: Any, keys: Key[Array, " r"], centres: Array, table: Table | None) -> Array:
         path, turn, triangle = plan
@@ -166,8 +175,7 @@ class _ShortWalk(PathSampler):
         units = jax.vmap(lambda key: jax.random.normal(key, (len(turn),)), out_axes=1)(for_rest)
         if table is not None:
             first, uniforms = path[:steps], step_uniforms(keys, steps)
-            walked = walk(padded_factor(triangle), centres[first], first, table, uniforms)
-            units += turn @ (solve_triangular(triangle, walked, trans="T") - turn.T @ units)
+            units = short_walk(turn, triangle, units, centres[first], first, table, uniforms)
         return self.factor(units[:r])
 
     def steps(self, plan: Any, departures: Array) -> Steps:

@@ -123,11 +123,15 @@ def linearisation_error(posterior: Posterior, n: int = _DRAWS) -> LinearisationE
         return LinearisationError(0.0, 0.0)
     assert isinstance(posterior, LinearisedPosterior)
     objective, sets = posterior._objective, list(posterior.linearised)
-    departures = simulate(jax.random.key(0), posterior, n, n) - posterior.mean
+    if not posterior.engine.takes_times:
+        departures = simulate(jax.random.key(0), posterior, n, n) - posterior.mean
     figures = {}
     for (number, misfit), state in zip(objective.misfits.items(), posterior._states, strict=True):
         if misfit.function is not None:
-            seen = [posterior.engine.predict(part, departures) for part in misfit.parts]
+            if posterior.engine.takes_times:
+                seen = [posterior._departures_of(x, misfit.timing, n) for x in misfit.parts]  # type: ignore[arg-type]
+            else:
+                seen = [posterior.engine.predict(x, departures) for x in objective.on_nodes(misfit)]
             average, *figures[number] = _remainders(misfit, state, seen)
             sets[number] = sets[number]._with(values=sets[number].values - average)
     remainders, spreads = np.array(list(figures.values())).T

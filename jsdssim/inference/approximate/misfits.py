@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jsdssim._checks.arrays import constant, is_concrete
 from jsdssim._runtime.compiling import quick_jit
 from jsdssim.errors import InputError, UnsupportedError
+from jsdssim.geometry.timing import Timing
 from jsdssim.inference.gaussian.dates import with_dating_noise
 from jsdssim.model import Observations, Prior
 from jsdssim.noise import Correlated, Independent, Noise, StudentT
@@ -47,6 +48,7 @@ class Misfit(eqx.Module):
     parts: tuple[Operator, ...]
     offset: Array
     shift: Array
+    number: int = eqx.field(static=True)
 
     @classmethod
     def of(cls, prior: Prior, data: Observations, number: int) -> "Misfit":
@@ -57,11 +59,16 @@ class Misfit(eqx.Module):
                 "some: an iteration cannot meet them exactly."
             )
         link, zero = data.operator._with_parts(prior.align), constant(0.0)
-        return cls(data._with(operator=link), link._linear_parts, zero, zero)
+        return cls(data._with(operator=link), link._linear_parts, zero, zero, number)
 
     @property
     def function(self) -> NonLinear | None:
         return self.data.operator if isinstance(self.data.operator, NonLinear) else None
+
+    @property
+    def timing(self) -> Timing | None:
+        """That of each row of `parts`."""
+        return self.data.timing and self.data.timing[self.data.operator._datum_of_rows]
 
     @property
     def n_terms(self) -> int:

@@ -23,14 +23,15 @@ from jaxtyping import Array, Bool, Float, Int
 from jsdssim._checks.arrays import as_fields, constant, is_concrete, is_eager
 from jsdssim._runtime import Progress
 from jsdssim._runtime.compiling import quick_jit
-from jsdssim.engines import Engine
+from jsdssim.engines import Engine, StateSpace
 from jsdssim.engines.diagnosis import unsolved
 from jsdssim.errors import ConvergenceError, UnsupportedError
 from jsdssim.inference.approximate import gauss_newton as loop
 from jsdssim.inference.approximate.misfits import Misfit, State, is_defined
-from jsdssim.inference.gaussian.kriging import kriging_mean
+from jsdssim.inference.gaussian.kriging import FieldInTime, kriging_mean
 from jsdssim.model import Observations, Prior
-from jsdssim.operators import NonLinear
+from jsdssim.operators import NonLinear, Operator
+from jsdssim.operators.epochs import AtEpochs
 
 TOLERANCE = 1e-4
 """On the squared length of a step, in posterior standard deviations."""
@@ -114,19 +115,38 @@ class Objective(eqx.Module):
         return states, field
 
     def seen(self, misfit: Misfit, field: Any) -> list[Array]:
-        return [self.engine.predict(part, field[None])[0] for part in misfit.parts]
+        """What each linear part makes of a field at all nodes, or of a `FieldInTime`."""
+        if not misfit.parts or not isinstance(field, FieldInTime):
+            return [self.engine.predict(x, field[None])[0] for x in self.on_nodes(misfit)]
+        there = field.at_data[misfit.number][misfit.data.operator._datum_of_rows]
+        each = zip(self.steady(misfit, field.steady), misfit.parts, strict=True)
+        return [_plus_dot(steady, field.course.rows(part), there) for steady, part in each]
+
+    def on_nodes(self, misfit: Misfit) -> tuple[Operator, ...]:
+        """The linear parts, as operators on the nodes of all epochs."""
+        if not misfit.parts or (timing := misfit.timing) is None:
+            return misfit.parts
+        epochs: Any = self.prior._layout.times
+        return tuple(AtEpochs.of(part, timing, epochs) for part in misfit.parts)
+
+    def steady(self, misfit: Misfit, field: Any) -> list[Array]:
+        """What they make of a field that is the same at all times."""
+        seen = [self.engine.predict(part, field[None])[0] for part in misfit.parts]
+        timing = misfit.timing
+        return seen if timing is None else [x * timing.sees_constant for x in seen]
 
     def start(self) -> States:
         """At the prior mean, or at the field that the data name. Terms start at 0."""
         prior, states = self.prior, []
         given = (data.start for data in self.observations if data.start is not None)
-        common = next(given, prior.mean_at(prior._layout.sites))
+        common = next(given, None)
         for misfit in self.each:
             if not misfit.parts:
                 seen = [prior.mean_at(prior.locate(misfit.data._link))]
             else:
                 field = common if misfit.data.start is None else misfit.data.start
-                seen = self.seen(misfit, as_fields("start", field, prior.grid.size))
+                field = prior.mean_at(prior._layout.places) if field is None else field
+                seen = self.steady(misfit, as_fields("start", field, prior.grid.size))
             states.append(misfit.state(seen, constant(np.zeros(misfit.n_terms))))
         return tuple(states)
 
@@ -188,6 +208,26 @@ class Objective(eqx.Module):
 
         states, steps = jax.lax.custom_root(gap, start, solve, solve_linear, has_aux=True)
         return states, steps.astype(int)
+
+
+def roughly_linearised(
+    prior: Prior, observations: tuple[Observations, ...], jitter: float
+) -> tuple[Observations, ...]:
+    """Linear Gaussian data that tell about as much: at the start, and without heavy tails."""
+
+    def gaussian(data: Observations) -> Observations:
+        if not data._is_matched:
+            return data._with(likelihood=None)
+        added = data.likelihood._first_guess(data.values)[1]  # type: ignore[union-attr]
+        return data._with(likelihood=None, noise=jnp.sqrt(data.noise_variance + added))
+
+    objective = Objective.of(prior, tuple(map(gaussian, observations)), StateSpace(), jitter)
+    return objective.linearised(objective.start())
+
+
+@jax.jit
+def _plus_dot(start: Array, rows: Array, coefficients: Array) -> Array:
+    return start + jnp.sum(rows * coefficients, axis=1)
 
 
 def not_converged(size: float | None = None) -> ConvergenceError:

@@ -144,7 +144,8 @@ def _perturbed(misfit: Misfit, state: Array, offset: Array, key: Array) -> Misfi
     residual, noise = misfit.quadratic(state)
     given = jnp.sqrt(noise.variance) if noise.is_independent else noise.matrix()
     data = misfit.data._with(noise=given, likelihood=None)
-    return Misfit(data, misfit.parts, offset, residual - misfit.residual(state) + noise.draw(key))
+    shift = residual - misfit.residual(state) + noise.draw(key)
+    return Misfit(data, misfit.parts, offset, shift, misfit.number)
 
 
 def require_optimisable(prior: Prior, observations: tuple[Observations, ...]) -> None:
@@ -158,6 +159,12 @@ def require_optimisable(prior: Prior, observations: tuple[Observations, ...]) ->
 
 
 def optimise_each_of(mode: LinearisedPosterior) -> OptimisedPosterior:
+    if mode.engine.takes_times:
+        raise UnsupportedError(
+            "optimise_each would run the state-space engine's smoother many times for each "
+            "realization. Leave it out, or put the data's dates among the prior's times and use "
+            "the exact engine."
+        )
     pairs = zip(mode.observations, mode.linearised, strict=True)
     linear = tuple(pseudo for data, pseudo in pairs if data.is_linear and data.size)
     prior = mode.prior

@@ -1,7 +1,7 @@
 """The posterior of a Gaussian problem on any engine: its solution, the prior mean and the terms."""
 
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import equinox as eqx
 import jax
@@ -12,12 +12,12 @@ from jaxtyping import Array, Float, Int, Key
 from jsdssim._checks.arrays import array_module, constant, is_concrete, is_eager, on_device
 from jsdssim._runtime.compiling import quick_jit
 from jsdssim.engines import Engine
-from jsdssim.engines.base import Solution, no_table, require_finite
+from jsdssim.engines.base import Course, Solution, no_table, require_finite
 from jsdssim.engines.sampler import PathSampler
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry.timing import Timing
 from jsdssim.inference import prediction
-from jsdssim.inference.gaussian.problem import Problem
+from jsdssim.inference.gaussian.problem import Problem, steady_data
 from jsdssim.inference.gaussian.terms import Amplitudes
 from jsdssim.inference.posterior import Posterior
 from jsdssim.model import Observations, Points, Prior
@@ -70,7 +70,34 @@ class KrigedPosterior(Posterior):
         return moments if is_concrete(known) else jnp.where(known, jnp.stack(moments), jnp.nan)  # type: ignore[return-value]
 
     def _moments_of(self, operator: Any, timing: Timing | None) -> tuple[Array, Array]:
-        return prediction.by_covariance(self, operator, timing)
+        if timing is None or not self.engine.takes_times:
+            return prediction.by_covariance(self, operator, timing)
+        solution: Any = self._solution
+        return prediction.by_linearising(
+            operator,
+            timing,
+            lambda *term: self._with_terms([term])[0],
+            lambda terms: _plus(
+                solution._variance_of(terms),
+                None if self._amplitudes is None else self._with_terms(terms)[1],
+            ),
+        )
+
+    def _with_terms(self, terms: prediction.Terms) -> tuple[Array, Array | None]:
+        """The mean of data in time, and the spread that the amplitudes add to them."""
+        each = (steady_data(self.prior, *term, self._local, self.engine)[:2] for term in terms)
+        mean, trend = (on_device(sum(parts)) for parts in zip(*each, strict=True))
+        return _joined(self._amplitudes, mean, trend, self._solution._fields_of(terms))  # type: ignore[attr-defined]
+
+    def _departures_of(self, operator: Any, timing: Timing, count: int) -> Float[Array, "k d"]:
+        """The data of the same `count` draws at each call, less those of the mean."""
+        for_field, for_terms = jax.random.split(jax.random.key(0))
+        terms = [(operator, timing)]
+        drawn = self._solution._draws_of(terms, for_field, count)  # type: ignore[attr-defined]
+        if self._amplitudes is not None:
+            units = jax.random.normal(for_terms, (self.coefficients.size, count))
+            drawn += self._with_terms(terms)[1] @ units
+        return drawn.T
 
     @property
     def _sampler(self) -> PathSampler:
@@ -209,14 +236,17 @@ def kriging_mean(
     jitter: float,
     at_nodes: bool,
     at_points: bool,
-) -> tuple[Array | None, dict[int, Array], list[Array]]:
+) -> tuple["Array | FieldInTime | None", dict[int, Array], list[Array]]:
     """The mean alone: at the nodes and at each set of point data, and each set's nuisance."""
     problem = Problem.of(prior, observations, engine, jitter, "condition")
     found = engine.means(problem.gaussian, at_nodes, at_points)
     amplitudes, values = None, constant(np.zeros(0))
     if problem.n_terms:
         amplitudes, (values, _) = _estimate(problem.basis, found.gram, problem.to_given)
-    field, by_set = None, {}
+    field: Any = None
+    by_set = {}
+    if found.course is not None and at_nodes:
+        field = FieldInTime.of(prior, problem, found.course, amplitudes)
     if found.at_nodes is not None:
         field = _joined(amplitudes, problem.mean, problem.trend, found.at_nodes)[0]
     if found.at_points is not None and (points := problem.gaussian.points) is not None:
@@ -226,6 +256,27 @@ def kriging_mean(
         by_set = dict(zip(numbers, _cut(there, sizes), strict=True))
     widths = [data._n_nuisance for data in observations]
     return field, by_set, _cut(values, [problem.trend.shape[1], *widths])[1:]
+
+
+class FieldInTime(NamedTuple):
+    """A kriging mean in time: its `steady` part, and the rest at the times of each data set."""
+
+    steady: Float[Array, " n"]
+    course: Course
+    at_data: dict[int, Float[Array, "d r"]]
+
+    @classmethod
+    def of(
+        cls, prior: Prior, problem: Problem, course: Course, amplitudes: Amplitudes | None
+    ) -> "FieldInTime":
+        places = prior._layout.places
+        known = prior.mean_at(places), prior._trend_at(places, problem.local)
+        steady = _joined(amplitudes, *known, np.zeros((places.size, problem.n_terms + 1)))[0]  # type: ignore[arg-type]
+        mix = constant([1.0]) if amplitudes is None else jnp.append(-amplitudes.values, 1)
+        numbers, sizes = zip(*problem.sets, strict=True)
+        return cls(
+            steady, course, dict(zip(numbers, _cut(course.at_data(mix), sizes), strict=True))
+        )
 
 
 def _cut(values: Any, sizes: Sequence[int]) -> list[Array]:
