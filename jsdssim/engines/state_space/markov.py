@@ -91,7 +91,7 @@ def transition(order: int, step: Any) -> tuple[Any, Any]:
     return kept, _times(to_state, _root(_gained(order, step)))
 
 
-def projection(order: int, pace: Any, timing: Timing, knots: Any, steps: int) -> tuple[Any, Any]:
+def projection(order: int, pace: Any, timing: Timing, knots: Any, steps: int) -> tuple[Any, ...]:
     """Data as weights on x at the first of their knots and on each step's w, and what is left.
 
     Parameters

@@ -69,7 +69,7 @@ class Slots(eqx.Module):
         step, record, rank = first[order], record[order], np.arange(first.size)
         counts = np.bincount(step, minlength=knots.size)
         longest = int(np.bincount(record).max(initial=1))
-        room = min(2 ** np.arange(11), key=lambda room: _work(counts, room, longest))
+        room = min((2**k for k in range(11)), key=lambda room: _work(counts, room, longest))
         starts = np.cumsum(counts) - counts
         head = np.maximum.accumulate(np.where(np.diff(record, prepend=-1) != 0, rank, 0))
         within, each = (head - starts[step]) // room, np.maximum(-(-counts // room), 1)
@@ -81,7 +81,7 @@ class Slots(eqx.Module):
         steps = np.repeat(np.arange(knots.size), each)
         is_first = np.diff(steps, prepend=-1) != 0
         parts = extended(knots, width), steps, is_first, rows.reshape(-1, size), place
-        return cls(*on_device(parts), width)  # type: ignore[call-arg]
+        return cls(*on_device(parts), width)  # type: ignore[arg-type]
 
     @property
     def n_steps(self) -> int:

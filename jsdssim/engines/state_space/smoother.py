@@ -122,9 +122,8 @@ class _Information(NamedTuple):
 
 def _mixed(matrix: Float[Array, "p p r"], vectors: Float[Array, "m k"]) -> Float[Array, "m k"]:
     blocks = vectors.reshape(*matrix.shape[1:], -1)
-    return sum(matrix[:, j, :, None] * block for j, block in enumerate(blocks)).reshape(
-        vectors.shape
-    )  # type: ignore[union-attr]
+    first, *rest = (matrix[:, j, :, None] * block for j, block in enumerate(blocks))
+    return sum(rest, first).reshape(vectors.shape)
 
 
 class Step(NamedTuple):

@@ -86,7 +86,7 @@ class KrigedPosterior(Posterior):
     def _with_terms(self, terms: prediction.Terms) -> tuple[Array, Array | None]:
         """The mean of data in time, and the spread that the amplitudes add to them."""
         each = (steady_data(self.prior, *term, self._local, self.engine)[:2] for term in terms)
-        mean, trend = (on_device(sum(parts)) for parts in zip(*each, strict=True))
+        mean, trend = (on_device(sum(rest, first)) for first, *rest in zip(*each, strict=True))
         return _joined(self._amplitudes, mean, trend, self._solution._fields_of(terms))  # type: ignore[attr-defined]
 
     def _departures_of(self, operator: Any, timing: Timing, count: int) -> Float[Array, "k d"]:
@@ -96,7 +96,7 @@ class KrigedPosterior(Posterior):
         drawn = self._solution._draws_of(terms, for_field, count)  # type: ignore[attr-defined]
         if self._amplitudes is not None:
             units = jax.random.normal(for_terms, (self.coefficients.size, count))
-            drawn += self._with_terms(terms)[1] @ units
+            drawn += self._with_terms(terms)[1] @ units  # type: ignore[operator]
         return drawn.T
 
     @property

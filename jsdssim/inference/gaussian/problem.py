@@ -88,10 +88,10 @@ class Problem(eqx.Module):
         layout, sites = prior._layout, [link.to for link in links if isinstance(link.to, Sites)]
         nodes, at_points = layout.sites, Sites.join(*sites) if sites else None
         of_points = joined([k.data.noise_model for k in links[: len(sites)]]) if sites else None
-        integral: list[Any] = [
-            (k.to, k.data.noise_model, k.timing, k.timing and k.to.positions)
-            for k in links[len(sites) :]
-        ]  # type: ignore[union-attr]
+        others: list[Any] = links[len(sites) :]
+        integral = [
+            (k.to, k.data.noise_model, k.timing, k.timing and k.to.positions) for k in others
+        ]
 
         def gaussian(columns: Any, of_points: Noise | None, spoiled: Any = None) -> KrigingProblem:
             parts, start = [], 0
