@@ -191,6 +191,7 @@ class _Conditioning:
             self.setting,
             tuple(constraints),
             Weights.of_matrix(canvas.to_grid, factors),
+            prior._classes_for(self.observations),
         )
 
     def _lesson(self, signature: np.ndarray) -> Lesson:
@@ -266,7 +267,7 @@ class _Conditioning:
         prior = self.prior
         keep = (None, "orientation", "latitude").index(prior.keep)
         options = [keep, prior.distortion, prior.training_steps, *divmod(prior.seed, 10**5)]
-        images = prior.image_on_grid
+        images = prior._on_grid(prior._splines)
         first = constant(images[:1])
         parts: list[Any] = [images, prior.grid.lat, prior.grid.lon]
         for data in (data for data in self.observations if data.size):

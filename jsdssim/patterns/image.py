@@ -21,6 +21,7 @@ Keep = Literal["orientation", "latitude"] | None
 
 _MOST_COARSENESS = 1.25
 _PLACES_AT_ONCE = 2**16
+MOST_CLASSES = 12
 _WAVES = 12
 _WAVENUMBER = 4.0
 
@@ -75,9 +76,7 @@ class Splines(NamedTuple):
         """Splines that are fine enough to be read at points `spacing` degrees apart."""
         from scipy import ndimage
 
-        rows = int(np.ceil(180 / max(0.7 * grid.spacing, spacing / 3)))
-        angles = (np.arange(2 * rows) + 0.5) * 180 / rows
-        tori = (_from_any_grid if grid.rings is None else _from_rings)(grid, images, angles)
+        tori = _tori(grid, images, spacing)
         coefficients = [ndimage.spline_filter(torus, mode="grid-wrap") for torus in tori]
         ranges = np.column_stack([images.min(axis=1), images.max(axis=1)])
         return cls(constant(coefficients), constant(ranges))
@@ -88,14 +87,36 @@ class Splines(NamedTuple):
 
     def at(self, number: int, places: Float[np.ndarray, "... 3"]) -> Float[np.ndarray, "..."]:
         """One image in the directions `places`, never beyond its own range."""
+        return self._read(number, places, 3).clip(*np.asarray(self.ranges)[number])
+
+    def _read(self, number: int, places: np.ndarray, order: int) -> np.ndarray:
         from scipy import ndimage
 
         spline = np.asarray(self.coefficients)[number]
         x, y, z = np.moveaxis(places, -1, 0)
         angles = np.stack([np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)])
         cells = angles * len(spline) / (2 * np.pi) - 0.5
-        values = ndimage.map_coordinates(spline, cells, mode="grid-wrap", prefilter=False)
-        return values.clip(*np.asarray(self.ranges)[number])
+        return ndimage.map_coordinates(spline, cells, None, order, "grid-wrap", prefilter=False)
+
+
+class ClassImages(Splines):
+    """Images of classes. Where two meet, no third lies between them, as one would in a spline."""
+
+    @classmethod
+    def of(cls, grid: Grid, images: Float[np.ndarray, "k n"], spacing: float) -> "ClassImages":
+        codes = np.unique(images)
+        each = (list(_tori(grid, 1.0 * (image == codes[:, None]), spacing)) for image in images)
+        ranges = np.column_stack([images.min(axis=1), images.max(axis=1)])
+        return cls(constant([codes[np.argmax(own, axis=0)] for own in each]), constant(ranges))
+
+    def at(self, number: int, places: Float[np.ndarray, "... 3"]) -> Float[np.ndarray, "..."]:
+        return self._read(number, places, 0)
+
+
+def _tori(grid: Grid, images: np.ndarray, spacing: float) -> Iterator[np.ndarray]:
+    rows = int(np.ceil(180 / max(0.7 * grid.spacing, spacing / 3)))
+    angles = (np.arange(2 * rows) + 0.5) * 180 / rows
+    return (_from_any_grid if grid.rings is None else _from_rings)(grid, images, angles)
 
 
 def _over_the_poles(front: np.ndarray) -> np.ndarray:

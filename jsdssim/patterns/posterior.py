@@ -45,6 +45,7 @@ class PatternPosterior(Posterior):
     _setting: Float[Array, "s n"]
     _constraints: tuple[Constraint, ...]
     _to_grid: Weights
+    _classes: Float[Array, " k"] | None
 
     @property
     def engine(self) -> Engine:
@@ -95,7 +96,11 @@ class PatternPosterior(Posterior):
         around = Surroundings(self._stencil(self._kriged), self._setting)
         fixed = network, self._stencil, around, self._constraints, steps
         remainders = jax.lax.map(lambda key: draw_remainder(key, *fixed), keys)
-        return self.gaussian.mean + network.scale * self._to_grid(remainders.T).T
+        fields = self.gaussian.mean + network.scale * self._to_grid(remainders.T).T
+        if (codes := self._classes) is None:
+            return fields
+        nearest = codes[jnp.searchsorted((codes[1:] + codes[:-1]) / 2, fields)]
+        return jnp.where(jnp.isfinite(fields), nearest, jnp.nan)
 
     def kriging_moments(self, plan: Array, values: Array) -> tuple[Array, Array]:
         raise UnsupportedError(

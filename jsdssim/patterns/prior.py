@@ -12,8 +12,8 @@ from jsdssim.covariance import Covariance, Exponential, Spectral
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Grid
 from jsdssim.geometry.coverage import host_vectors
-from jsdssim.model import Prior
-from jsdssim.patterns.image import Examples, Keep, Splines, as_images
+from jsdssim.model import Observations, Prior
+from jsdssim.patterns.image import MOST_CLASSES, ClassImages, Examples, Keep, Splines, as_images
 from jsdssim.patterns.network import Network
 from jsdssim.transforms import Histogram
 
@@ -48,6 +48,9 @@ class PatternPrior(Prior):
         The steps of the optimiser, and the denoising steps of one realization.
     seed
         Fixes the copies and the training.
+    classes
+        Whether realizations take only the image's own values. By default they do if it has at most
+        12, and all data are points with those values. Such realizations have no gradient.
 
     Attributes
     ----------
@@ -64,8 +67,10 @@ class PatternPrior(Prior):
     training_steps: int = eqx.field(static=True, kw_only=True)
     sampling_steps: int = eqx.field(static=True, kw_only=True)
     seed: int = eqx.field(static=True, kw_only=True)
+    classes: bool | None = eqx.field(static=True, kw_only=True)
     network: Network | None = eqx.field(kw_only=True)
     _splines: Splines = eqx.field(kw_only=True)
+    _class_images: ClassImages | None = eqx.field(kw_only=True)
 
     if TYPE_CHECKING:  # Narrower than those of a Prior.
         grid: Grid
@@ -82,6 +87,7 @@ class PatternPrior(Prior):
         training_steps: int = 3000,
         sampling_steps: int = 24,
         seed: int = 0,
+        classes: bool | None = None,
     ) -> None:
         for name, given in (("grid", grid), ("training_grid", training_grid)):
             if not isinstance(given, Grid):
@@ -104,8 +110,16 @@ class PatternPrior(Prior):
         self.training_grid, self.image = training_grid, constant(images)
         self.keep, self.network = keep, None
         self._splines = Splines.of(training_grid, images, grid.spacing)
-        examples = Examples(self._splines, keep, self.distortion, self.seed)
-        super().__init__(grid, *_gaussian_model(examples, grid, training_grid))
+        count = np.unique(images).size
+        if classes and count > MOST_CLASSES:
+            raise InputError(
+                f"The image has {count:,} different values, but classes number at most "
+                f"{MOST_CLASSES}. Join some, or leave classes= out."
+            )
+        self.classes, self._class_images = classes, None
+        if classes is not False and count <= MOST_CLASSES:
+            self._class_images = ClassImages.of(training_grid, images, grid.spacing)
+        super().__init__(grid, *_gaussian_model(self.examples(), grid, training_grid))
 
     @property
     def histogram(self) -> Histogram:
@@ -124,12 +138,23 @@ class PatternPrior(Prior):
     @property
     def image_on_grid(self) -> Float[np.ndarray, "n_images n"]:
         """The images at the nodes of `grid`."""
+        return self._on_grid(self._class_images or self._splines)
+
+    def _on_grid(self, images: Splines) -> Float[np.ndarray, "n_images n"]:
         nodes = host_vectors(self.grid.lat, self.grid.lon)
-        return np.array([self._splines.at(i, nodes) for i in range(len(self.image))])
+        return np.array([images.at(i, nodes) for i in range(len(self.image))])
+
+    def _classes_for(self, observations: tuple[Observations, ...]) -> Array | None:
+        """The values that realizations given these data are held to, if any."""
+        if self._class_images is None:
+            return None
+        codes = np.unique(self.image)
+        agree = (x.operator.gives_values_of(None) and np.isin(x.values, codes).all() for x in observations)
+        return constant(codes) if self.classes or all(agree) else None
 
     def examples(self) -> Examples:
         """The random copies of the image that training uses."""
-        return Examples(self._splines, self.keep, self.distortion, self.seed)
+        return Examples(self._class_images or self._splines, self.keep, self.distortion, self.seed)
 
     def with_network(self, network: Network) -> "PatternPrior":
         """This prior with a network from an earlier training, so that `condition` needs none."""
