@@ -25,8 +25,9 @@ def export(
         list[str] | None,
         Option(
             metavar="NAME",
-            help="mean, deviation, median, a percentile such as q05, truth or realizations. May be "
-            "repeated. By default the statistics; for SHC, the mean.",
+            help="mean, deviation, median, a percentile such as q05, a probability such as "
+            "p_above_2, truth or realizations. May be repeated. By default the statistics; "
+            "for SHC, the mean.",
         ),
     ] = None,
     layer: Annotated[str | None, Option(metavar="NAME", help="One of several layers.")] = None,

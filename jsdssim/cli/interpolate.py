@@ -54,6 +54,16 @@ def interpolate(
     period: Annotated[
         float | None, Option(metavar="TURN", help="For angles, such as 360; 0 for plain numbers.")
     ] = None,
+    likelihood: Annotated[
+        str,
+        Option(metavar="NAME", help="auto, gaussian, censored, bernoulli, poisson or categorical."),
+    ] = "auto",
+    trials: Annotated[
+        str | None, Option(metavar="COLUMN", help="The trials that the values are cases among.")
+    ] = None,
+    exposure: Annotated[
+        str | None, Option(metavar="COLUMN", help="The area or time that the values are counts in.")
+    ] = None,
     cell_means: Annotated[
         bool, Option("--cell-means", help="Give the means over the cells, not point values.")
     ] = False,
@@ -129,6 +139,9 @@ def interpolate(
             mask=mask,
             limits=limits,
             period=period,
+            likelihood=likelihood,
+            trials=trials,
+            exposure=exposure,
             cell_means=cell_means,
             exceed=exceed or (),
             drop_outliers=drop_outliers,

@@ -1,5 +1,6 @@
 """From the records of an `[[observations]]` table to `Observations`."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,7 @@ from jaxtyping import ArrayLike
 
 from jsdssim import operators
 from jsdssim._checks.arrays import as_host_floats, require
-from jsdssim.config import kinds
+from jsdssim.config import kinds, outcomes
 from jsdssim.config.keys import located
 from jsdssim.config.records import Records
 from jsdssim.config.scope import Scope
@@ -39,6 +40,8 @@ def build_operator(
 ) -> Link:
     """The operator on all layers. `epochs` has the epoch of each layer, for each group in time."""
     if section.rules.are_values:
+        if outcomes.kind_of(section.likelihood, records) == "categorical" and not section.layers:
+            return section.rules.maker(next(iter(grids.values())), **records.arguments)
         layer = layer_of(section, [name for name in grids if name is not None])
         return section.rules.maker(grids[layer], **records.arguments, layer=layer)
     operator = _on_layers(section, records, grids, epochs)
@@ -97,7 +100,7 @@ def build_noise(section: ObservationSection, records: Records, scope: Scope) -> 
         noise = as_host_floats("noise", records.noise)
         remedy = "Fill in the gaps, or give the key noise to use one number instead."
         require("The file's noise column", noise, np.isfinite, "complete", remedy)
-    elif section.rules.are_values or section.noise_floor:
+    elif section.rules.are_values or section.noise_floor or section.likelihood:
         noise = np.zeros(())
     else:
         raise ConfigError(
@@ -133,7 +136,13 @@ def build_observations(
     start: ArrayLike | None = None,
 ) -> Observations:
     assert records.value is not None
-    values, noise = records.value, build_noise(section, records, scope)
+    with located("likelihood"):
+        values, likelihood = outcomes.build(section.likelihood, records, scope.transform)
+    if outcomes.is_latent(outcomes.kind_of(section.likelihood, records)):
+        scope = dataclasses.replace(scope, transform=None)
+        if not section.columns.get("noise"):  # One that the reader found is not the latent value's.
+            records = dataclasses.replace(records, noise=None)
+    noise = build_noise(section, records, scope)
     if scope.transform is not None:
         values, censoring = scope.transform.observe(as_host_floats("values", values))
         if censoring.any():
@@ -144,6 +153,8 @@ def build_observations(
         nuisance = _nuisance(section, records, operator.shape[0])
     timing = {} if scope.times is None else records.timing(section.derivative)
     if (factor := section.rules.factor(scope.grid, records.arguments)) is not None:
+        if likelihood is not None:
+            raise ConfigError(f"the kind {section.kind!r} takes no likelihood.")
         Observations(operator, values, noise)  # Checks the shapes before they are multiplied.
         values = factor * values
         noise = noise * (np.outer(factor, factor) if noise.ndim == 2 else abs(factor))
@@ -157,6 +168,7 @@ def build_observations(
         "nuisance": nuisance,
         "nuisance_deviation": deviation,
         "start": start,
+        "likelihood": likelihood,
     }
     data = Observations(operator, values, errors, **options, **timing)
     if scope.times is not None and data.size:

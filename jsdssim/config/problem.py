@@ -11,7 +11,7 @@ import numpy as np
 from jsdssim import datasets, harmonics, synthetic
 from jsdssim._checks.arrays import as_host_floats, require_float64
 from jsdssim._checks.missing import screened
-from jsdssim.config import files, kinds, observations, priors, records
+from jsdssim.config import files, kinds, observations, outcomes, priors, records
 from jsdssim.config.keys import located
 from jsdssim.config.schema import Config
 from jsdssim.config.scope import Samples, Scope, Source
@@ -22,7 +22,9 @@ from jsdssim.engines import Engine, Exact
 from jsdssim.errors import ConfigError
 from jsdssim.geometry import Grid
 from jsdssim.inference import Posterior, condition, sample
+from jsdssim.inference.approximate.classes import by_field
 from jsdssim.inference.forward import Forward
+from jsdssim.likelihoods import Categorical
 from jsdssim.model import LayeredGrid, Observations, Prior
 from jsdssim.transforms import Identity, Log, Logit, NormalScores, Transform
 from jsdssim.transforms.scores import OPEN, as_limits, require_within
@@ -52,8 +54,8 @@ class Problem:
     notes
         What a reader of the result should know: the config's notes, fitted values and credits.
     cells
-        If the config asks for cell means or has angles: what turns simulated fields into them. The
-        prior and the observations are then theirs.
+        If the config asks for cell means, or has angles or classes: what turns simulated fields
+        into them. The prior and the observations are then theirs.
     censored_nodes
         The values of the nodes that lie under exact, censored data.
     lines
@@ -70,7 +72,7 @@ class Problem:
     training: np.ndarray | None
     transform: Transform | None
     notes: list[str]
-    cells: "CellMeans | Directions | None" = None
+    cells: "CellMeans | Directions | outcomes.Classes | None" = None
     censored_nodes: dict[int, float] = dataclasses.field(default_factory=dict)
     lines: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     time_units: str = ""
@@ -135,6 +137,8 @@ def build(config: Config) -> Problem:
     problem = _Builder(config).problem()
     if isinstance(problem.transform, NormalScores):
         problem = _with_censoring(problem, problem.transform)
+    if any(isinstance(data.likelihood, Categorical) for data in problem.observations.values()):
+        return _of_classes(problem)
     if config.period:
         return _of_angles(problem, config.period)
     return problem if config.cell_means is None else _of_cells(problem, config.cell_means)
@@ -147,6 +151,30 @@ def _with_censoring(problem: Problem, transform: NormalScores) -> Problem:
     sets = propagate_censoring(problem.prior, transform, *problem.observations.values())
     named = dict(zip(problem.observations, sets, strict=True))
     return dataclasses.replace(problem, observations=named, censored_nodes=known)
+
+
+def _of_classes(problem: Problem) -> Problem:
+    config, sets = problem.config, tuple(problem.observations.values())
+    classes: Any = sets[0].likelihood
+    if any(data.likelihood != classes for data in sets):
+        raise ConfigError("beside classes, all data need the same likelihood, with its classes.")
+    for key in ("cell_means", "exceed", "times", "truth"):
+        if np.size(value := getattr(config, key)) and value is not None:
+            raise ConfigError(f"classes do not go with {key} in a config. Leave it out.")
+    prior = by_field(problem.prior, sets)[0]
+    if type(prior) is not Prior or prior.node_table is not None:
+        raise ConfigError("classes need Gaussian fields. Leave out the training values.")
+    if len(prior._layout.grids) != classes.n_fields:
+        raise ConfigError(
+            f"the classes need {classes.n_fields} latent fields. Give as many layers."
+        )
+    cells = outcomes.Classes(prior._layout.grids[0], classes)
+    listed = ", ".join(
+        f"{c:g} for {name}" for c, name in zip(cells.codes, cells.names, strict=True)
+    )
+    if isinstance(classes.classes[0], str):
+        problem.notes.append(f"The realizations hold {listed}.")
+    return dataclasses.replace(problem, prior=prior, cells=cells)
 
 
 def _of_angles(problem: Problem, period: float) -> Problem:
@@ -281,6 +309,13 @@ class _Builder:
     @functools.cached_property
     def transform(self) -> Transform | None:
         name, limits = self.config.transform, self.config.limits
+        found = [outcomes.kind_of(data.section.likelihood, data.records) for data in self.sets]
+        if latent := [kind for kind in found if outcomes.is_latent(kind)]:
+            if name or limits or self.config.period:
+                raise ConfigError(
+                    f"{outcomes.MEANING[latent[0]]} take no transform, limits or period."
+                )
+            return None if self.config.layer_names else outcomes.link_of(found)
         with located("limits"):
             for *_, values in self._points([None]) if limits else ():
                 require_within(values, as_limits(limits or OPEN))
@@ -404,6 +439,8 @@ class _Builder:
 
     def _notes(self) -> list[str]:
         notes = self.scope.notes
+        sets = zip(self.config.data_sets, self.sets, strict=True)
+        notes += filter(None, (outcomes.note(n, x.section.likelihood, x.records) for n, x in sets))
         if self.transform is not None and self.config.transform:
             notes.append(f"The simulation worked on {self.transform.name}, mapped back at the end.")
         public = [

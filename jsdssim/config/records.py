@@ -53,6 +53,7 @@ class Records:
     source: str = ""
     time_error: Any = None
     interval: Any = None
+    outcomes: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @contextlib.contextmanager
     def naming_lines(self) -> Iterator[None]:
@@ -227,6 +228,7 @@ def _read(
         path.name,
         found.get("time_error"),
         found.get("interval"),
+        {name: found[name] for name in ("censored", "label") if name in found},
     )
 
 
@@ -279,9 +281,13 @@ def _read_places(
         role = "element" if section.is_side_by_side else "component"
         return pd.concat([table.assign(**{role: name}) for name in components] or [table]), {}
 
+    keys = section.likelihood
+    kept = [] if keys is None else keys.columns
+
     def read(component: str | None) -> "xr.Dataset":
         options = section.options | section.given(*MEANING_KEYS)
-        return io.read_observations(path, None, columns, keep=[], component=component, **options)
+        options["outcomes"] = section.rules.are_values if keys is None else keys.kind != "gaussian"
+        return io.read_observations(path, None, columns, keep=kept, component=component, **options)
 
     asked = section.constants.get("component")
     try:
@@ -316,7 +322,8 @@ def _read_places(
 def _other_columns(section: ObservationSection) -> list[Column]:
     weights = [w.column for w in (section.layers or {}).values() if isinstance(w, Weight)]
     nuisance = [section.nuisance.offset_by, *section.nuisance.columns] if section.nuisance else []
-    return [column for column in (*weights, *nuisance, section.noise_over) if column is not None]
+    named = *weights, *nuisance, section.noise_over, *getattr(section.likelihood, "columns", ())
+    return [column for column in named if column is not None]
 
 
 def implied_components(section: ObservationSection) -> Sequence[str]:

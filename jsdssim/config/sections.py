@@ -18,6 +18,7 @@ from jsdssim.config import kinds
 from jsdssim.config.data_kinds import DATA_KINDS, DataKind
 from jsdssim.config.engines import EngineKeys
 from jsdssim.config.keys import OneOrMore, Section, kind_of, located, require_known
+from jsdssim.config.outcomes import LikelihoodTable
 from jsdssim.config.patterns import PatternOptions, check_keys
 from jsdssim.config.sources import Seed, TableFile, Training
 from jsdssim.config.times import Times, TimingKey, is_date
@@ -311,6 +312,7 @@ class ObservationSection(TableFile):
     convert_to: str | None = None
     values: Array = None
     synthetic: Synthetic | None = None
+    likelihood: LikelihoodTable | None = None
     noise: Array = None
     noise_factor: Annotated[float, Field(gt=0)] = 1.0
     noise_floor: NonNegative = 0.0
@@ -404,6 +406,8 @@ class ObservationSection(TableFile):
                 raise ConfigError("synthetic data at your own points need places = 'given'.")
             if "lat" not in arguments:
                 raise ConfigError(f"the kind {self.kind!r} needs synthetic.places = 'given'.")
+        if self.synthetic and self.likelihood:
+            raise ConfigError("synthetic data take no likelihood. Draw them in Python, as values.")
         if self.noise is not None and self.columns.get("noise"):
             raise ConfigError("noise is given twice. To add to the column, use noise_floor.")
         for key, reason in self.rules.refused.items():

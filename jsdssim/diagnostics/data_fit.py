@@ -9,6 +9,7 @@ import xarray as xr
 from jsdssim._checks.arrays import constant
 from jsdssim.covariance.time import dating_variance
 from jsdssim.diagnostics._ensemble import Ensemble, Fields
+from jsdssim.diagnostics._outcomes import OutcomeResiduals
 from jsdssim.diagnostics._subject import Subject, labels, place_coordinates, times_of
 from jsdssim.diagnostics._timeline import Timeline, within_epochs
 from jsdssim.errors import InputError, warn_caller
@@ -16,6 +17,7 @@ from jsdssim.inference import Posterior
 from jsdssim.inference.approximate.misfits import nuisance_at
 from jsdssim.inference.forward import Forward
 from jsdssim.model import Observations
+from jsdssim.noise import Independent
 from jsdssim.operators.elements import ELEMENTS, Elements
 
 EXACT_TOLERANCE = 1e-3
@@ -33,6 +35,7 @@ def residuals(
 
     A realization has no value between its nodes, so there it is kriged from the 12 nearest, and
     the kriging variance is added to the noise. Nuisance terms are fitted to each realization.
+    Counts are compared with their expected number, and a limit with what lies beyond it.
     In time, what it lacks between its epochs is added too, and so is the effect of dating errors.
     An operator's data outside the epochs are left out, with a warning.
 
@@ -171,16 +174,26 @@ class _Comparison:
         tolerance = EXACT_TOLERANCE * self.spread
         self.exact = (noise_variance == 0) & (self.expected < tolerance / 10)
         floor = np.where(self.exact, (tolerance / 1000) ** 2, 1e-10 * self.expected**2)
-        self.noise = data.noise_model.plus(variance + floor)
+        self.noise, self.outcomes = data.noise_model.plus(variance + floor), None
+        if data._is_matched:
+            some = next(ensemble.thinned(_MOST_FOR_CHANGE).by_realization())
+            latent = self._predicted(some.reshape(-1, *self.shape))
+            self.outcomes = OutcomeResiduals(data, latent, self.expected**2)
+            is_measured = self.outcomes.is_measured
+            self.exact &= is_measured
+            self.expected = np.where(is_measured, self.expected, self.outcomes.expected)
+            self.noise = Independent(constant(self.expected**2 + floor * is_measured))
 
         self.freedom, self.posterior = int((~self.exact).sum()), posterior
 
     def residuals(self, ensemble: Ensemble) -> Iterator[np.ndarray]:
         difference = getattr(self.data.operator, "difference", np.subtract)
         for i, block in enumerate(ensemble.by_realization(self.data.size)):
-            left = np.array(
-                difference(self.values, self._predicted(block.reshape(-1, *self.shape)))
-            )
+            predicted = self._predicted(block.reshape(-1, *self.shape))
+            if self.outcomes is not None:
+                yield self.outcomes(predicted)
+                continue
+            left = np.array(difference(self.values, predicted))
             if i == 0:
                 field = block.reshape(-1, self.shape[-1]).mean(axis=0)
                 nuisance, estimator = self._nuisance_fit(field, left.mean(axis=0))

@@ -149,7 +149,10 @@ class PatternPrior(Prior):
         if self._class_images is None:
             return None
         codes = np.unique(self.image)
-        agree = (x.operator.gives_values_of(None) and np.isin(x.values, codes).all() for x in observations)
+        agree = (
+            x.operator.gives_values_of(None) and np.isin(x.values, codes).all()
+            for x in observations
+        )
         return constant(codes) if self.classes or all(agree) else None
 
     def examples(self) -> Examples:

@@ -23,6 +23,7 @@ from jsdssim.plot.fitting import (
 )
 from jsdssim.plot.maps import field_map, global_map, polar_map
 from jsdssim.plot.overlays import add_arrows, add_line, add_points, degrees
+from jsdssim.plot.probabilities import reliability
 from jsdssim.plot.shapes import connectivity, pieces
 
 __all__ = [
@@ -48,6 +49,7 @@ __all__ = [
     "polar_map",
     "predictions",
     "rank_histogram",
+    "reliability",
     "residuals",
     "spectra",
     "standardised_errors",

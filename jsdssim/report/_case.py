@@ -76,8 +76,10 @@ def _data(data: Observations) -> str:
         f"{data.size:,} {data.operator._kind} data",
         np.sqrt(np.asarray(data.noise_variance)),
     )
+    if data._is_matched:
+        text += f" with the likelihood {type(data.likelihood).__name__}"
     if not noise.any():
-        text += ", taken as exact" * bool(data.size)
+        text += ", taken as exact" * (data.size > 0 and not data._is_matched)
     else:
         size = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (noise.min(), noise.max())))
         text += f", with {'correlated ' * (data.noise.ndim == 2)}noise of {size}"
@@ -105,6 +107,8 @@ def _method(posterior: Posterior, subjects: Sequence[Subject]) -> str:
         text = "Direct sequential simulation"
     if hasattr(posterior, "at_optimum"):
         text += ", with each realization fitted to the data by an iteration of its own"
+    elif any(data._is_matched for data in posterior.observations):
+        text += ", with Gaussian pseudo-data from expectation propagation"
     elif not all(data.is_linear_gaussian for data in posterior.observations):
         text += ", with the data linearised at the most probable field"
     return f"{text}."

@@ -31,6 +31,7 @@ from jsdssim.report._data import compared, data_part
 from jsdssim.report._layer import LayerReport
 from jsdssim.report._time import History, usual_epoch
 from jsdssim.report.explorer import FILE_NAME, Explorer, explorer
+from jsdssim.report.outcomes import left_out_part
 from jsdssim.report.page import Section, Table, write_page
 
 _SAMPLE_FLOATS = 2**24
@@ -160,6 +161,9 @@ def write_report(
         on_data, data_answers, summary["data"] = data_part(fits, is_only, coastlines)
         if not fits and n_data:
             data_answers = []  # They all lie outside the epochs, as a note says.
+        scores = left_out_part(posterior, data_names)
+        on_data, data_answers = on_data + scores.sections, data_answers + scores.verdicts
+        summary |= {"scores": scores.summary} if scores.summary else {}
         shown = layers
         if cell_means is not None:
             if len(layers) > 1 and names != list(PARTS):

@@ -19,7 +19,9 @@ def check_held_out(
     scores, notes, of_field = {}, [], problem.config.label("units")
     of_field = of_field if isinstance(of_field, str) else next(iter(of_field.values()))
     for name, data in problem.held_out.items():
-        if data.time is None:
+        if data._is_matched:
+            left = _left_of_outcomes(posterior, data)
+        elif data.time is None:
             left = residuals(posterior, mean[None], data)["residual"].values[0]
         else:
             left = _left_in_time(posterior, data)
@@ -33,6 +35,13 @@ def check_held_out(
             }
             notes.append(_in_words(own, scores[own], units))
     return scores, notes
+
+
+def _left_of_outcomes(posterior: Posterior, data: Observations) -> np.ndarray:
+    from jsdssim.diagnostics._outcomes import OutcomeResiduals
+
+    mean, deviation = map(np.asarray, posterior.fitted(data))
+    return OutcomeResiduals(data, mean[None], deviation**2 + data.noise_variance)(mean[None])[0]
 
 
 def _left_in_time(posterior: Posterior, data: Observations) -> np.ndarray:

@@ -18,6 +18,7 @@ import numpy as np
 from jsdssim import io
 from jsdssim._runtime.blas import blas_libraries
 from jsdssim.config import Config, Problem, build
+from jsdssim.config.outcomes import Classes
 from jsdssim.errors import ConvergenceError, JsdssimWarning, OutputError
 from jsdssim.harmonics.transforms import resolved_degree
 from jsdssim.inference import Posterior, simulate_batches
@@ -27,6 +28,7 @@ from jsdssim.inference.sampling.simulation import Batch
 from jsdssim.io import ensemble
 from jsdssim.io.extras import gis_library
 from jsdssim.io.writing import versions
+from jsdssim.workflow import outcomes
 from jsdssim.workflow.accuracy import check_engine, check_linearisation
 from jsdssim.workflow.batches import BatchStore
 from jsdssim.workflow.cluster import Cluster, local_devices, split_host
@@ -220,6 +222,8 @@ def _assemble(
     config, transform, cells = problem.config, problem.transform, problem.cells
     count, grid = config.simulation.realizations, problem.prior.grid
     labels: dict[str, Any] = {"quantity": config.label("quantity"), "units": config.label("units")}
+    if isinstance(cells, Classes):
+        labels = {"quantity": config.quantity, "units": ""}
     software = versions() | {"python": platform.python_version()}
     origin = {"inputs": config.inputs(), "versions": software}
     attributes = {
@@ -253,6 +257,8 @@ def _assemble(
     shared = [name for name in statuses[0] if all(name in part for part in statuses)]
     status = {name: np.concatenate([part[name] for part in statuses]) for name in shared}
     failed = _count_failures(status, posterior)
+    maps = outcomes.smooth_maps(problem, posterior)
+    outcomes.add_maps(path, problem, maps)
     for name in config.export:
         io.export_ensemble(path, folder.staging / name, overwrite=True)
     (held_out, tests), units = check_held_out(problem, posterior, mean), problem.data_units
@@ -260,6 +266,18 @@ def _assemble(
     of_engine, accuracy = check_engine(posterior, measured)
     of_data, linearity = check_linearisation(posterior)
     write_weights(folder.staging, problem, posterior)
+    summary = {
+        "title": config.title,
+        **config.simulation.given("seed", "per_path"),
+        **({"not_converged": failed} if status else {}),
+        **({"held_out": held_out} if held_out else {}),
+        **of_engine,
+        **of_data,
+    }
+    notes = [*problem.notes, *accuracy, *linearity, *tests]
+    if isinstance(cells, Classes):
+        parts = folder.staging, problem, posterior, maps, notes, extra_sections
+        return summary | outcomes.write_class_report(*parts) | origin
     simulated = path
     if transform or cells:  # The report checks the values as they were simulated.
         simulated = folder.work / "simulated.nc"
@@ -275,7 +293,7 @@ def _assemble(
             fields,
             title=config.title,
             settings=attributes["config"],
-            notes=[*problem.notes, *accuracy, *linearity, *tests],
+            notes=notes,
             magnetic=problem.magnetic,
             data_names=list(problem.observations),
             data_units=[units[name] for name in problem.observations],
@@ -287,21 +305,12 @@ def _assemble(
             coastlines=config.coastlines,
             exceed=config.exceed,
             cell_means=means,
-            extra_sections=extra_sections,
+            extra_sections=[*outcomes.map_sections(problem, maps), *extra_sections],
             seed=config.simulation.seed,
             engine_error=measured,
             **labels,
         )
-    return {
-        "title": config.title,
-        **config.simulation.given("seed", "per_path"),
-        **({"not_converged": failed} if status else {}),
-        **({"held_out": held_out} if held_out else {}),
-        **of_engine,
-        **of_data,
-        **report,
-        **origin,
-    }
+    return summary | report | origin
 
 
 def _count_failures(status: dict[str, np.ndarray], posterior: Posterior) -> int:

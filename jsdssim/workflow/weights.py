@@ -20,6 +20,8 @@ def write_weights(folder: Path, problem: Problem, posterior: Posterior) -> None:
     from jsdssim.io.ensemble.export_tables import write_rows
 
     tables = []
+    if not weights_files(problem.config):
+        return
     for (name, data), weights in zip(problem.observations.items(), posterior.weights, strict=True):
         if data.degrees_of_freedom is not None:
             blank = np.full(data.size, np.nan)

@@ -55,8 +55,9 @@ def export_ensemble(
     path
         The file to write. It appears whole or not at all.
     fields
-        Any of "mean", "deviation", "median", percentiles such as "q05", "truth" and
-        "realizations". By default all statistics with q05 and q95; for SHC, the mean.
+        Any of "mean", "deviation", "median", percentiles such as "q05", probabilities such as
+        "p_above_2.5", the maps that a run stored, "truth" and "realizations".
+        By default all statistics with q05 and q95; for SHC, the mean.
     format
         "netcdf", "geotiff", "csv", "gslib" or "shc"; by default as the suffix of `path` says.
     layer
@@ -100,6 +101,8 @@ def export_ensemble(
         layers = layers if time is None else [own.at(time) for own in layers]
         _require_place(path, whole.encoding.get("source"))
         first, fields = layers[0], [fields] if isinstance(fields, str) else fields
+        if first.has_classes and (method == "smooth" or format == "shc"):
+            raise InputError("Classes have no values in between. Export them by the nearest node.")
         names = first.checked(fields or (["mean"] if format == "shc" else None))
         partial = stack.enter_context(whole_file(path, overwrite=overwrite))
         how = f"One row for each of {sum(own.size for own in layers):,} nodes"

@@ -46,7 +46,7 @@ def write_geotiff(path: Path, fields: Fields, names: Sequence[str], raster: Rast
             path, "w", driver="GTiff", dtype="float64", nodata=np.nan, **layout, **storage
         ) as file:
             file.update_tags(history=raster.in_words, **{k: v for k, v in tags.items() if v})
-            file.descriptions, file.units = labels, [fields.units] * len(labels)
+            file.descriptions, file.units = labels, list(map(fields.units_of, labels))
             for band, field in enumerate(bands(), 1):
                 file.write(raster(field)[::-1], band)
             for band, time in enumerate(times, 1):

@@ -125,7 +125,9 @@ def _describe(file: Any, fields: Fields, raster: Raster) -> None:
 
 def _variable(file: Any, fields: Fields, name: str, *leading: str) -> Any:
     variable = file.createVariable(name, "f8", (*leading, "lat", "lon"), fill_value=np.nan)
-    units = {"units": fields.units} if fields.units else {}
+    units = {"units": fields.units_of(name)} if fields.units_of(name) else {}
+    if fields.has_classes and name in (REALIZATIONS, "most_probable"):
+        units |= {key: fields.ensemble[name].attrs[key] for key in ("flag_values", "flag_meanings")}
     _label(variable, {"long_name": fields.long_name(name), "grid_mapping": "crs", **units})
     return variable
 

@@ -18,9 +18,12 @@ from jsdssim.io.ensemble.opening import ensemble_grid
 
 REALIZATIONS = "realizations"
 BLOCK_FLOATS = 2**23
+OWN_MAP = {"source": "the posterior itself, without sampling error"}
+"""It marks the maps that a run stores beside the moments of its realizations."""
 
 _STORED = {"mean": "mean", "deviation": "standard deviation", "truth": "synthetic truth"}
 _QUANTILE = re.compile(r"q(\d\d?(\.\d+)?)")
+_ABOVE = re.compile(r"p_above_(-?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)")
 
 
 class Fields:
@@ -75,16 +78,35 @@ class Fields:
     def is_on_earth(self) -> bool:
         return bool(self.config.get("coastlines", True))
 
+    @property
+    def own_maps(self) -> list[str]:
+        return [
+            str(name) for name, x in self.ensemble.items() if OWN_MAP.items() <= x.attrs.items()
+        ]
+
+    @property
+    def has_classes(self) -> bool:
+        return "flag_values" in self.ensemble[REALIZATIONS].attrs
+
+    def units_of(self, name: str) -> str:
+        return "1" if name.startswith(("p_", "probability")) else self.units
+
     def checked(self, names: Sequence[str] | None) -> list[str]:
         """`names` without repeats; by default the usual statistics."""
-        stored = [name for name in _STORED if name in self.ensemble]
+        stored = [name for name in _STORED if name in self.ensemble] + self.own_maps
+        if not names and self.has_classes:
+            return self.own_maps
         if not names:
-            return stored + ["median", "q05", "q95"] * (self.numbers.size > 1)
+            usual = stored + ["median", "q05", "q95"] * (self.numbers.size > 1)
+            asked = np.ravel(self.config.get("exceed", ()))
+            return list(dict.fromkeys([*usual, *map(exceedance_name, asked)]))
         for name in names:
-            if name not in (*stored, REALIZATIONS) and _probability(name) is None:
+            is_derived = _probability(name) is not None or _ABOVE.fullmatch(name)
+            if name not in (*stored, REALIZATIONS) and not is_derived:
                 raise InputError(
                     f"The ensemble has no field {name!r}. Choose from {', '.join(stored)}, median, "
-                    f"a percentile such as q05, or {REALIZATIONS}."
+                    f"a percentile such as q05, a probability such as p_above_2.5, "
+                    f"or {REALIZATIONS}."
                 )
             if name not in stored and not self.numbers.size:
                 raise InputError(f"{name} needs realizations. Give them with the posterior.")
@@ -92,13 +114,22 @@ class Fields:
 
     def long_name(self, name: str) -> str:
         what = _STORED.get(name, name)
+        if name in self.own_maps:
+            what = self.ensemble[name].attrs["long_name"]
+        elif found := _ABOVE.fullmatch(name):
+            what = f"probability above {found[1]}"
         if found := _QUANTILE.fullmatch(name):
             what = f"{float(found[1]):g} % quantile"
         return f"{self.quantity}, {what}" if self.quantity else what
 
     def statistics(self, names: Sequence[str]) -> dict[str, np.ndarray]:
         """One value per node for each of `names` but the realizations."""
-        found = {name: self.ensemble[name].values for name in names if name in _STORED}
+        stored = *_STORED, *self.own_maps
+        found = {name: self.ensemble[name].values for name in names if name in stored}
+        for name in names:
+            if name not in stored and (above := _ABOVE.fullmatch(name)):
+                shares = [(block > float(above[1])).mean(axis=0) for _, block in self.by_nodes()]
+                found[name] = np.concatenate(shares)
         levels = {name: p for name in names if (p := _probability(name)) is not None}
         if levels:
             parts = [np.quantile(b, list(levels.values()), axis=0) for _, b in self.by_nodes()]
@@ -126,6 +157,10 @@ class Fields:
 
 def layer_names(ensemble: xr.Dataset) -> list[str]:
     return [own["layer"] for own in json.loads(ensemble.attrs["grids"]) if own["layer"]]
+
+
+def exceedance_name(value: float) -> str:
+    return f"p_above_{value:.12g}"
 
 
 def _probability(name: str) -> float | None:

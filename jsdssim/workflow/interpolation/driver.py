@@ -12,8 +12,10 @@ import numpy as np
 
 from jsdssim._checks.arrays import as_floats, as_non_negative, require_float64
 from jsdssim._checks.missing import screened
-from jsdssim.config import Config, build, files
+from jsdssim.config import Config, Problem, build, files
+from jsdssim.config.outcomes import Classes
 from jsdssim.errors import InputError
+from jsdssim.inference import Posterior
 from jsdssim.io.source import Data, PathLike, accept
 from jsdssim.points.marginal import as_transform_name
 from jsdssim.points.model import choose_model
@@ -21,9 +23,10 @@ from jsdssim.points.sites import merge, require_enough
 from jsdssim.points.studies import check_trials, study_with
 from jsdssim.transforms.scores import as_limits
 from jsdssim.workflow import running
-from jsdssim.workflow.interpolation import account, earlier, extent, sections
+from jsdssim.workflow.interpolation import account, earlier, extent, outcomes, sections
 from jsdssim.workflow.interpolation import drift as drifts
 from jsdssim.workflow.interpolation import rows as reader
+from jsdssim.workflow.interpolation.latent import LatentStudy
 from jsdssim.workflow.interpolation.recipe import (
     CONFIG,
     HELD_OUT,
@@ -34,6 +37,7 @@ from jsdssim.workflow.interpolation.recipe import (
     config_of,
     robust_sets,
     write_inputs,
+    write_study,
 )
 from jsdssim.workflow.interpolation.targets import PREDICTIONS, Targets
 from jsdssim.workflow.output import OutputFolder
@@ -56,6 +60,9 @@ def interpolate(
     mask: Data | None = None,
     limits: Sequence[float] | None = None,
     period: float | None = None,
+    likelihood: str = "auto",
+    trials: str | int | None = None,
+    exposure: str | int | None = None,
     cell_means: bool = False,
     exceed: float | Sequence[float] = (),
     drop_outliers: bool = False,
@@ -100,6 +107,12 @@ def interpolate(
         implies, such as 0 and 100 for a per cent.
     period
         For angles, a whole turn; 0 for plain numbers. By default the name and the values tell.
+    likelihood
+        What the values are: "gaussian" measurements, "censored" ones, "bernoulli" (yes or no),
+        "binomial", "poisson" (counts) or "categorical". By default 0 and 1, words, and limits such
+        as "<0.5" are recognised. The results are then probabilities, rates or classes.
+    trials, exposure
+        The column of the trials that the values are cases among, or of what they are counted in.
     cell_means
         Whether the values are means over the grid's cells, and not those at their centres.
     exceed
@@ -128,20 +141,44 @@ def interpolate(
     path, drift, classes = accept(path), drifts.as_names(drift), drifts.as_names(classes)
     with running.noting_warnings() as warned:
         kept, crs = drifts.column_names([*drift, *classes], at), reading.get("crs")
-        rows, errors, notes = reader.read(path, value, noise, reading, kept)
-        meaning, said = _meaning(rows, transform, limits, period)
+        asked = outcomes.asked_kind(likelihood, trials, exposure)
+        amount: Any = exposure if trials is None else trials
+        reading["outcomes"] = asked != "gaussian"
+        wanted = list(dict.fromkeys(kept + [amount] * (amount is not None)))
+        rows, errors, notes = reader.read(path, value, noise, reading, wanted)
+        in_use: dict[str, Any] = {
+            "robust=": robust,
+            "drop_outliers=": drop_outliers,
+            "period=": period,
+        }
+        in_use |= {f"transform={transform}": transform != "auto", "limits=": limits is not None}
+        in_use["noise="] = noise or (asked == "auto" and "label" not in rows.data and errors.any())
+        kind, hints = outcomes.kind_of(rows, asked, [name for name, x in in_use.items() if x])
+        meaning: dict[str, Any] = {}
+        said: list[str] = []
+        if kind in ("gaussian", "censored"):
+            meaning, said = _meaning(rows, transform, limits, period if kind == "gaussian" else 0)
+        said += hints
         targets = None if at is None else Targets.read(at, kept, crs)
         sources = drifts.read(drift, classes, rows, None if targets is None else targets.rows, crs)
         used = drifts.covered_rows(sources, rows)
         columns = rows.lat, rows.lon, rows.data["value"].values, errors, rows.line
-        sites = merge(*(column[used] for column in columns), period=meaning.get("period"))
-        require_enough(sites, f"in {path.name}")
+        if kind == "gaussian":
+            sites = merge(*(column[used] for column in columns), period=meaning.get("period"))
+            require_enough(sites, f"in {path.name}")
+        else:
+            taken = outcomes.read(
+                kind, rows, amount, errors, used, transform, meaning.get("limits")
+            )
+            sites = taken.sites
         inside, mask_file = extent.read_mask(mask, crs)
         if targets is None:
             where = extent.of_cells(sites, step, bounds, cell_means, sources, inside)
         else:
             where = extent.of_targets(targets, sources, inside)
     labels: dict[str, Any] = reader.labels_of(rows) | {"coastlines": coastlines}
+    if kind not in ("gaussian", "censored"):
+        labels["units"] = ""
     table: dict[str, Any] = {
         "title": f"{labels['quantity']} from {path.name}",
         **labels,
@@ -156,6 +193,8 @@ def interpolate(
             "The values are angles, which have no order and no plain mean over a cell. Leave out "
             "exceed= and the cell means, or take them as plain numbers with period=0."
         )
+    if kind == "categorical" and (cell_means or table["exceed"]):
+        raise InputError("Classes have no order and no mean. Leave out exceed= and the cell means.")
     nugget = {"covariance": {"kind": "nugget", "variance": 1.0}}
     draft = Config.from_dict(table | {"prior": table["prior"] | nugget})
 
@@ -167,6 +206,8 @@ def interpolate(
     # What is at its default stays out, so that the results of earlier releases are recognised.
     stated = [meaning] * (limits is not None or period is not None) + ["classes"] * bool(classes)
     settings = [draft.to_dict(), choices + ("robust",) * robust, notes, *stated]
+    if kind != "gaussian":
+        settings, arrays = [*settings, kind, taken.classes], [*arrays, taken.amount]
     fingerprint = _fingerprint(settings, arrays)
     names = [CONFIG, SITES, OUTLIERS, VARIANCE, *running.RESULT_NAMES]
     names += [extent.TARGETS, PREDICTIONS] * (at is not None) + [HELD_OUT] * (hold_out > 0)
@@ -181,10 +222,28 @@ def interpolate(
         listener.say(f"{out} already holds this result. Use --overwrite to make it again.")
         return folder.summary
 
+    table_read: dict[str, Any] = {"name": path.name}
+    table_read |= {"sha256": files.digest(path)} if isinstance(path, Path) else {}
+    table_read |= {"n_rows": rows.line.size, "n_sites": len(sites)}
     if not overwrite:
         earlier.keep_model(folder)
     with folder:
         listener.say(f"Fitting and cross-validating on {len(sites):,} sites.")
+        write_inputs(folder.staging, points, sources, where.mask)
+        if kind != "gaussian":
+            study = LatentStudy.of(taken, sources, hold_out, region_size, seed)
+            table["notes"] = [*notes, *said, *where.notes, *study.notes(), *warned]
+            config = study.config(table, where.places[0].size, folder.staging)
+            problem, posterior = _conditioned(config, folder, where.places[0].size, listener)
+            extra, own = study.sections(study.trials(problem, posterior, folder.staging))
+            earlier.mark(folder)
+            summary = running.write_result(
+                folder, problem, posterior, listener=listener, extra_sections=extra
+            )
+            if targets is not None:
+                cells = problem.cells
+                targets.write(folder.staging, classes=cells if isinstance(cells, Classes) else None)
+            return folder.publish(summary | {"table": table_read} | own)
         if earlier.is_begun(folder):
             choose, said = earlier.chooser(folder, transform, where.places, covariates), []
             notes.append(earlier.NOTE)
@@ -195,7 +254,7 @@ def interpolate(
         found = study_with(choose, sites, *choices[1:], robust)
         if not earlier.is_first(folder):
             table["simulation"]["per_path"] = "auto"
-        write_inputs(folder.staging, found, points, sources, where.mask)
+        write_study(folder.staging, found)
         earlier.restore_sites(folder)
         terms = [term for source in sources for term in source.terms]
         told = account.notes(found, labels["units"], transform, terms)
@@ -206,12 +265,7 @@ def interpolate(
             )
         n_nodes = where.places[0].size
         config = config_of(table, found.model, sources, n_nodes, folder.staging)
-        (folder.staging / CONFIG).write_text(config.to_toml(), encoding="utf-8")
-        listener.say(f"Conditioning {n_nodes:,} nodes on {len(found.model.sites):,} sites.")
-        with running.noting_warnings() as warned:
-            problem = build(config)
-            posterior = problem.condition()
-        problem.notes.extend(warned)
+        problem, posterior = _conditioned(config, folder, n_nodes, listener)
         extra = sections.sections(found, posterior, sections.Labels(**labels), cell_means)
         if earlier.NOTE not in notes:
             earlier.mark(folder)
@@ -219,11 +273,23 @@ def interpolate(
             folder, problem, posterior, listener=listener, extra_sections=extra
         )
         if targets is not None:
-            targets.write(folder.staging, config.exceed, found.model)
-        table_read: dict[str, Any] = {"name": path.name}
-        table_read |= {"sha256": files.digest(path)} if isinstance(path, Path) else {}
-        table_read |= {"n_rows": rows.line.size, "n_sites": len(sites)}
+            targets.write(folder.staging, found.model)
         return folder.publish(summary | {"table": table_read} | found.summary())
+
+
+def _conditioned(
+    config: Config, folder: OutputFolder, n_nodes: int, listener: running.Listener
+) -> tuple[Problem, Posterior]:
+    (folder.staging / CONFIG).write_text(config.to_toml(), encoding="utf-8")
+    with running.noting_warnings() as warned:
+        problem = build(config)
+        count = sum(data.size for data in problem.observations.values()) // (
+            1 + bool(config.period)
+        )
+        listener.say(f"Conditioning {n_nodes:,} nodes on {count:,} sites.")
+        posterior = problem.condition()
+    problem.notes.extend(warned)
+    return problem, posterior
 
 
 def _check(

@@ -19,35 +19,41 @@ from jsdssim.workflow.interpolation.extent import MASK, TARGETS
 CONFIG, SITES, VARIANCE = "config.toml", "sites.csv", "variance.nc"
 OUTLIERS, HELD_OUT, SUSPECTS = "outliers.csv", "held_out.csv", "suspects.csv"
 
-_MOST_FOR_EXACT_ENGINE = 4_000  # nodes and sites together
+MOST_FOR_EXACT_ENGINE = 4_000  # nodes and sites together
 
 
-def write_inputs(
-    folder: Path,
-    found: Study,
-    targets: Mapping[str, np.ndarray] | None,
-    drift: Sequence[Source],
-    mask: Raster | None,
-) -> None:
+def write_study(folder: Path, found: Study) -> None:
     sites = found.model.sites.columns | {"weight": found.model.weights}
     if not sites["noise"].any():
         del sites["noise"]
     held_out = found.trials["held_out"].columns() if "held_out" in found.trials else None
-    tables = {SITES: sites, OUTLIERS: found.outliers, TARGETS: targets, HELD_OUT: held_out}
-    tables |= {source.table["file"]: source.columns for source in drift}
+    tables = {SITES: sites, OUTLIERS: found.outliers, HELD_OUT: held_out}
+    write_tables(folder, tables)
+    if found.model.variance_map is not None:
+        labels = {"long_name": "Factor on the variance", "units": "1"}
+        _write_raster(folder / VARIANCE, found.model.variance_map, "variance", labels)
+
+
+def write_tables(folder: Path, tables: Mapping[str, Mapping[Any, np.ndarray] | None]) -> None:
     for name, columns in tables.items():
         if columns is not None:
             rows = zip(*(column.tolist() for column in columns.values()), strict=True)
             write_rows(folder / name, list(columns), rows)
+
+
+def write_inputs(
+    folder: Path,
+    targets: Mapping[str, np.ndarray] | None,
+    drift: Sequence[Source],
+    mask: Raster | None,
+) -> None:
+    write_tables(folder, {TARGETS: targets} | {x.table["file"]: x.columns for x in drift})
     for source in drift:
         if source.path is None and source.raster is not None:
             unit = {"units": source.raster.units}
             _write_raster(folder / source.table["file"], source.raster, "value", unit)
     if mask is not None:
         _write_raster(folder / MASK, mask, "mask", {"long_name": "1 in the cells of the map"})
-    if found.model.variance_map is not None:
-        labels = {"long_name": "Factor on the variance", "units": "1"}
-        _write_raster(folder / VARIANCE, found.model.variance_map, "variance", labels)
 
 
 def robust_sets(
@@ -71,7 +77,7 @@ def config_of(
     """`table` has all but the model and the engine."""
     per_cell = (table.get("cell_means") or 1) ** 2
     parts = 2 if model.period else 1
-    is_small = parts * (n_nodes * per_cell + len(model.sites)) <= _MOST_FOR_EXACT_ENGINE
+    is_small = parts * (n_nodes * per_cell + len(model.sites)) <= MOST_FOR_EXACT_ENGINE
     engine = "exact engine" if is_small else f"neighbourhood engine, with {NEIGHBOURS} neighbours"
     covariates: list[dict[str, Any]] = [source.table for source in drift]
     if model.plane is not None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jsdssim import io
+from jsdssim.config.outcomes import Classes
 from jsdssim.errors import FileFormatError
 from jsdssim.io.ensemble import FILE_NAME
 from jsdssim.io.ensemble.export_tables import write_rows
@@ -51,19 +52,22 @@ class Targets:
     def places(self) -> dict[str, np.ndarray]:
         return {"lat": self.rows.lat[self.simulated], "lon": self.rows.lon[self.simulated]}
 
-    def write(self, folder: Path, exceed: list[float], model: Model) -> None:
+    def write(
+        self, folder: Path, model: Model | None = None, classes: Classes | None = None
+    ) -> None:
         """The user's columns, and the statistics of the ensemble in `folder`."""
         with io.open_ensemble(folder / FILE_NAME) as ensemble:
             fields = Fields(ensemble)
             found = fields.statistics(fields.checked(None))
-            for value in exceed:
-                shares = [(block > value).mean(axis=0) for _, block in fields.by_nodes()]
-                found[f"p_above_{value:.12g}"] = np.concatenate(shares)
-        if model.period and model.sites.value.min() >= 0:
+        if model is not None and model.period and model.sites.value.min() >= 0:
             turns = found["mean"] - found["mean"] % model.period
             found = {name: x if name == "deviation" else x - turns for name, x in found.items()}
         table = np.full((len(found), self.simulated.size), np.nan)
         table[:, self.simulated] = list(found.values())
         header = [*without_clashes(self.own, found), *found]
         own = (map(for_csv, column) for column in self.own.values())
-        write_rows(folder / PREDICTIONS, header, zip(*own, *table.tolist(), strict=True))
+        columns = table.tolist()
+        if classes is not None:
+            names = dict(zip(classes.codes.tolist(), classes.names, strict=True))
+            columns[0] = [names.get(code, "") for code in columns[0]]
+        write_rows(folder / PREDICTIONS, header, zip(*own, *columns, strict=True))

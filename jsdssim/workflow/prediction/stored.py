@@ -24,7 +24,7 @@ from jsdssim.io.ensemble.prior import read_prior
 from jsdssim.io.ensemble.store import FILE_NAME, layers_of
 from jsdssim.io.source import PathLike
 from jsdssim.model import Prior
-from jsdssim.transforms import Identity, Transform
+from jsdssim.transforms import Identity, Log, Logit, Transform
 
 _BLOCK_FLOATS = 2**23
 _OF_MEAN = "training", "mean"
@@ -54,6 +54,11 @@ class Stored:
             raise InputError(
                 "predict needs realizations: give (posterior, fields). For a posterior's own mean "
                 "and deviation at points, use posterior.at(lat, lon)."
+            )
+        if "flag_values" in ensemble["realizations"].attrs:
+            raise InputError(
+                "The ensemble holds classes, which have no mean or quantiles. For their "
+                "probabilities, export it, or give your points to interpolate with at=."
             )
         self.good = np.ones(ensemble.sizes["realization"], bool)
         if "converged" in ensemble:
@@ -105,6 +110,8 @@ class Stored:
             return Continuation(Subject.of(self._posterior, layer))
         if self.config is not None:
             model, transform, knows_mean = self._of_config
+            for name, link in (("probability", Logit), ("rate", Log)):
+                transform = link() if name in self.ensemble else transform
             return Continuation(Subject.of(model, layer), transform or Identity(), 0.0, knows_mean)
         table = self._layers[layer].get("prior") or {"absent": "The ensemble holds no prior."}
         if "absent" in table:

@@ -75,6 +75,9 @@ def read_request(
     config = stored.config
     table: dict[str, Any] = _table_like(stored, path, like, layer) | {"file": path.name}
     table |= {} if crs is None else {"crs": crs}
+    # Probabilities and rates are not compared with the cases or counts behind them.
+    of_counts = bool({"probability", "rate"} & set(stored.ensemble))
+    table["likelihood"] = "gaussian"
     if not has_times:
         table = _without_times(table)
     groups = config.priors if config else {}
@@ -98,6 +101,8 @@ def read_request(
     named = [bare | {"value": quantity}] * (bare.get("value") == "value")
     section = ObservationSection.model_validate(bare)
     known, remark, way = _first(gather, bare, *named)
+    if of_counts:
+        known, remark = None, ""
     components = records.implied_components(section)
     if (
         known is not None
@@ -212,7 +217,15 @@ def _portable(section: ObservationSection) -> dict[str, Any]:
     own_rows += ["time_error"] + ["time"] * ("time" not in section.named_columns)
     if "time_error" in section.named_columns:
         table["columns"] = {k: v for k, v in section.columns.items() if k != "time_error"}
-    for key in (*_OF_THE_FIT, *own_rows, "nuisance", "nuisance_deviation", "lat", "lon"):
+    for key in (
+        *_OF_THE_FIT,
+        *own_rows,
+        "likelihood",
+        "nuisance",
+        "nuisance_deviation",
+        "lat",
+        "lon",
+    ):
         table.pop(key, None)
     if section.file is None and "radius" in table:  # The table's own radii come first.
         table["fill"] = {"radius": table.pop("radius")}
