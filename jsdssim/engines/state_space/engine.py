@@ -19,6 +19,7 @@ from jsdssim.engines.problem import KrigingProblem, PointData
 from jsdssim.engines.state_space import knots as knot_rules
 from jsdssim.engines.state_space import slots, solution
 from jsdssim.engines.state_space.basis import Basis, Layout
+from jsdssim.engines.state_space.compiling import scan_jit
 from jsdssim.engines.state_space.smoother import Data, Seen, smooth
 from jsdssim.errors import InputError, UnsupportedError, warn_caller
 from jsdssim.geometry.sites import first_at_place, take_sites, unit_vectors
@@ -295,7 +296,7 @@ def _stacked(*lists: list[Any]) -> list[Any]:
     return [on_device(array_module(parts).concatenate(parts)) for parts in lists]
 
 
-@quick_jit
+@scan_jit
 def _evidence(basis: Basis, data: Data) -> Evidence:
     smoothed = smooth(basis, data, keep=False)
     return Evidence(smoothed.gram, smoothed.log_determinant)

@@ -12,7 +12,7 @@ from jsdssim.geometry.timing import Timing
 # So much of an interval may lie outside its knots, as when years differ in length. A smooth
 # process reaches that far from them, and what it does not is measured like any other residual.
 _SLIVER = 0.01
-_SLOT_OVERHEAD = 40  # What a slot costs beyond its rows, in rows.
+_SLOT_OVERHEAD = 16  # What a slot costs beyond its rows, in rows.
 
 
 def known(timing: Timing) -> Timing:

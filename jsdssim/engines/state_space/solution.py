@@ -12,13 +12,13 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
 from jsdssim._checks.arrays import constant
-from jsdssim._runtime.compiling import quick_jit
 from jsdssim._runtime.memory import require_memory
 from jsdssim.engines.base import Course, HeldOut, Kriged, Solution
 from jsdssim.engines.diagnosis import Check, Diagnosis
 from jsdssim.engines.problem import KrigingProblem
 from jsdssim.engines.sampler import PathSampler
 from jsdssim.engines.state_space.basis import Basis
+from jsdssim.engines.state_space.compiling import scan_jit
 from jsdssim.engines.state_space.epochs import EpochChain
 from jsdssim.engines.state_space.slots import Slots, known, steps_of
 from jsdssim.engines.state_space.smoother import Data, Seen, Smoothed, smooth
@@ -31,8 +31,8 @@ if TYPE_CHECKING:
 
 Terms = Sequence[tuple[Sites | Operator, Timing]]
 
-rows_of = quick_jit(Basis.rows)
-smoothed_of = quick_jit(smooth)
+rows_of = scan_jit(Basis.rows)
+smoothed_of = scan_jit(smooth)
 
 
 class Targets(eqx.Module):
@@ -61,14 +61,14 @@ class Targets(eqx.Module):
             left += jnp.sum(self.between.take(index, axis=0, mode="clip") * each[0].whole, axis=1)
         return sum((own.on_window for own in each[1:]), each[0].on_window), left  # type: ignore[return-value]
 
-    @quick_jit
+    @scan_jit
     def values(self, basis: Basis, windows: Float[Array, "steps z k"]) -> Float[Array, "n k"]:
         def of(slot: tuple[Array, Array]) -> Array:
             return self.in_slot(basis, *slot)[0] @ windows[slot[0]]
 
         return self.slots.by_datum(jax.lax.map(of, (self.slots.step, self.slots.rows)))
 
-    @quick_jit
+    @scan_jit
     def variance(self, smoothed: Smoothed) -> Float[Array, " n"]:
         def of(step: Array, index: Array, covariance: Array) -> Array:
             rows, left = self.in_slot(smoothed.basis, step, index)
@@ -77,9 +77,9 @@ class Targets(eqx.Module):
         return smoothed.with_covariances(self.slots, of)
 
 
-_between_places = quick_jit(Basis.between_places)
-means_of = quick_jit(Smoothed.means)
-_draws_of = quick_jit(Smoothed.draws)
+_between_places = scan_jit(Basis.between_places)
+means_of = scan_jit(Smoothed.means)
+_draws_of = scan_jit(Smoothed.draws)
 
 
 class StateSpaceSolution(Solution):
@@ -139,7 +139,7 @@ class StateSpaceSolution(Solution):
         return 5 * len(self.fields) + 20 * self._chain.kept.shape[1]
 
 
-_variance = quick_jit(EpochChain.variance)
+_variance = scan_jit(EpochChain.variance)
 
 
 def solve(engine: "StateSpace", problem: KrigingProblem) -> StateSpaceSolution:
@@ -150,7 +150,7 @@ def solve(engine: "StateSpace", problem: KrigingProblem) -> StateSpaceSolution:
     return StateSpaceSolution(smoothed.gram, fields, windows, chain, smoothed, problem, engine)
 
 
-@quick_jit
+@scan_jit
 def _at_epochs(smoothed: Smoothed, windows: Array, knots: Int[Array, " epochs"]) -> tuple:
     chain = EpochChain.of(smoothed, knots)
     coefficients = windows[knots, : chain.functions.shape[1]]
@@ -168,7 +168,7 @@ class DataCourse(Course):
         return rows_of(self.smoothed.basis, operator)
 
 
-@quick_jit
+@scan_jit
 def _coefficients(smoothed: Smoothed, data: Data, mix: Float[Array, "c 1"]) -> Array:
     """At each datum's true date, so with what its record says of the field's move."""
     windows = smoothed.means(mix)
@@ -182,7 +182,7 @@ def _coefficients(smoothed: Smoothed, data: Data, mix: Float[Array, "c 1"]) -> A
     return data.slots.by_datum(jax.lax.map(of, (data.slots.step, data.slots.rows)))
 
 
-@quick_jit
+@scan_jit
 def left_out_alone(smoothed: Smoothed, data: Data) -> HeldOut:
     windows = smoothed.means()
 
@@ -198,7 +198,7 @@ def left_out_alone(smoothed: Smoothed, data: Data) -> HeldOut:
     return HeldOut(missed, variance, smoothed.gram, missed, pull)
 
 
-@quick_jit
+@scan_jit
 def without(basis: Basis, data: Data, is_out: Array) -> tuple[Array, Array]:
     """What the other data miss of those that are left out, and its variance."""
     rest = data.seen._replace(rows=jnp.where(is_out[:, None], 0.0, data.seen.rows))

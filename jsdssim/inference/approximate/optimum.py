@@ -38,7 +38,7 @@ TOLERANCE = 1e-4
 
 # An approximate engine may not get that far. Then so much per datum will do, once steps stall.
 _ROUGH_TOLERANCE, _STALLED = 1e-4, 4
-_COOLING = 2.0
+_COOLING, _DATA_PER_FIELD = 2.0, 10
 _MEDIAN_ERROR = 0.7  # in scales or standard deviations
 _SHORTEST = 2.0**-30
 _DERIVATIVE_TOLERANCE, _DERIVATIVE_STEPS = 1e-6, 100
@@ -171,6 +171,9 @@ class Objective(eqx.Module):
         has_other_data = any(data.size and data.is_linear_gaussian for data in self.observations)
         if not (has_other_data or any(map(np.any, map(is_defined, self.each, start)))):
             self._require_defined(start, "at the start")
+        if self.engine.takes_times:
+            # A long series holds many fields, and the step's length is that of them all.
+            tolerance *= max(sum(misfit.data.size for misfit in self.each) / _DATA_PER_FIELD, 1)
         found = self.descend(start, tolerance, progress)
         if not found.converged and not np.isfinite(found.mismatch):
             raise ConvergenceError(
