@@ -49,8 +49,8 @@ class Course(eqx.Module):
     """The kriged field at each datum's own time, as coefficients of some functions."""
 
     @abc.abstractmethod
-    def at_data(self, mix: Float[Array, " c"]) -> Float[Array, "d r"]:
-        """For the data `B @ mix`."""
+    def at_data(self, mix: Float[Array, " c"]) -> tuple[Float[Array, "d r"], Float[Array, " d"]]:
+        """For the data `B @ mix`: the coefficients, and what dating errors add to each datum."""
 
     @abc.abstractmethod
     def rows(self, operator: Operator) -> Float[Array, "n r"]:

@@ -48,12 +48,16 @@ class Timing(eqx.Module):
         1 for a rate of change. Over an interval, that is the difference over its length.
     error
         The standard deviation of `time`.
+    record
+        Among an operator's data with the same place, time and error, those with the same number
+        have one true date.
     """
 
     time: Float[Array, "..."]
     interval: Float[Array, "..."] | None = None
     derivative: Int[Array, "..."] | None = None
     error: Float[Array, "..."] | None = None
+    record: Int[Array, "..."] | None = None
 
     @classmethod
     def of(
@@ -92,14 +96,24 @@ class Timing(eqx.Module):
             return on_device(xp.concatenate(list(filled)))
 
         rest = joined("interval", float), joined("derivative", int), joined("error", float)
-        return cls(joined("time", float), *rest)
+        return cls(joined("time", float), *rest, joined("record", int))
 
     def __getitem__(self, index: Any) -> "Timing":
         xp = array_module(self, index)
         return jax.tree.map(lambda leaf: on_device(xp.asarray(leaf)[index]), self)
 
+    def in_records(self, places: Any, quantities: Any) -> "Timing":
+        """A quantity that comes again at one place and date starts the next record."""
+        if self.error is None or places is None or not is_concrete(self, places, quantities):
+            return self
+        keys = np.column_stack([*places, self.time, self.error, quantities])
+        group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+        order, record = np.argsort(group, kind="stable"), np.empty_like(group)
+        record[order] = np.arange(group.size) - np.searchsorted(group[order], group[order])
+        return dataclasses.replace(self, record=constant(record))
+
     def without_error(self) -> "Timing":
-        return dataclasses.replace(self, error=None)
+        return dataclasses.replace(self, error=None, record=None)
 
     @property
     def sees_constant(self) -> Any:

@@ -62,7 +62,8 @@ class Observations(eqx.Module):
     time, time_error
         For a prior in time: when each datum was taken, and the standard deviation of that date.
         Numbers are in the covariance's unit; dates become decimal years. An operator's data with
-        the same place, time and error are one record, which has one true date.
+        the same place, time and error are one record, which has one true date. The same element or
+        component once more starts another.
     interval
         The length of time, centred on `time`, of which each datum is the mean.
     derivative
@@ -104,6 +105,8 @@ class Observations(eqx.Module):
         values = mask_unseen("values", values)
         kept = _unmasked(count, values, noise, time, time_error)
         timing = Timing.of(count, _filled(time), derivative, interval, _filled(time_error))
+        if timing is not None and not isinstance(operator, Points):
+            timing = timing.in_records(operator.positions, operator._quantities)
         if derivative and isinstance(operator, NonLinear):
             raise UnsupportedError(
                 "The rate of non-linear data depends on the field and its rate at once. Give the "

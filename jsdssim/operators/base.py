@@ -59,6 +59,11 @@ class ObservationOperator(eqx.Module, Memoised):
         return self
 
     @property
+    def _quantities(self) -> Any:
+        """A row for each datum, which is the same for data that are known to be one quantity."""
+        return np.arange(self.shape[0])
+
+    @property
     def _datum_of_rows(self) -> Any:
         """For each row of a linear part, the datum whose time it is taken at."""
         return np.arange(self.shape[0])

@@ -51,6 +51,10 @@ class Elements(NonLinear):
     def positions(self) -> tuple[Array, Array] | None:
         return self.field.positions
 
+    @property
+    def _quantities(self) -> Array:
+        return self.element
+
     def take(self, index: ArrayLike) -> Self:
         rows = as_rows(index, self.element.size)
         inner = (self.element.size * np.arange(3)[:, None] + rows).ravel()

@@ -29,6 +29,10 @@ class Magnetic(PotentialField):
 
     direction: Float[Array, "n_data 3"] | None = None
 
+    @property
+    def _quantities(self) -> Any:
+        return np.zeros(self.lat.size) if self.direction is None else self.direction
+
     def components(self, degrees: np.ndarray) -> list[tuple[Component, Any, Any]]:
         if self.direction is None:
             return [("value", self.radius**0, 1.0)]

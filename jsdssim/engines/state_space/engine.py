@@ -249,7 +249,7 @@ def _timing(problem: KrigingProblem) -> Timing:
 def _records(problem: KrigingProblem, timing: Timing) -> np.ndarray:
     """A number for each datum. Those with one place, date and dating error share it."""
     own = np.arange(problem.n_data)
-    if timing.error is None:
+    if timing.record is None:
         return own
     xyz, is_placed = np.zeros((own.size, 3)), np.zeros(own.size, bool)
     first = problem.n_points
@@ -259,7 +259,7 @@ def _records(problem: KrigingProblem, timing: Timing) -> np.ndarray:
             is_placed[first : first + data.size] = True
         first += data.size
     apart = np.where(is_placed & (np.asarray(timing.error) > 0), -1, own)
-    keys = np.column_stack([first_at_place(xyz), timing.time, timing.error, apart])
+    keys = np.column_stack([first_at_place(xyz), timing.time, timing.error, timing.record, apart])
     return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
 
 

@@ -66,21 +66,25 @@ class Slots(eqx.Module):
     def of(cls, knots: np.ndarray, first: np.ndarray, width: int, record: np.ndarray) -> "Slots":
         """The data of one `record` share a slot."""
         order = np.lexsort((record, first))
-        step, record, rank = first[order], record[order], np.arange(first.size)
-        counts = np.bincount(step, minlength=knots.size)
+        record, rank = record[order], np.arange(first.size)
+        counts = np.bincount(first, minlength=knots.size)
         longest = int(np.bincount(record).max(initial=1))
-        room = min((2**k for k in range(11)), key=lambda room: _work(counts, room, longest))
-        starts = np.cumsum(counts) - counts
-        head = np.maximum.accumulate(np.where(np.diff(record, prepend=-1) != 0, rank, 0))
-        within, each = (head - starts[step]) // room, np.maximum(-(-counts // room), 1)
-        slot = (np.cumsum(each) - each)[step] + within
-        size, place = room + longest - 1, np.empty(first.size, int)
-        place[order] = slot * size + rank - starts[step] - within * room
-        rows = np.full(each.sum() * size, first.size)
+        size = min((max(2**k, longest) for k in range(11)), key=lambda size: _work(counts, size))
+        # Where each datum's record starts, and so where a slot may end.
+        heads = np.maximum.accumulate(np.where(np.diff(record, prepend=-1) != 0, rank, 0))
+        steps: list[int] = []
+        starts, start = [], 0
+        for number, end in enumerate(np.cumsum(counts).tolist()):
+            while start < end or steps[-1:] != [number]:
+                starts.append(start)
+                steps.append(number)
+                start = end if start + size >= end else int(heads[start + size])
+        slot, place = np.searchsorted(starts, rank, side="right") - 1, np.empty(first.size, int)
+        place[order] = slot * size + rank - np.array(starts)[slot]
+        rows = np.full(len(starts) * size, first.size)
         rows[place] = rank
-        steps = np.repeat(np.arange(knots.size), each)
         is_first = np.diff(steps, prepend=-1) != 0
-        parts = extended(knots, width), steps, is_first, rows.reshape(-1, size), place
+        parts = extended(knots, width), np.array(steps), is_first, rows.reshape(-1, size), place
         return cls(*on_device(parts), width)  # type: ignore[arg-type]
 
     @property
@@ -94,5 +98,5 @@ class Slots(eqx.Module):
         return by_slot.reshape(self.rows.size, *by_slot.shape[2:])[self.place]
 
 
-def _work(counts: np.ndarray, room: int, longest: int) -> int:
-    return np.maximum(-(-counts // room), 1).sum() * (room + longest + _SLOT_OVERHEAD + room // 8)
+def _work(counts: np.ndarray, size: int) -> int:
+    return np.maximum(-(-counts // size), 1).sum() * (size + _SLOT_OVERHEAD + size * size // 1000)

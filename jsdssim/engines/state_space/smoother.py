@@ -69,18 +69,18 @@ class Data(eqx.Module):
         record = self.record.take(index, mode="fill", fill_value=-1)
         noise = self.noise.take(index, mode="fill", fill_value=1.0)
         floor = self.jitter * jnp.sum(own.rows**2 * own.whole, axis=1) + 1e-300
-        is_shared = record[:, None] == record
         unknown = (own.rows * (own.left + own.moved)) @ own.rows.T
-        covariance = jnp.where(is_shared, unknown, 0.0) + jnp.diag(jnp.maximum(noise, floor))
+        unknown = jnp.where(record[:, None] == record, unknown, 0.0)
+        covariance = unknown + jnp.diag(jnp.maximum(noise, floor))
         columns = self.columns.take(index, axis=0, mode="fill", fill_value=0.0)
-        return Measured(own, is_shared, cholesky(covariance), columns)
+        return Measured(own, unknown, cholesky(covariance), columns)
 
 
 class Measured(NamedTuple):
-    """One slot's data. `root` factors their noise and what their window leaves open."""
+    """One slot's data. Their window leaves `unknown` open, and `root` factors that plus noise."""
 
     seen: InSlot
-    is_shared: Array
+    unknown: Float[Array, "c c"]
     root: Float[Array, "c c"]
     columns: Float[Array, "c k"]
 

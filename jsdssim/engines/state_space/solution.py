@@ -161,7 +161,7 @@ class DataCourse(Course):
     smoothed: Smoothed
     data: Data
 
-    def at_data(self, mix: Float[Array, " c"]) -> Float[Array, "d r"]:
+    def at_data(self, mix: Float[Array, " c"]) -> tuple[Array, Array]:
         return _coefficients(self.smoothed, self.data, mix[:, None])
 
     def rows(self, operator: Operator) -> Float[Array, "n r"]:
@@ -169,17 +169,15 @@ class DataCourse(Course):
 
 
 @scan_jit
-def _coefficients(smoothed: Smoothed, data: Data, mix: Float[Array, "c 1"]) -> Array:
-    """At each datum's true date, so with what its record says of the field's move."""
+def _coefficients(smoothed: Smoothed, data: Data, mix: Float[Array, "c 1"]) -> tuple[Array, Array]:
     windows = smoothed.means(mix)
 
-    def of(slot: tuple[Array, Array]) -> Array:
+    def of(slot: tuple[Array, Array]) -> tuple[Array, Array]:
         own, window = data.in_slot(smoothed.basis, *slot), windows[slot[0]]
-        seen = own.seen
-        moved = (seen.left + seen.moved) * (own.is_shared @ (seen.rows * own.pull(window, mix)))
-        return jnp.sum(seen.weights * window.reshape(seen.weights.shape[1:]), axis=1) + moved
+        weights, added = own.seen.weights, own.unknown @ own.pull(window, mix)
+        return jnp.sum(weights * window.reshape(weights.shape[1:]), axis=1), added[:, 0]
 
-    return data.slots.by_datum(jax.lax.map(of, (data.slots.step, data.slots.rows)))
+    return jax.tree.map(data.slots.by_datum, jax.lax.map(of, (data.slots.step, data.slots.rows)))
 
 
 @scan_jit

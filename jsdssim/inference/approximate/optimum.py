@@ -112,13 +112,19 @@ class Objective(eqx.Module):
             misfit.state(self.seen(misfit, field) or [at_data[number]], amplitudes[number])
             for number, misfit in self.misfits.items()
         )
+        if isinstance(field, FieldInTime):
+            # Inside the function, dating errors would draw the mode towards weak fields.
+            states = tuple(
+                _plus_last(state, field.at_data[misfit.number][1]) if misfit.parts else state
+                for state, misfit in zip(states, self.each, strict=True)
+            )
         return states, field
 
     def seen(self, misfit: Misfit, field: Any) -> list[Array]:
         """What each linear part makes of a field at all nodes, or of a `FieldInTime`."""
         if not misfit.parts or not isinstance(field, FieldInTime):
             return [self.engine.predict(x, field[None])[0] for x in self.on_nodes(misfit)]
-        there = field.at_data[misfit.number][misfit.data.operator._datum_of_rows]
+        there = field.at_data[misfit.number][0][misfit.data.operator._datum_of_rows]
         each = zip(self.steady(misfit, field.steady), misfit.parts, strict=True)
         return [_plus_dot(steady, field.course.rows(part), there) for steady, part in each]
 
@@ -231,6 +237,11 @@ def roughly_linearised(
 @jax.jit
 def _plus_dot(start: Array, rows: Array, coefficients: Array) -> Array:
     return start + jnp.sum(rows * coefficients, axis=1)
+
+
+@jax.jit
+def _plus_last(state: State, added: Array) -> State:
+    return state.at[-added.size :].add(added)
 
 
 def not_converged(size: float | None = None) -> ConvergenceError:

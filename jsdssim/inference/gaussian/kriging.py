@@ -263,7 +263,7 @@ class FieldInTime(NamedTuple):
 
     steady: Float[Array, " n"]
     course: Course
-    at_data: dict[int, Float[Array, "d r"]]
+    at_data: dict[int, tuple[Float[Array, "d r"], Float[Array, " d"]]]
 
     @classmethod
     def of(
@@ -274,9 +274,8 @@ class FieldInTime(NamedTuple):
         steady = _joined(amplitudes, *known, np.zeros((places.size, problem.n_terms + 1)))[0]  # type: ignore[arg-type]
         mix = constant([1.0]) if amplitudes is None else jnp.append(-amplitudes.values, 1)
         numbers, sizes = zip(*problem.sets, strict=True)
-        return cls(
-            steady, course, dict(zip(numbers, _cut(course.at_data(mix), sizes), strict=True))
-        )
+        each = zip(*(_cut(part, sizes) for part in course.at_data(mix)), strict=True)
+        return cls(steady, course, dict(zip(numbers, each, strict=True)))
 
 
 def _cut(values: Any, sizes: Sequence[int]) -> list[Array]:
