@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,16 @@ from jsdssim.model import Observations, Plane, Points, Prior, Trend
 from jsdssim.model.drift import Covariate
 from jsdssim.points.declustering import cells
 from jsdssim.points.model import _centre, _design, _is_determined, _orthonormal
-from jsdssim.points.search.candidates import SCALE, SMOOTHNESS, STRETCH, VARIANCE, Candidate
+from jsdssim.points.search.candidates import (
+    DURATION,
+    OWN_PLACE,
+    SCALE,
+    SMOOTHNESS,
+    STRETCH,
+    VARIANCE,
+    Candidate,
+)
+from jsdssim.points.search.in_time import _with_row
 from jsdssim.points.search.likelihood import LOWEST
 from jsdssim.points.search.steps import _spacing
 from jsdssim.points.search.tiles import Fit, Tiles
@@ -21,6 +31,7 @@ from jsdssim.points.sites import SiteTable, merge, require_enough
 from jsdssim.validation.outcomes import score_probabilities
 
 _FEWEST_FOR_PLANE = 30
+_REPEATED = 1.5  # times at each place, on average
 _GROUPS_ACROSS = 8  # Scores in different groups count as independent.
 
 
@@ -57,9 +68,9 @@ class LatentModel:
     steps: tuple[LatentStep, ...]
     converged: bool
 
-    def prior(self, grid: Grid) -> Prior:
+    def prior(self, grid: Grid, times: Any = None) -> Prior:
         """The prior of the latent field, whose mean the data determine."""
-        return Prior(grid, self.covariance, trend=self.trend)
+        return Prior(grid, self.covariance, trend=self.trend, times=times)
 
 
 def choose_latent_model(
@@ -73,13 +84,17 @@ def choose_latent_model(
     Parameters
     ----------
     data
-        From `Observations.points`, with `likelihood=`.
+        From `Observations.points`, with `likelihood=`. With times, each scale gets a duration.
     drift
         Covariates as for `Trend.drift`. They are always used.
     """
     sites, covariates = _sites(data), [drift] if callable(drift) else list(drift)
     design, centre = _design(sites, covariates), _centre(sites)
-    search = _Search(data, sites.xyz, centre, _orthonormal(design))
+    span = 1.0 if sites.time is None else float(np.ptp(sites.time))
+    time = None if sites.time is None else (sites.time - sites.time.min()) / span
+    search = _Search(data, sites.xyz, time, centre, _orthonormal(design))
+    if len(sites) >= _REPEATED * len(sites.places):
+        search.add_offsets()
     search.add_smoothness()
     search.add_anisotropy()
     search.add_scale()
@@ -88,7 +103,7 @@ def choose_latent_model(
     if has_plane := may_tilt and search.add_plane(_orthonormal(tilted)):
         covariates, design = [*covariates, Plane(centre)], tilted
     best, tiles = search.best, search.tiles
-    covariance = best.candidate.covariance(tiles.unit**2, None)
+    covariance = best.candidate.covariance(tiles.unit**2, None, span)
     trend = tiles.centre + tiles.unit * best.design @ best.amplitudes
     return LatentModel(
         covariance if best.candidate.free[0, VARIANCE] else _without_nugget(covariance),
@@ -114,13 +129,13 @@ def _sites(data: Observations) -> SiteTable:
             "choose_latent_model takes no nuisance terms, noise matrix or classes. Use fit, or for "
             "classes choose each field's model from the yes or no that it decides."
         )
-    if data.time is not None:
-        raise UnsupportedError("choose_latent_model takes no times. Use fit on a prior in time.")
+    if data.derivative or data.interval is not None:
+        raise UnsupportedError("choose_latent_model takes values at instants. For others, use fit.")
     lat, lon, values = map(np.asarray, (*data.operator.positions, data.values))
-    rows = np.arange(data.size)
-    places = merge(lat, lon, 1.0 * rows)
+    rows, time = np.arange(data.size), None if data.time is None else np.asarray(data.time)
+    places = merge(lat, lon, 1.0 * rows, time=time)
     require_enough(places, "in the data")
-    sites = SiteTable(lat, lon, values, 0.0 * rows, 0 * rows + 1, rows)
+    sites = SiteTable(lat, lon, values, 0.0 * rows, 0 * rows + 1, rows, time)
     require_enough(sites, "in the data")
     if isinstance(data.likelihood, Binomial) and np.all(values == data.likelihood.trials):
         raise InputError("Every trial is a case, so there is nothing to interpolate.")
@@ -134,12 +149,16 @@ class _Search:
         self,
         data: Observations,
         xyz: np.ndarray,
+        time: np.ndarray | None,
         centre: tuple[float, float] | None,
         design: np.ndarray,
     ) -> None:
-        self.tiles, self._centre = Tiles(data, xyz), centre
+        self.tiles, self._centre = Tiles(data, xyz, time), centre
         self._extent = float(np.degrees(np.linalg.norm(np.ptp(xyz, axis=0))).clip(max=180))
-        self._spacing, rows = _spacing(xyz, self._extent), self.tiles.members.ravel()
+        self._spacing, rows = (
+            _spacing(np.unique(xyz, axis=0), self._extent),
+            self.tiles.members.ravel(),
+        )
         self._groups = cells(xyz[rows], self._extent / _GROUPS_ACROSS, np.random.default_rng(0))
         self._price = np.log(min(rows.size, data.size)) / 2  # for each number, by Schwarz
         # Single trials cannot tell a nugget from the chance in each of them.
@@ -150,9 +169,19 @@ class _Search:
         numbers[1, SCALE] = np.log(self._spacing * self._extent) / 2
         numbers[1, SMOOTHNESS] = np.log(0.5)
         free[0, VARIANCE], free[1, :SMOOTHNESS] = has_nugget, True
+        if time is not None:
+            step = np.median(np.diff(np.unique(time)))
+            numbers, free = np.c_[numbers, [0, np.log(step) / 2]], np.c_[free, [False, True]]
         plain = Candidate(numbers, free, numbers.copy(), centre, np.zeros(2, bool))
         self.best = self.tiles.fit(Fit(plain, design, np.zeros(design.shape[1]), self.tiles.start))
         self.steps = [self._step("One scale", True, self.best)]
+
+    def add_offsets(self) -> None:
+        old = self.best.candidate
+        row, free = np.zeros(DURATION + 1), np.zeros(DURATION + 1, bool)
+        row[[VARIANCE, SCALE, SMOOTHNESS, DURATION]] = np.log(0.1), OWN_PLACE, np.log(0.5), 1.0
+        free[[VARIANCE, DURATION]] = True
+        self._judge("Each place's own offset", _with_row(old, row, free))
 
     def add_smoothness(self) -> None:
         candidate = self.best.candidate
@@ -163,19 +192,21 @@ class _Search:
 
     def add_anisotropy(self) -> None:
         free = self.best.candidate.free.copy()
-        free[1, STRETCH : None if self._centre else STRETCH + 1] = True
+        free[1, STRETCH : DURATION if self._centre else STRETCH + 1] = True
         name = "Anisotropy" if self._centre else "Zonal anisotropy"
         self._judge(name, dataclasses.replace(self.best.candidate, free=free))
 
     def add_scale(self) -> None:
         """A shorter and a longer structure, each like the one so far."""
         old = self.best.candidate
-        numbers, free, expected = (x[[0, 1, 1]] for x in (old.numbers, old.free, old.expected))
-        numbers[1:, VARIANCE] -= np.log(2)
-        numbers[1:, SCALE] += [-1, 1]
-        expected[1:, SCALE] = np.log(np.geomspace(self._spacing, self._extent, 5)[1::2])
-        free[2, STRETCH:] = False
-        self._judge("Two scales", Candidate(numbers, free, expected, old.centre, np.zeros(3, bool)))
+        new = _with_row(old, old.numbers[1], old.free[1])
+        pair = [1, -1]
+        new.numbers[pair, VARIANCE] -= np.log(2)
+        new.numbers[pair, SCALE] += [-1, 1]
+        new.expected[-1] = old.expected[1]
+        new.expected[pair, SCALE] = np.log(np.geomspace(self._spacing, self._extent, 5)[1::2])
+        new.free[-1, STRETCH:DURATION] = False
+        self._judge("Two scales", new)
 
     def add_plane(self, design: np.ndarray) -> bool:
         trend = self.best.design @ self.best.amplitudes

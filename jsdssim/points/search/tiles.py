@@ -12,11 +12,13 @@ import numpy as np
 from jaxtyping import Array
 from scipy.linalg import lapack
 
+from jsdssim._runtime.blas import cores_shared_among
+from jsdssim._runtime.host import core_count
 from jsdssim.inference.approximate.propagation import Cavity, PseudoData, Terms, propagate
 from jsdssim.likelihoods import Likelihood
 from jsdssim.model import Observations
-from jsdssim.points.search.candidates import VARIANCE, Candidate, Sample
-from jsdssim.points.search.likelihood import HIGHEST, LOWEST, SPREAD
+from jsdssim.points.search.candidates import VARIANCE, Candidate, Sample, embedded
+from jsdssim.points.search.likelihood import of_free
 
 _MOST_IN_ONE, _TILE = 500, 256
 _FINE_TILES, _COARSE_TILES, _THINNING = 12, 3, 5
@@ -45,8 +47,9 @@ class Fit(NamedTuple):
 class Tiles:
     """Candidates and amplitudes are in the `unit` of a first guess at the latent values."""
 
-    def __init__(self, data: Observations, xyz: np.ndarray) -> None:
-        self.members = _tiled(xyz, np.random.default_rng(0))
+    def __init__(self, data: Observations, xyz: np.ndarray, time: np.ndarray | None) -> None:
+        extent = float(np.degrees(np.linalg.norm(np.ptp(xyz, axis=0))))
+        self.members = _tiled(embedded(xyz, time, extent), np.random.default_rng(0))
         self.data = data.take(self.members.ravel())
         self.start = _first_guess(self.data.likelihood, self.data.values)  # type: ignore[arg-type]
         active = self.start.variances > 0
@@ -63,14 +66,15 @@ class Tiles:
             censoring=zeros,
             answers=zeros,
             ties=np.zeros((0, 2)),
+            time=time,
         )
 
+    @cores_shared_among(core_count())  # On matrices so small, BLAS's threads only wait.
     def fit(self, start: Fit) -> Fit:
         """By BFGS, from the curvature that the pseudo-data would give if they stayed."""
         free = start.candidate.free
-        count, highest = free.sum(), HIGHEST.copy()
-        highest[VARIANCE] = _MOST_VARIANCE
-        low, high = (np.broadcast_to(bound, free.shape)[free] for bound in (LOWEST, highest))
+        count, (_, low, high) = free.sum(), of_free(free)
+        high[np.nonzero(free)[1] == VARIANCE] = _MOST_VARIANCE
         open_ = np.full(start.amplitudes.size, np.inf)
         low, high = np.r_[low, -open_], np.r_[high, open_]
         x = np.r_[start.candidate.numbers[free], start.amplitudes]
@@ -130,11 +134,9 @@ class Tiles:
         logs, ratio = map(np.asarray, _log_masses(self._terms, now, cavity))
         loss = sum(own for *_, own in solved) - float(ratio)
         count, free = at.candidate.free.sum(), at.candidate.free
-        spread = SPREAD.copy()
-        spread[VARIANCE] = _VARIANCE_SPREAD
-        spreads = np.broadcast_to(spread, free.shape).copy()
-        spreads[0, VARIANCE] = SPREAD[VARIANCE]
-        spread = np.r_[spreads[free], np.full(at.amplitudes.size, _AMPLITUDE_SPREAD)]
+        spread, (rows, kinds) = of_free(free)[0], np.nonzero(free)
+        spread[(rows > 0) & (kinds == VARIANCE)] = _VARIANCE_SPREAD
+        spread = np.r_[spread, np.full(at.amplitudes.size, _AMPLITUDE_SPREAD)]
         departures = np.r_[(at.candidate.numbers - at.candidate.expected)[free], at.amplitudes]
         gradient, curvature = departures / spread**2, np.diag(spread**-2)
         for (_, *slopes), (inverse, pull, _), columns in zip(each, solved, design, strict=True):
