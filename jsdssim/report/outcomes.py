@@ -17,6 +17,7 @@ from jsdssim.engines import Auto
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
 from jsdssim.inference import Posterior
+from jsdssim.inference.approximate.propagation import for_cavities
 from jsdssim.model import Observations
 from jsdssim.report._layer import LayerReport
 from jsdssim.report.explorer import FILE_NAME, explorer
@@ -50,7 +51,9 @@ def left_out_part(posterior: Posterior, names: Sequence[str]) -> Scored:
     if pseudo_data is None or not any(data._is_matched for data in sets):
         return Scored([], [], {})
     block = np.arange(sum(data.size for data in sets))
-    for engine in [posterior.engine] + [Auto()] * (block.size <= _MOST_LEFT_OUT):
+    for engine in [for_cavities(posterior.engine, block.size)] + [Auto()] * (
+        block.size <= _MOST_LEFT_OUT
+    ):
         try:
             latent = latent_left_out(posterior.prior, sets, pseudo_data, block, engine)
         except InputError:

@@ -26,6 +26,7 @@ from jsdssim.model import Observations, Prior
 
 _FEW_DATA = 500  # So few are left out exactly in less time than another engine takes to compile.
 _MOST_EXACT = 4000  # data, and nodes under integral data
+_SHARE_OF_NEIGHBOURS = 0.4
 _DRAWS, _MOST_LEVERAGE = 128, 0.95
 LEAST_VARIANCE = 1e-12
 
@@ -112,6 +113,13 @@ def _rematched(terms: Terms, now: PseudoData, cavity: Cavity, damping: float) ->
 
 
 _compiled_rematched = eqx.filter_jit(_rematched)
+
+
+def for_cavities(engine: Engine, count: int) -> Engine:
+    """A cavity need only be roughly right, and the cells bring what few neighbours leave out."""
+    if isinstance(engine, Neighbourhood) and count > _MOST_EXACT:
+        return Neighbourhood(max(round(engine.neighbours * _SHARE_OF_NEIGHBOURS), 1))
+    return engine
 
 
 def kriged_cavity(

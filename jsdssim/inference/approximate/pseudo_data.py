@@ -27,6 +27,7 @@ from jsdssim.inference.approximate.propagation import (
     Cavity,
     PseudoData,
     Terms,
+    for_cavities,
     is_readable,
     kriged_cavity,
     propagate,
@@ -156,6 +157,8 @@ class _Matching(eqx.Module):
         own, rows, sweeps = self, self.rows(sets), iter(range(_MOST_SWEEPS))
         if job == "evidence":  # It is stationary in the pseudo-data.
             own, prior, sets = detached((own, prior, sets))
+        if job == "condition":
+            engine = for_cavities(engine, rows.size)
 
         def cavity_of(now: PseudoData) -> Cavity:
             if progress is not None:
