@@ -27,6 +27,17 @@ def with_poles_and_both_edges():
     return js.Grid.from_points(lat.ravel(), lon.ravel())
 
 
+def test_no_third_class_comes_between_two_that_meet():
+    lat, lon = np.asarray(FINE.lat), np.asarray(FINE.lon)
+    image = np.where(lat > 70, 1.0, np.where(lon < 180, 0.0, 2.0))
+    prior = js.PatternPrior(GRID, FINE, image, keep="latitude", distortion=0)
+    south = np.asarray(GRID.sites.xyz)[np.asarray(GRID.lat) < 50]
+    assert np.unique(prior.examples().at(south, 4)).tolist() == [0, 2]
+    on_class, between = (js.Observations.points([0], [0], [x]) for x in (2.0, 0.5))
+    assert prior._classes_for((on_class,)).tolist() == [0, 1, 2]
+    assert prior._classes_for((between,)) is None
+
+
 @pytest.mark.parametrize(
     "grid",
     [FINE, js.Grid.gauss_legendre(30), js.Grid.healpix(12), with_poles_and_both_edges()],

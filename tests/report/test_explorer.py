@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from matplotlib import colormaps
 from PIL import Image
-from scipy import stats
+from scipy import special, stats
 
 import jsdssim as js
 from jsdssim.errors import OutputError
@@ -284,3 +284,20 @@ def test_a_field_in_time_plays_through_its_epochs_and_a_click_gives_its_curve(br
         page.click("#play-epochs")
         page.wait_for_selector("#when:text-is('250')")
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_yes_or_no_data_show_as_probabilities(browser, globe, tmp_path):
+    grid, yes = globe[1], js.likelihoods.Bernoulli()
+    data = js.Observations.points(grid.lat[20::40], grid.lon[20::40], [1, 0], likelihood=yes)
+    posterior = js.condition(js.Prior(grid, MODEL, 1.0), data)
+    fields = js.simulate(KEY, posterior, 40, 40)
+    view = js.report.explore(posterior, fields, back_transform=yes.response, coastlines=False)
+    chances = special.expit(np.asarray(fields))[:, 20]
+    with opened(browser, view.save(tmp_path / "explore.html")) as page:
+        ready(page).fill("#threshold", "0.7")
+        visit(page, float(grid.lat[20]), float(grid.lon[20]))
+        found = figures(page)
+        assert found["Mean"] == pytest.approx(chances.mean(), rel=1e-5)
+        assert found["Probability above"] == pytest.approx(np.mean(chances > 0.7))
+        low, _, high = numbers(page.locator("#ticks span").all_inner_texts())
+        assert 0 <= low < high <= 1
