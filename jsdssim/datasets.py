@@ -43,6 +43,8 @@ _MEMBRANE = "danielpeter/membraneSphere/8328e95e9a54cb04fd46d5ca6df25ee631bd529e
 _GHFDB = "ihfc-iugg/ghfdb-portal/bba75ee4831ef55953a0320b5c4daf10791583bb/assets/ghfdb"
 _HEATON = "finnlindgren/heatoncomparison/32a64d27fad5b3acf95c73b8ca9d9cc035219769/Data"
 _GPGP = "joeguinness/GpGp/0e97fa8e4a03cb42a39e14ad7e84592b83652269/data"
+_FRK = "andrewzm/FRK/04832c754b92caaa961c7cb67c42f57670ac7ba1/data"
+_RISKMAP = "giorgistat/RiskMap/99c7f02cf936a1da113e47e2f8e0522fd78b14e9/data"
 _JUNO = "LeyuanWu/JunoMag_PINN_VP3/b6c8fc400450da973bb02d2a01c3ba6390d710a8/input"
 _IAGA = "MagneticEarth/IAGA_SummerSchool2019/e4a3ee5e8948b591986764ba06282e1da608f190/data/external"
 _AFM = "arthus701/radionuclides/26d315e5befd53229904ffeb5de54bb0b9f49ccb/dat"
@@ -140,6 +142,16 @@ _FILES = {
         _GPGP,
         "b866e4bbfa0e8ffa9375c56d0b5e9b82a73760d1806ca6504858febf95646903",
         "Jason-3 wind speeds of 4 to 9 August 2016, NOAA NCEI, as prepared by Guinness (2018)",
+    ),
+    "MODIS_cloud_df.rda": _Entry(
+        _FRK,
+        "bf7e0e3d7eb9cc01ed436534ac187eca3947eecde8a9ff6879e9b3922b5786f5",
+        "A MODIS image of clouds, as prepared by Sainsbury-Dale, Zammit-Mangion and Cressie",
+    ),
+    "loaloa.rdata": _Entry(
+        _RISKMAP,
+        "d4b3a42c3ca0364dabe7b398a88da0c37959faf423293b3924f4448648e82674",
+        "Loa loa infections in 197 villages of Cameroon and Nigeria, Diggle and others (2007)",
     ),
     "afm9k2_data.csv": _Entry(
         _AFM,
