@@ -92,6 +92,8 @@ def _cells(column: np.ndarray) -> list:
 
 def _in_words(scores: dict[str, Any]) -> str:
     rms = f"{scores['rms']:,.4g} {scores['units']}".strip()
+    each = [f"{x:,.4g} in {key[4:]}" for key, x in scores.items() if key.startswith("rms_")]
+    rms = ", ".join(each) or rms
     of_vectors = f"; {scores['vector_rms']:,.4g} as vectors" if "vector_rms" in scores else ""
     text = (
         f"  The mean misses {scores['n_observed']:,} observed values by {rms} (rms{of_vectors}). "

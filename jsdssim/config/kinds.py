@@ -110,6 +110,8 @@ def _variogram_fit(
 ) -> Covariance:
     from jsdssim import variogram
 
+    if scope.times is not None:
+        raise ConfigError("a variogram would pool all dates. In time, use `jsdssim fit` instead.")
     empirical = variogram.empirical(
         *scope.point_data(), bins, cutoff=cutoff, spacing=spacing, estimator=estimator
     )

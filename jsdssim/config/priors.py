@@ -54,7 +54,9 @@ def build_prior(section: PriorSection, scope: Scope, member_points: Mapping[str,
         covariance = kinds.build(table, kinds.COVARIANCES, scope)
     if covariance.in_time and scope.times is None:
         raise ConfigError("the covariance is in time. Give the epochs to simulate, as times.")
-    timed: dict[str, Any] = {} if scope.times is None else {"times": scope.times}
+    timed: dict[str, Any] = {}
+    if covariance.in_time or section.times is not None:  # Any other layer is constant in time.
+        timed = {"times": scope.times}
     if section.method == "copula":
         return CopulaPrior(scope.grid, covariance, scope.training.histogram())
     if not section.members:

@@ -299,7 +299,8 @@ class _Builder:
         found = []
         for data in self.sets:
             places, values = data.operator, data.records.value
-            if values is not None and any(map(places.gives_values_of, layers)):
+            is_field = values is not None and not data.section.derivative
+            if is_field and any(map(places.gives_values_of, layers)):
                 with located(data.key):
                     checked = Observations(places, values, 1.0)
                 parts = (*checked.operator.positions, checked.values)  # type: ignore[misc]

@@ -246,6 +246,9 @@ class Config(Section):
         for name, section in self.priors.items():
             keys += [f"method = {section.method!r}"] * (section.method in ("copula", "patterns"))
             keys += ["members with an epoch"] * bool(section.epochs(name))
+        for data in self.observations if self.transform or self.limits else ():
+            if data.derivative or data.interval is not None or data.columns.get("interval"):
+                keys.append("rates or means over an interval with a transform or limits")
         if keys:
             raise ConfigError(f"a field with times cannot take {keys[0]}. Leave one of them out.")
         return self

@@ -160,7 +160,7 @@ class _Comparison:
             variance += self.forward.variance(some.reshape(-1, *self.shape))
             if data.time_error is not None and data.operator.gives_values_of(None):
                 sites = prior.locate(data._link)
-                variance += dating_variance(prior.covariance, sites, data.time_error)
+                variance += np.asarray(dating_variance(prior.covariance, sites, data.time_error))
         if (between := self.forward.between).size:
             points: Any = data._link.take(between)
             subject, sites = Subject.of(posterior, points.layer), prior.locate(points)

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.dates import date2num
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
 from jsdssim._checks.arrays import as_host_floats
 from jsdssim._checks.times import dates_as_years
+from jsdssim.diagnostics._epochs import as_dates, calendar_dates
 from jsdssim.errors import InputError
 from jsdssim.model import Observations
 from jsdssim.plot import _style
@@ -57,7 +58,7 @@ def curve(
             "Pick one, as with .sel(lat=..., lon=..., method='nearest') or .isel(node=0)."
         )
     result, ax = result.isel({axis[0]: np.argsort(time)}), _style.chart_axes(ax)
-    time, mean = result["time"].values, result["mean"].values
+    time, mean = on_calendar(result["time"].values), result["mean"].values
     low, high, share = _band(result)
     ax.fill_between(time, low, high, color=BLUE, alpha=0.2, lw=0, label=f"{share:g} %")
     if "realizations" in result and result.sizes["realization"]:
@@ -67,13 +68,7 @@ def curve(
     ax.plot(time, mean, c=BLUE, lw=1.6, label="Mean")
     if data is not None:
         _mark(ax, data, time, mean if result.attrs.get("element") == "D" else None)
-    if time.size > 1:
-        ax.set_xlim(time[0], time[-1])
-    if time.dtype.kind != "M":
-        _style.set_label(
-            ax.xaxis, "Year" if result["time"].attrs.get("units") == "year" else "Time"
-        )
-        ax.ticklabel_format(axis="x", useOffset=False)
+    time_axis(ax, time, result["time"].attrs.get("units", ""))
     attrs = result["mean"].attrs
     size = float(np.nanmax(np.abs([mean, low, high])))
     _style.label_axis(
@@ -84,6 +79,23 @@ def curve(
     bottom, top = ax.get_ylim()
     ax.set_ylim(bottom, top + 0.12 * (top - bottom))
     return finish(ax, title, ncols=4)
+
+
+def on_calendar(time: np.ndarray) -> np.ndarray:
+    """Dates where the times stand for such, and else the numbers."""
+    dates = None if time.dtype.kind == "M" else calendar_dates(time)
+    return time if dates is None else dates
+
+
+def time_axis(ax: Axes, time: np.ndarray, units: str = "") -> None:
+    if time.size > 1:
+        ax.set_xlim(time[0], time[-1])
+    if time.dtype.kind == "M":
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    else:
+        _style.set_label(ax.xaxis, "Year" if units == "year" else "Time")
+        ax.ticklabel_format(axis="x", useOffset=False)
 
 
 def _band(result: xr.Dataset) -> tuple[np.ndarray, np.ndarray, float]:
@@ -109,12 +121,6 @@ def _mark(ax: Axes, data: Any, time: np.ndarray, angle: np.ndarray | None) -> No
     if angle is not None:  # Each declination is drawn on the curve's own turn.
         values = values - 360 * np.round((values - np.interp(when, years, angle)) / 360)
     if time.dtype.kind == "M":
-        when, error = date2num(_dates(when)), None if error is None else 365.25 * error
+        when, error = date2num(as_dates(when)), None if error is None else 365.25 * error
     style: dict[str, Any] = {"c": INK, "ms": 2.2, "mew": 0, "ecolor": GREY, "elinewidth": 0.4}
     ax.errorbar(when, values, noise, error, "o", alpha=0.7, label="Data", zorder=0.8, **style)
-
-
-def _dates(years: Any) -> np.ndarray:
-    start = (np.floor(years) - 1970).astype(int).astype("M8[Y]")
-    length = (start + 1).astype("M8[ms]") - start.astype("M8[ms]")
-    return start.astype("M8[ms]") + length * (np.asarray(years) % 1)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jsdssim.diagnostics._epochs import epochs_in_words
+from jsdssim.diagnostics._epochs import epoch_labels, epochs_in_words
 from jsdssim.diagnostics._subject import Subject
 from jsdssim.inference import Posterior
 from jsdssim.inference.gaussian.accuracy import EngineError, engine_error, has_engine
@@ -88,7 +88,8 @@ def _data(data: Observations) -> str:
             f" (the scale of Student's t, {float(data.degrees_of_freedom):g} degrees of freedom)"
         )
     if data.time is not None and data.size:
-        text += f", dated {np.min(data.time):.7g} to {np.max(data.time):.7g}"
+        ends = epoch_labels(np.unique([np.min(data.time), np.max(data.time)]))
+        text += f", dated {' to '.join(ends)}"
         text += " with errors" * (data.time_error is not None)
         text += ", of the rate" * data.derivative + ", over intervals" * (data.interval is not None)
     if data.nuisance is not None:

@@ -271,7 +271,12 @@ class LayerReport:
         )
         if top < resolved:
             caption += f" The grid resolves degree {resolved}; these stop at {top}."
-        pictures = [self._chart("spectra", plot.spectra, result, caption)]
+        # Past the end of a spectrum there is only rounding, which would flatten the rest.
+        power = result["power"].values.max(axis=0)
+        held = result.isel(
+            degree=slice(max(np.flatnonzero(power >= 1e-20 * power.max())[-1], 2) + 1)
+        )
+        pictures = [self._chart("spectra", plot.spectra, held, caption)]
         if self.truth is not None:
             found = result["correlation"].values
             self.summary["degree_correlation"] = [None if np.isnan(x) else float(x) for x in found]

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.dates import date2num
 
 from jsdssim import operators, plot
 from jsdssim.diagnostics._coefficients import coefficients_of
 from jsdssim.diagnostics._ensemble import Ensemble
-from jsdssim.diagnostics._epochs import epoch_labels
+from jsdssim.diagnostics._epochs import as_dates, epoch_labels
 from jsdssim.diagnostics._subject import Subject, labels
 from jsdssim.diagnostics.curves import ELEMENT_NAMES
 from jsdssim.geometry import EARTH_RADIUS
@@ -24,6 +25,7 @@ from jsdssim.model import Observations
 from jsdssim.operators.elements import ELEMENTS, Elements
 from jsdssim.plot import _style
 from jsdssim.plot._colours import add_colorbar, colour_limits
+from jsdssim.plot.curves import on_calendar, time_axis
 from jsdssim.points.directions import nearest_turn
 from jsdssim.report.figures import blank_figure, new_figure
 from jsdssim.report.page import Picture, Section
@@ -102,23 +104,25 @@ def _maps(layer: Any, name: str, what: str, values: np.ndarray, options: dict) -
         ax.set_axis_off()
     painted = [*figure.axes[0].images, *figure.axes[0].collections][0]
     bar = figure.add_axes((0.35, 0.19, 0.3, 0.04))
-    add_colorbar(painted, values, layer.quantity, layer.units, cax=bar)
+    add_colorbar(
+        painted, values, ", ".join(filter(None, [layer.quantity, what])), layer.units, cax=bar
+    )
     caption = f"The ensemble's {what} at {chosen.size} of its {times.size:,} epochs."
     return Picture(name + layer.suffix, figure, caption, wide=True)
 
 
 def _spread(layer: Any, spread: np.ndarray) -> Picture:
     (figure, ax), times = new_figure(), layer.history.times
-    _style.chart_axes(ax).plot(times, spread, c=_style.BLUE, lw=1.6)
-    ax.set(xlim=times[[0, -1]], ylim=(0, 1.1 * spread.max() or 1))
+    _style.chart_axes(ax).plot(shown := on_calendar(times), spread, c=_style.BLUE, lw=1.6)
+    ax.set_ylim(0, 1.1 * spread.max() or 1)
     caption = "The rms over the map of the realizations' standard deviation."
     if dates := [np.asarray(data.time) for data in _sets(layer)]:
         counts, edges = np.histogram(np.concatenate(dates), 60, tuple(times[[0, -1]]))
         heights = counts * 0.4 * ax.get_ylim()[1] / max(counts.max(), 1)
+        edges = date2num(as_dates(edges)) if shown.dtype.kind == "M" else edges
         ax.stairs(heights, edges, fill=True, color=_style.GREY, alpha=0.5)
         caption += f" Grey bars count the data; the tallest holds {counts.max():,}."
-    ax.ticklabel_format(axis="x", useOffset=False)
-    _style.set_label(ax.xaxis, "Time")
+    time_axis(ax, shown)
     _style.label_axis(ax.yaxis, "Standard deviation", layer.units, spread.max())
     _style.title(ax, "Spread through time")
     return Picture("spread_in_time" + layer.suffix, figure, caption)

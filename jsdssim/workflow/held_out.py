@@ -55,7 +55,7 @@ def _left_in_time(posterior: Posterior, data: Observations) -> np.ndarray:
 
 
 def _in_words(name: str, score: dict[str, Any], units: str) -> str:
-    rms = f"{score['rms']:.3g} {units}".rstrip()
+    rms = f"{score['rms']:.3g}{' ' * (units not in ('', '°'))}{units}"
     share = score["variance_explained"]
     explained = f", and explains {share:.1%} of their variance" if share and share < 0.999 else ""
     return (

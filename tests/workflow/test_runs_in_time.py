@@ -91,6 +91,8 @@ def test_times_are_numbers_dates_or_a_span(case, times, expected):
         ({"prior.times": None}, "time_error is for a field in time"),
         ({"prior.times": None, "observations": []}, "Give the epochs to simulate"),
         ({"cell_means": 2}, "cannot take cell_means"),
+        ({"transform": "log", "observations.0.derivative": 1}, "cannot take rates"),
+        ({"prior.covariance": {"kind": "variogram_fit", "model": as_table(Nugget(1.0))}}, "pool"),
         ({"observations.0.columns": {"time": False}}, "every datum needs one"),
     ],
 )
@@ -146,14 +148,14 @@ def test_a_run_in_time_is_stored_inspected_exported_and_predicted(case):
         assert stored["realizations"].dims == ("realization", "time", "node")
         np.testing.assert_allclose(stored["realizations"], fields, atol=1e-9)
         np.testing.assert_allclose(stored["deviation"], fields.std(axis=0, ddof=1))
-    assert "5, from 2020.00000 to 2021.00000" in jsdssim("inspect", out).out
+    assert "5, from 2020-01-01 to 2021-01-01" in jsdssim("inspect", out).out
 
     assert jsdssim("export", out, "-o", out / "maps.nc").status == 0
     with xr.open_dataset(out / "maps.nc") as maps:
         assert maps.indexes["time"].equals(pd.date_range("2020", "2021", freq="3MS"))
     assert jsdssim("export", out, "-o", out / "one.csv", "--time", "2020-04-01").status == 0
     np.testing.assert_allclose(pd.read_csv(out / "one.csv")["mean"], fields[:, 1].mean(axis=0))
-    assert "the nearest is 2020.248" in jsdssim("export", out, "--time", "2020.3").err
+    assert "the nearest is 2020-04-01" in jsdssim("export", out, "--time", "2020.3").err
 
     table = case.with_name("stations.csv")
     assert "misses 4 observed" in jsdssim("predict", out, "--at", table, "-o", out / "a.csv").out

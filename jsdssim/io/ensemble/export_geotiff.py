@@ -1,11 +1,11 @@
 """Fields as the bands of a GeoTIFF, through rasterio."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from jsdssim.diagnostics._epochs import epoch_labels
 from jsdssim.errors import InputError, OutputError
 from jsdssim.io.ensemble.fields import REALIZATIONS, Fields
 from jsdssim.io.ensemble.raster import Raster
@@ -21,7 +21,8 @@ def write_geotiff(path: Path, fields: Fields, names: Sequence[str], raster: Rast
     labels += [f"realization_{n}" for n in fields.numbers if REALIZATIONS in names]
     times = [] if fields.times is None else fields.times.repeat(len(labels)).tolist()
     if times:
-        labels = [f"{name} at {time:.12g}" for name, time in zip(itertools.cycle(labels), times)]
+        epochs = epoch_labels(np.asarray(fields.times))
+        labels = [f"{name} at {epoch}" for epoch in epochs for name in labels]
 
     def bands() -> Iterator[np.ndarray]:
         for epoch in fields.epochs():

@@ -8,14 +8,13 @@ import netCDF4
 import numpy as np
 
 from jsdssim._version import __version__
+from jsdssim.diagnostics._epochs import DATED_YEARS, as_dates, calendar_dates
 from jsdssim.errors import OutputError
 from jsdssim.io.ensemble.fields import REALIZATIONS, Fields
 from jsdssim.io.ensemble.raster import Raster
 from jsdssim.io.ensemble.store import REALIZATION_AXIS
 from jsdssim.io.source import warn
-from jsdssim.io.tables.times import from_years
 
-_DATES = 1678, 2262
 _CF_TIME = {
     "standard_name": "time",
     "long_name": "time",
@@ -82,9 +81,9 @@ def _write_time(file: Any, times: np.ndarray, attributes: dict[str, Any]) -> Non
     """As CF's dates where the times are years that every reader's dates reach."""
     file.createDimension("time", times.size)
     variable = file.createVariable("time", "f8", ("time",))
-    if attributes.get("units") == "year" and _DATES[0] <= times[0] <= times[-1] <= _DATES[1]:
-        seconds = (from_years(times) - np.datetime64("1970-01-01")) / np.timedelta64(1, "s")
-        times, attributes = seconds.round(3), _CF_TIME
+    is_year = attributes.get("units") == "year" or calendar_dates(times) is not None
+    if is_year and DATED_YEARS[0] <= times[0] <= times[-1] < DATED_YEARS[1]:
+        times, attributes = as_dates(times).astype(float) / 1000, _CF_TIME
     _label(variable, attributes)
     variable[:] = times
 

@@ -10,12 +10,13 @@ import numpy as np
 import xarray as xr
 
 from jsdssim._checks.arrays import constant, require_float64
+from jsdssim._checks.times import dates_as_years
 from jsdssim.diagnostics._ensemble import Fields
 from jsdssim.errors import FileFormatError, InputError
 from jsdssim.geometry import Grid
 from jsdssim.inference import Posterior
 from jsdssim.io.ensemble.posterior import to_xarray, write_into
-from jsdssim.io.ensemble.store import FILE_NAME, FORMAT_VERSION, file_in
+from jsdssim.io.ensemble.store import FILE_NAME, FORMAT_VERSION, file_in, time_axis
 from jsdssim.io.source import PathLike
 from jsdssim.model import LayeredGrid
 
@@ -106,6 +107,8 @@ def _with_axis_of_time(ensemble: xr.Dataset) -> xr.Dataset:
     """One epoch that was picked keeps its axis, and epochs that were shuffled are sorted."""
     if "time" not in ensemble.coords:
         return ensemble
+    if (time := ensemble["time"]).dtype.kind == "M":
+        ensemble.coords["time"] = time.dims, dates_as_years(time.values), time_axis("year")
     if ensemble["time"].ndim and ensemble.indexes["time"].is_monotonic_increasing:
         return ensemble
     if ensemble["time"].ndim:

@@ -84,9 +84,9 @@ def predict(
         On `datum`: `mean`, `deviation` and the quantiles, in the run's units, and for data with
         values `observed` and the `noise` that the run would give them. A vector is three data: r,
         theta and phi. A table's other columns are coordinates, as they were typed.
-        With values, `attrs` has the `rms` error, for vectors also `vector_rms`, and
-        the share of the data in the central 50 % and 90 % intervals, as in
-        `coverage_90` and `coverage_90_with_noise`.
+        With values, `attrs` has the `rms` error, for vectors also `vector_rms`, for several
+        magnetic elements also `rms_D` and so on, and the share of the data in the central 50 %
+        and 90 % intervals, as in `coverage_90` and `coverage_90_with_noise`.
     """
     require_float64()
     levels = np.atleast_1d(as_floats("quantiles", quantiles, (0, 1)))
@@ -105,7 +105,11 @@ def predict(
     scores = {name: found.pop(name) for name in list(found) if name.startswith(("cover", "error"))}
     if scores and (has_value := np.isfinite(scores["error"])).any():
         attrs |= {"n_observed": int(has_value.sum())}
-        attrs["rms"] = float(np.sqrt(np.mean(scores.pop("error")[has_value] ** 2)))
+        squares = scores.pop("error")[has_value] ** 2
+        attrs["rms"] = float(np.sqrt(squares.mean()))
+        elements = np.broadcast_to(request.columns.get("element", ""), has_value.shape)[has_value]
+        for name in np.unique(elements) if len(set(elements)) > 1 else ():
+            attrs[f"rms_{name}"] = float(np.sqrt(squares[elements == name].mean()))
         names = request.columns.get("component", np.zeros(0))
         if names.size and names.tolist() == ["r", "theta", "phi"] * (names.size // 3):
             attrs["vector_rms"] = 3**0.5 * attrs["rms"]
