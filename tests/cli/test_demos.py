@@ -3,6 +3,7 @@ import re
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from commands import jsdssim
 from scipy import stats
@@ -118,3 +119,28 @@ def test_love_waves_explain_held_out_paths(data_file):
     canada, baltic, west_australia = near(58, -90), near(60, 35), near(-25, 125)
     east_pacific_rise, afar = near(-15, -113), near(12, 42)
     assert min(canada, baltic, west_australia) > 1 and max(east_pacific_rise, afar) < -1
+
+
+@pytest.mark.slow
+def test_dated_records_reach_the_report_and_are_predicted(data_file, tmp_path):
+    path = data_file("afm9k2_data.csv")
+    model = {"kind": "spectral", "lowes": True, "degree_variance": [0.0, 2476.0, 36685.0, 44331.0]}
+    changes = {
+        "grid.n_lat": 4,
+        "prior.times": {"start": 1000, "stop": 1600, "step": 50},
+        "prior.covariance": {"kind": "evolving", "model": model, "length": 300.0},
+        "observations.0.where": {"t": [1000, 1600]},
+        "observations.0.every": 10,
+        "simulation.realizations": 30,
+    }
+    summary = workflow.run(Config.read(demo_path("millennia")).updated(changes), tmp_path)
+    assert [own["units"] for own in summary["data"]] == ["°", "°", "µT"]
+    assert all(0.7 < own["misfit"] < 1.3 for own in summary["data"])
+    assert list(summary["held_out"]) == [f"Records, {name}" for name in "DIF"]
+    assert {"dipole.png", "curve_D.png", "epochs.png"} <= set(summary["figures"])
+
+    others = pd.read_csv(path).query("1000 <= t <= 1600")[5::10]
+    found = js.predict(tmp_path, others)
+    np.testing.assert_array_equal(found["observed"], others[["D", "I", "F"]].values.ravel())
+    axial = np.degrees(np.arctan(2 * np.tan(np.radians(others["lat"]))))
+    assert found.attrs["rms_I"] < rms((others["I"] - axial).dropna())
