@@ -1,8 +1,8 @@
 """`jsdssim interpolate`: from a table of points to an ensemble, maps and a report."""
 
 import contextlib
-import time
 from pathlib import Path
+from time import monotonic
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -25,6 +25,14 @@ def interpolate(
     ] = None,
     at: Annotated[
         Path | None, Option(metavar="FILE", help="A table of points to simulate, for no grid.")
+    ] = None,
+    time: Annotated[
+        str | None,
+        Option(metavar="COLUMN", help="Dates or numbers, for a field that changes; or auto."),
+    ] = None,
+    times: Annotated[
+        list[str] | None,
+        Option(metavar="WHEN", help="The maps' epochs: A,B,C or START/STOP/STEP or all."),
     ] = None,
     noise: Annotated[
         float | None, Option(metavar="SIGMA", help="The standard deviation of each row's error.")
@@ -100,6 +108,8 @@ def interpolate(
     skip: reading.Skip = None,
     sheet: reading.Sheet = None,
     member: reading.Member = None,
+    day_first: reading.DayFirst = None,
+    date_format: reading.DateFormat = None,
     crs: reading.Crs = None,
     quality: reading.Quality = None,
 ) -> None:
@@ -109,7 +119,7 @@ def interpolate(
     """
     from jsdssim.workflow import interpolation
 
-    started, out = time.monotonic(), out or default_folder(file.stem)
+    started, out = monotonic(), out or default_folder(file.stem)
     text = {"encoding": encoding, "separator": separator, "decimal": decimal, "skip": skip}
     settings: dict[str, Any] = {"realizations": realizations, "seed": seed}
     vectors = {"component": component, "frame": frame, "convert_to": convert_to}
@@ -119,11 +129,14 @@ def interpolate(
         missing,
         sheet=sheet,
         member=member,
+        day_first=day_first,
+        date_format=date_format,
         crs=crs,
         quality=quality,
         **text,
         **vectors,
     )
+    epochs = [part for given in times or () for part in given.split(",")]
     with reading.naming_options(), contextlib.closing(console.Terminal()) as terminal:
         summary = interpolation.interpolate(
             file,
@@ -132,6 +145,8 @@ def interpolate(
             step=step,
             bounds=bounds,
             at=at,
+            time=int(time) if time and time.isdecimal() else time,
+            times=epochs[0] if len(epochs) == 1 else epochs or None,
             noise=noise,
             transform=transform,
             drift=drift or (),
@@ -156,4 +171,4 @@ def interpolate(
     show_summary(summary)
     if "predictions.csv" in summary["files"]:
         console.say(f"The values at your positions are in {out / 'predictions.csv'}")
-    console.say(f"Done in {time.monotonic() - started:.1f} s. Open {out / 'report.html'}")
+    console.say(f"Done in {monotonic() - started:.1f} s. Open {out / 'report.html'}")

@@ -90,7 +90,7 @@ _KEYWORD = re.compile(
     r"(?<![\w-])(value|missing|encoding|separator|decimal|skip|sheet|member|component|format|layer"
     r"|date_format|first_year|frame|ellipsoid|convert_to|crs|quality"
     r"|step|bounds|method|max_degree|coefficients|epoch|transform|at|noise|hold_out|region_size"
-    r"|drift|exceed|like|inputs|limits|period|time|derivative|interval)=(?=([^\s.,])?)"
+    r"|drift|exceed|like|inputs|limits|period|times?|derivative|interval)=(?=([^\s.,])?)"
 )
 _PHRASES = {
     "day_first=True": "--day-first",

@@ -19,7 +19,8 @@ from jsdssim.config.scope import Scope
 from jsdssim.covariance import Covariance
 from jsdssim.errors import ConfigError, InputError, UnsupportedError
 from jsdssim.geometry import EARTH_RADIUS, Grid, Raster
-from jsdssim.model import Plane, Tabulated
+from jsdssim.model import Cycle, Elapsed, Plane, Tabulated
+from jsdssim.model.drift import TabulatedInTime
 
 Kinds = Mapping[str, Callable[..., Any]]
 
@@ -69,12 +70,23 @@ def _classes(
     return Classes(_raster(scope, file, variable, crs), codes)
 
 
-def _tabulated(scope: Scope, file: str, variable: str) -> Tabulated:
+def _tabulated(scope: Scope, file: str, variable: str, in_time: bool = False) -> Callable:
     from jsdssim import io
 
-    columns = {"lat": "lat", "lon": "lon", "values": variable}
+    columns = {"lat": "lat", "lon": "lon", "values": variable} | (
+        {"time": "time"} if in_time else {}
+    )
     table = io.read_table(files.find(file, scope.folder), columns)
-    return Tabulated(**{role: table[role].to_numpy() for role in columns})
+    kind = TabulatedInTime if in_time else Tabulated
+    return kind(**{role: table[role].to_numpy() for role in columns})
+
+
+def _cycle(
+    period: float | str, harmonics: int = 1, plane: bool = False, centre: list[float] | None = None
+) -> Cycle:
+    if centre is not None and not plane:
+        raise ConfigError("centre is that of the cycle's plane. Add plane = true.")
+    return Cycle(period, harmonics, Plane(np.array(centre) if centre else None) if plane else None)
 
 
 def _sum(parts: list[Covariance]) -> Covariance:
@@ -188,6 +200,8 @@ COVARIATES: Kinds = {
     "tabulated": _tabulated,
     "classes": _classes,
     "plane": Plane,
+    "cycle": _cycle,
+    "elapsed": Elapsed,
 }
 FIELDS: Kinds = {"gauss": _gauss}
 
@@ -226,6 +240,8 @@ def check_argument(name: str, value: Any, default: Any = REQUIRED) -> None:
         _require(isinstance(value, Mapping), "a table", value)
     elif name in ("file", "function", "variable"):
         _require(isinstance(value, str), "text in quotes", value)
+    elif name in ("period", "origin") and isinstance(value, str):
+        pass  # "day", or a date.
     elif name == "crs":
         _require(isinstance(value, str | int), 'a reference system such as "EPSG:32633"', value)
     elif name in (*_MODELS, "taper") or (name in _NESTED and _has(value, "kind")):

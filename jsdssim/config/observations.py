@@ -172,7 +172,7 @@ def build_observations(
     }
     data = Observations(operator, values, errors, **options, **timing)
     if scope.times is not None and data.size:
-        _warn_if_far(np.asarray(data.time), scope.times)
+        _warn_if_far(np.asarray(data.time), np.sort(scope.times))
     return data
 
 

@@ -19,6 +19,8 @@ from jsdssim.covariance import Layered
 from jsdssim.errors import ConfigError
 from jsdssim.geometry import Grid
 from jsdssim.model import CopulaPrior, LookupTable, Prior, RegionalTable, Trend
+from jsdssim.model.drift import Drift
+from jsdssim.model.patterns import reads_time
 
 
 def build_grid(section: GridSection, scope: Scope) -> Grid:
@@ -55,7 +57,9 @@ def build_prior(section: PriorSection, scope: Scope, member_points: Mapping[str,
     if covariance.in_time and scope.times is None:
         raise ConfigError("the covariance is in time. Give the epochs to simulate, as times.")
     timed: dict[str, Any] = {}
-    if covariance.in_time or section.times is not None:  # Any other layer is constant in time.
+    if section.node_times is not None:
+        timed = {"node_times": scope.times}
+    elif covariance.in_time or section.times is not None:  # Any other layer is constant in time.
         timed = {"times": scope.times}
     if section.method == "copula":
         return CopulaPrior(scope.grid, covariance, scope.training.histogram())
@@ -116,11 +120,11 @@ def _trend(trend: str | int | Mapping[str, Any] | None, scope: Scope) -> Trend |
 
 
 def _drift(tables: list[dict[str, Any]], scope: Scope) -> Trend:
-    trend = Trend.drift(*(kinds.build(table, kinds.COVARIATES, scope) for table in tables))
-    assert callable(trend.patterns)
+    covariates = [kinds.build(table, kinds.COVARIATES, scope) for table in tables]
+    steady = Drift(*((lambda lat, lon: lat) if reads_time(own) else own for own in covariates))
     for lat, lon, *_ in [(scope.grid.lat, scope.grid.lon), *scope.points]:
-        trend.patterns(lat, lon)  # It names the places that a covariate does not cover.
-    return trend
+        steady(lat, lon)  # It names the places that a covariate does not cover.
+    return Trend.drift(*covariates)
 
 
 def _table(own: Marginal, common: PriorSection, scope: Scope) -> LookupTable | RegionalTable | None:

@@ -224,6 +224,9 @@ class _Builder:
     def __init__(self, config: Config) -> None:
         self.config = config
         self.scope = Scope(config.folder, notes=list(config.notes), times=config.times)
+        if config.prior is not None and (own := config.prior.node_times) is not None:
+            with located("prior.node_times"):
+                self.scope.times = np.asarray(kinds.build_argument("", own, self.scope), float)
         units = config.label("units")
         self.scope.units.update({None: units} if isinstance(units, str) else units)
         self.sections = config.priors

@@ -233,7 +233,10 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _check_time(self) -> Self:
-        if self.times is None:
+        own = [section for section in self.priors.values() if section.node_times is not None]
+        if own and (self.times is not None or self.layer_names):
+            raise ConfigError("node_times takes no times and no layers. Leave one of them out.")
+        if self.times is None and not own:
             for number, data in enumerate(self.observations, 1):
                 keys = [*data.given(*TIMING_KEYS), *["derivative"] * data.derivative]
                 if keys := keys + [key for key in TIMING_KEYS[1:] if data.columns.get(key)]:

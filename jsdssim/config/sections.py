@@ -175,6 +175,7 @@ class PriorSection(Marginal):
     lookup: Literal["smooth", "nearest"] | None = None
     members: dict[Name, Member] = Field(default_factory=dict)
     times: Times = None
+    node_times: Array = None
 
     @model_validator(mode="after")
     def _check_combination(self) -> Self:

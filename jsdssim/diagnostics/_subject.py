@@ -18,7 +18,7 @@ from jsdssim.covariance.time import Dated
 from jsdssim.diagnostics._ensemble import Ensemble, Fields, plain_fields
 from jsdssim.diagnostics._epochs import epoch_index, epochs_in_words
 from jsdssim.diagnostics._timeline import epochs_around
-from jsdssim.errors import InputError
+from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Grid, Sites
 from jsdssim.geometry.coverage import host_vectors
 from jsdssim.geometry.sites import OFF_NODE
@@ -100,6 +100,7 @@ class Subject:
 
     def view(self, fields: Fields, name: str = "fields") -> Ensemble:
         """The layer's part of fields that hold either all layers or this one alone."""
+        require_instants(self.model)
         fields = plain_fields(fields, name)
         if (times := self.times) is not None and self._holds_epochs(fields, times.size):
             if self.epoch is None and times.size > 1:
@@ -240,6 +241,14 @@ class Subject:
 def times_of(model: Any) -> np.ndarray | None:
     times = getattr(_prior_of(model), "times", None)
     return None if times is None else np.asarray(times)
+
+
+def require_instants(model: Any) -> None:
+    if getattr(_prior_of(model), "node_times", None) is not None:
+        raise UnsupportedError(
+            "Each node has its own time, so no realization is a map at one instant, as this needs. "
+            "Give the prior times= in place of node_times=."
+        )
 
 
 def host_sites(xyz: Any, nodes: Any, layer: int = 0) -> Sites:

@@ -10,7 +10,13 @@ from jsdssim._checks.arrays import constant
 from jsdssim.covariance.time import dating_variance
 from jsdssim.diagnostics._ensemble import Ensemble, Fields
 from jsdssim.diagnostics._outcomes import OutcomeResiduals
-from jsdssim.diagnostics._subject import Subject, labels, place_coordinates, times_of
+from jsdssim.diagnostics._subject import (
+    Subject,
+    labels,
+    place_coordinates,
+    require_instants,
+    times_of,
+)
 from jsdssim.diagnostics._timeline import Timeline, within_epochs
 from jsdssim.errors import InputError, warn_caller
 from jsdssim.inference import Posterior
@@ -147,6 +153,7 @@ class _Comparison:
 
     def __init__(self, posterior: Posterior, data: Observations, ensemble: Ensemble) -> None:
         prior, times, self.shape = posterior.prior, times_of(posterior), posterior.shape
+        require_instants(posterior)
         prior._check_timing(data.timing)
         data = _within_reach(posterior, data)
         self.data, self.values = data, np.asarray(data.values)

@@ -38,6 +38,8 @@ class PosteriorInTime(DerivedPosterior):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        if self.prior.node_times is not None:
+            return (self.prior.grid.size,)
         if self.prior.times is None:
             raise InputError(
                 "The prior has no epochs at which to give its fields. Give Prior(..., times=), or "

@@ -1,22 +1,24 @@
 """Known quantities, such as height, on which the mean of a field may depend."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks.arrays import as_floats, as_positions, constant, is_concrete
+from jsdssim._checks.arrays import as_floats, as_one_or_each, as_positions, constant, is_concrete
 from jsdssim._checks.parameters import as_pytree
+from jsdssim._checks.times import dates_as_years
 from jsdssim.errors import InputError, warn_caller
-from jsdssim.geometry import Raster, chord, unit_vectors
+from jsdssim.geometry import Raster, unit_vectors
 from jsdssim.geometry.sites import first_at_place
 from jsdssim.model.patterns import reads_time
 
 Covariate = Callable[..., Array]
 
-_OBLIQUE = np.sqrt([0.2, 0.3, 0.5])  # No ring or meridian of places ties along this axis.
+_OBLIQUE = np.sqrt([0.2, 0.3, 0.5, 0.7])  # No ring or meridian of places ties along this axis.
 _CANDIDATES = np.arange(-4, 4)
 _SAME_PLACE = 1e-9
 
@@ -56,28 +58,53 @@ class Tabulated(eqx.Module):
 
     def __init__(self, lat: ArrayLike, lon: ArrayLike, values: ArrayLike) -> None:
         xyz = np.asarray(unit_vectors(*as_positions(lat, lon)))
-        given = np.asarray(as_floats("values", values, 1))
-        if not 0 < given.size == len(xyz):
-            raise InputError(f"There are {given.size} values for {len(xyz)} points. Give one each.")
-        first, place = np.unique(first_at_place(xyz), return_inverse=True)
-        order = np.argsort(xyz[first] @ _OBLIQUE)
-        if differ := np.count_nonzero(abs(given - given[first][place]) > 1e-6 * np.ptp(given)):
-            warn_caller(
-                f"{differ:,} values of a tabulated covariate differ from another at their point, "
-                "and were averaged. To keep each, take the latitudes from points.set_apart."
-            )
-        self.xyz = constant(xyz[first][order])
-        self.values = constant((np.bincount(place, given) / np.bincount(place))[order])
+        self.xyz, self.values = _sorted(xyz, values)
 
     def __call__(self, lat: ArrayLike, lon: ArrayLike) -> Float[Array, " n"]:
         return _look_up(self, unit_vectors(lat, lon))
 
 
+class TabulatedInTime(eqx.Module):
+    """`Tabulated` for a covariate that changes, and so is known only at some places and times."""
+
+    xyz: Float[Array, "n 4"]
+    values: Float[Array, " n"]
+    _ends: Float[Array, " 2"]
+
+    def __init__(self, lat: ArrayLike, lon: ArrayLike, values: ArrayLike, time: Any) -> None:
+        xyz = np.asarray(unit_vectors(*as_positions(lat, lon)))
+        times = np.asarray(as_one_or_each("time", dates_as_years(time), len(xyz), "point"))
+        ends = np.array([times.min(), np.ptp(times) or 1.0])
+        self.xyz, self.values = _sorted(np.c_[xyz, (times - ends[0]) / ends[1]], values)
+        self._ends = constant(ends)
+
+    def __call__(self, lat: ArrayLike, lon: ArrayLike, time: Any) -> Float[Array, " n"]:
+        share = (time - self._ends[0]) / self._ends[1]
+        return _look_up(self, jnp.column_stack([unit_vectors(lat, lon), share]))
+
+
+def _sorted(xyz: np.ndarray, values: ArrayLike) -> tuple[Array, Array]:
+    given = np.asarray(as_floats("values", values, 1))
+    if not 0 < given.size == len(xyz):
+        raise InputError(f"There are {given.size} values for {len(xyz)} points. Give one each.")
+    first, place = np.unique(first_at_place(xyz), return_inverse=True)
+    order = np.argsort(xyz[first] @ _OBLIQUE[: xyz.shape[1]])
+    if differ := np.count_nonzero(abs(given - given[first][place]) > 1e-6 * np.ptp(given)):
+        warn_caller(
+            f"{differ:,} values of a tabulated covariate differ from another at their point, "
+            "and were averaged. To keep each, take the latitudes from points.set_apart."
+        )
+    return constant(xyz[first][order]), constant(
+        (np.bincount(place, given) / np.bincount(place))[order]
+    )
+
+
 @eqx.filter_jit
-def _look_up(table: Tabulated, xyz: Array) -> Array:
-    near = jnp.searchsorted(table.xyz @ _OBLIQUE, xyz @ _OBLIQUE)[..., None] + _CANDIDATES
+def _look_up(table: Tabulated | TabulatedInTime, xyz: Array) -> Array:
+    axis = _OBLIQUE[: xyz.shape[-1]]
+    near = jnp.searchsorted(table.xyz @ axis, xyz @ axis)[..., None] + _CANDIDATES
     near = near.clip(0, table.values.size - 1)
-    distance = chord(table.xyz[near], xyz[..., None, :])
+    distance = jnp.linalg.norm(table.xyz[near] - xyz[..., None, :], axis=-1)
     nearest = jnp.take_along_axis(near, distance.argmin(axis=-1)[..., None], -1)[..., 0]
     return jnp.where(distance.min(axis=-1) < _SAME_PLACE, table.values[nearest], jnp.nan)
 

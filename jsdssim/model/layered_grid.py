@@ -27,6 +27,8 @@ class LayeredGrid(eqx.Module):
         One entry per node.
     times
         The epochs, where this is what an engine sees of a prior in time; else None.
+    node_times
+        In place of epochs, the one time of each node; else None.
     sites
         The nodes, and in time those of one epoch after another.
     """
@@ -34,9 +36,15 @@ class LayeredGrid(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     grids: tuple[Grid, ...]
     times: Float[Array, " times"] | None = None
+    node_times: Float[Array, " n"] | None = None
 
-    def __init__(self, layers: Mapping[str, Grid], times: Array | None = None) -> None:
-        self.times = times
+    def __init__(
+        self,
+        layers: Mapping[str, Grid],
+        times: Array | None = None,
+        node_times: Array | None = None,
+    ) -> None:
+        self.times, self.node_times = times, node_times
         self.names = tuple(layers)
         self.grids = tuple(layers.values())
 
@@ -78,7 +86,7 @@ class LayeredGrid(eqx.Module):
     @property
     def sites(self) -> Sites:
         if self.times is None:
-            return self.places
+            return self.places.replace(time=self.node_times)
         places, xp = self.places, array_module(self)
         epoch, place = np.divmod(np.arange(self.n_epochs * self.size), self.size)
         sites = jax.tree.map(lambda leaf: xp.asarray(leaf)[place], places)
@@ -95,7 +103,7 @@ class LayeredGrid(eqx.Module):
 
     def covariance_matrix(self, model: Covariance) -> Float[Array, "n n"]:
         """The covariance among all nodes, using the symmetry of each layer's grid if it can."""
-        if self.times is not None:
+        if self.times is not None or self.node_times is not None:
             return model.matrix(self.sites)
         if not isinstance(model, Layered):
             return model.matrix(self.grids[0])

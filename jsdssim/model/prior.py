@@ -33,7 +33,7 @@ from jsdssim.harmonics.coefficients import Coefficients, as_gauss
 from jsdssim.model import summaries
 from jsdssim.model.layered_grid import LayeredGrid
 from jsdssim.model.patterns import PlaceFunction, as_harmonics, evaluate
-from jsdssim.model.prior_parts import as_mean, as_table, as_times, as_trend, by_layer
+from jsdssim.model.prior_parts import as_mean, as_node_times, as_table, as_times, as_trend, by_layer
 from jsdssim.model.trend import LocalHarmonics, Trend
 from jsdssim.operators import NonLinear, Operator, Stack, as_operator
 from jsdssim.operators.base import fits_grid
@@ -66,6 +66,9 @@ class Prior(eqx.Module):
     times
         For a covariance in time: the epochs of the posterior's mean and of realizations, as numbers
         or dates. Data may lie at any time. A mean or trend function may then take `time` too.
+    node_times
+        In place of `times`, one time for each node, as along a track. Fields then have no axis of
+        epochs, and only point data can be used.
 
     In a prior from `stack` or `correlated`, `mean`, `table` and `trend` are dicts by layer name.
     """
@@ -76,6 +79,7 @@ class Prior(eqx.Module):
     table: Table | dict[str, Table | None] | None = None
     trend: Trend | dict[str, Trend | None] | None = None
     times: Float[Array, " times"] | None = None
+    node_times: Float[Array, " n"] | None = None
 
     def __init__(
         self,
@@ -86,12 +90,14 @@ class Prior(eqx.Module):
         *,
         trend: Trend | Mapping[str, Trend | None] | None = None,
         times: Any = None,
+        node_times: Any = None,
     ) -> None:
         if not isinstance(grid, Grid | LayeredGrid):
             raise InputError(f"grid must be a Grid, not {type(grid).__name__}.")
         self.grid = grid
         self.covariance = covariance if isinstance(covariance, Covariance) else Dense(covariance)
         self.times = as_times(times, self.covariance)
+        self.node_times = as_node_times(node_times, times, grid, self.covariance)
         n_layers = len(self._layout.grids)
         if layer_count(self.covariance) != n_layers:
             raise InputError(
@@ -177,6 +183,8 @@ class Prior(eqx.Module):
                 "Prior.stack takes one Prior per name, as in stack(core=a, crust=b). A CopulaPrior "
                 "or PatternPrior cannot be a layer: give the layer a lookup table instead."
             )
+        if any(layer.node_times is not None for layer in layers.values()):
+            raise UnsupportedError("A prior with node_times cannot be a layer. Give it times=.")
         times = [layer.times for layer in layers.values() if layer.times is not None]
         if is_concrete(times) and not all(np.array_equal(own, times[0]) for own in times):
             raise InputError("The layers have different times. Give all the same epochs.")
@@ -288,6 +296,8 @@ class Prior(eqx.Module):
 
     def _aligned(self, operator: Operator | ArrayLike) -> tuple[Operator, Any]:
         """Also whether it was built on the prior's grids, as from `fits_grid`."""
+        if self.node_times is not None:
+            raise UnsupportedError("An operator needs all nodes at one time. Use Prior(times=).")
         operator, layout = as_operator(operator), self._layout
         if isinstance(operator, Stack) and isinstance(self.grid, LayeredGrid):
             operator = operator.aligned({name: grid.size for name, grid in layout.layers.items()})
@@ -344,7 +354,9 @@ class Prior(eqx.Module):
                     f"{between.sum()} points (first, row {between.argmax()}) lie between the "
                     f"nodes, but {what} is known only at the nodes. {remedy}"
                 )
-        if points.timing is not None:
+        if self.node_times is not None:
+            nodes = constant(np.full(sites.shape, OFF_NODE))
+        elif points.timing is not None:
             epoch = epoch_at(self._layout.times, points.timing)  # type: ignore[arg-type]
             xp = array_module(nodes, epoch)
             is_on = (xp.asarray(nodes) != OFF_NODE) & (epoch != BETWEEN)
@@ -418,6 +430,8 @@ class Prior(eqx.Module):
     def _layout(self) -> LayeredGrid:
         """The grid as layers, of which a plain grid has one, and with its epochs."""
         layers = self.grid.layers if isinstance(self.grid, LayeredGrid) else {"": self.grid}
+        if self.node_times is not None:
+            return LayeredGrid(layers, node_times=self.node_times)
         # Engines need some nodes, even if the user wants none.
         is_open = self.times is None and self.in_time
         return LayeredGrid(layers, constant(np.zeros(1)) if is_open else self.times)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from jsdssim._checks.arrays import as_fields, as_floats, as_vector, require
+from jsdssim._checks.arrays import as_fields, as_floats, as_one_or_each, as_vector, require
 from jsdssim._checks.parameters import as_pytree
 from jsdssim._checks.times import dates_as_years
 from jsdssim.covariance import Covariance
@@ -69,3 +69,13 @@ def as_times(times: Any, covariance: Covariance) -> Array | None:
         raise InputError("times is empty. Give at least one epoch, or leave it out.")
     require("times", epochs, lambda t: np.diff(t, prepend=-np.inf) > 0, "increasing", "Sort them.")
     return epochs
+
+
+def as_node_times(
+    node_times: Any, times: Any, grid: Grid | LayeredGrid, covariance: Covariance
+) -> Array | None:
+    if node_times is None:
+        return None
+    if times is not None or not isinstance(grid, Grid) or not covariance.in_time:
+        raise InputError("node_times= needs a covariance in time, and no times= and no layers.")
+    return as_one_or_each("node_times", dates_as_years(node_times), grid.size, "node")

@@ -17,7 +17,7 @@ from jsdssim.covariance import Covariance
 from jsdssim.covariance.kriging import local_kriging
 from jsdssim.engines.neighbourhood.terms import in_metrics
 from jsdssim.geometry import Sites
-from jsdssim.geometry.sites import OFF_NODE, node_at, unit_vectors
+from jsdssim.geometry.sites import OFF_NODE
 from jsdssim.geometry.trees import search_tree
 from jsdssim.inference.approximate.propagation import Cavity, PseudoData, Terms, propagate
 from jsdssim.likelihoods.censored import Within, truncated, truncated_draw
@@ -111,8 +111,7 @@ def censored_nodes(
     for data in _point_sets(observations).values():
         values = transform.censored_values(data.values, np.sqrt(data.noise_variance))
         if not np.isnan(values).all():
-            xyz = unit_vectors(*data.operator.positions)  # type: ignore[misc]
-            nodes = np.asarray(node_at(prior.grid.sites.xyz, xyz))
+            nodes = np.asarray(prior.locate(data._link).node)
             on_node = ~np.isnan(values) & (nodes != OFF_NODE)
             known.update(zip(nodes[on_node].tolist(), values[on_node].tolist(), strict=True))
     return known
@@ -139,7 +138,7 @@ def propagate_censoring(
     which = np.flatnonzero(spread_alone)
     if not which.size or values.size < 2:
         return observations
-    sites = Sites.join(*(prior.locate(data.operator) for data in sets))  # type: ignore[arg-type]
+    sites = Sites.join(*(prior.locate(data._link) for data in sets))
     noise = (np.concatenate([data.noise_variance for data in sets]) - spread_alone**2).clip(0)
     mean, design = map(np.asarray, _mean_and_trend(prior, sites))
 

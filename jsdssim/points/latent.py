@@ -13,7 +13,7 @@ from jsdssim.likelihoods import Binomial, Categorical
 from jsdssim.model import Observations, Plane, Points, Prior, Trend
 from jsdssim.model.drift import Covariate
 from jsdssim.points.declustering import cells
-from jsdssim.points.model import _centre, _design, _is_determined, _orthonormal
+from jsdssim.points.model import _centre, _design
 from jsdssim.points.search.candidates import (
     DURATION,
     OWN_PLACE,
@@ -23,6 +23,7 @@ from jsdssim.points.search.candidates import (
     VARIANCE,
     Candidate,
 )
+from jsdssim.points.search.design import is_determined, orthonormal
 from jsdssim.points.search.in_time import _with_row
 from jsdssim.points.search.likelihood import LOWEST
 from jsdssim.points.search.steps import _spacing
@@ -92,15 +93,15 @@ def choose_latent_model(
     design, centre = _design(sites, covariates), _centre(sites)
     span = 1.0 if sites.time is None else float(np.ptp(sites.time))
     time = None if sites.time is None else (sites.time - sites.time.min()) / span
-    search = _Search(data, sites.xyz, time, centre, _orthonormal(design))
+    search = _Search(data, sites.xyz, time, centre, orthonormal(design))
     if len(sites) >= _REPEATED * len(sites.places):
         search.add_offsets()
     search.add_smoothness()
     search.add_anisotropy()
     search.add_scale()
     tilted = np.column_stack([design, np.asarray(Plane(centre)(sites.lat, sites.lon)).T])
-    may_tilt = len(sites) >= _FEWEST_FOR_PLANE and _is_determined(tilted)
-    if has_plane := may_tilt and search.add_plane(_orthonormal(tilted)):
+    may_tilt = len(sites) >= _FEWEST_FOR_PLANE and is_determined(tilted)
+    if has_plane := may_tilt and search.add_plane(orthonormal(tilted)):
         covariates, design = [*covariates, Plane(centre)], tilted
     best, tiles = search.best, search.tiles
     covariance = best.candidate.covariance(tiles.unit**2, None, span)

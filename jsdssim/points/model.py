@@ -11,11 +11,12 @@ from jaxtyping import ArrayLike
 from jsdssim._checks.arrays import as_one_or_each, as_positions, as_positive
 from jsdssim._checks.times import dates_as_years
 from jsdssim.covariance import Covariance
-from jsdssim.errors import InputError
+from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Grid, Raster
 from jsdssim.geometry.coverage import host_vectors
 from jsdssim.model import Cycle, Elapsed, Observations, Plane, Prior, Trend
 from jsdssim.model.drift import Covariate, Drift
+from jsdssim.model.patterns import reads_time
 from jsdssim.points.censoring import Censored, propagate_censoring
 from jsdssim.points.declustering import declustering_weights, gap_size, probes
 from jsdssim.points.directions import as_vectors
@@ -26,9 +27,10 @@ from jsdssim.points.marginal import (
     transform_of,
 )
 from jsdssim.points.search.candidates import Sample
+from jsdssim.points.search.design import is_determined, orthonormal
 from jsdssim.points.search.in_time import SearchInTime
 from jsdssim.points.search.steps import Search, Step
-from jsdssim.points.seasons import choose_terms
+from jsdssim.points.seasons import TermsInTime
 from jsdssim.points.sites import SiteTable, as_sites, require_enough
 from jsdssim.transforms import Histogram, LookupTable, NormalScores, Transform
 from jsdssim.transforms.distribution import Distribution
@@ -105,24 +107,29 @@ class Model:
         others = self.trend, self.period, self.sites.time
         return self.few_sites or any(other is not None for other in others)
 
-    def prior(self, grid: Grid, *, gaussian: bool = False, times: Any = None) -> Prior:
+    def prior(self, grid: Grid, *, gaussian: bool = False, **when: Any) -> Prior:
         """The prior of the transformed values, with their histogram unless it is Gaussian.
 
-        For sites with dates, `times` are its epochs.
+        For sites with dates, give `times` or `node_times` as to `Prior`.
         """
         table = None
         if not (gaussian or self.is_gaussian):
             values = self.transform.training(self.sites.value)
             table = LookupTable.from_training(Histogram(values, self.weights))
         trend = self.trend or (Trend.constant() if self.has_unknown_mean else None)
-        return Prior(grid, self.covariance, self.mean, table, trend=trend, times=times)
+        return Prior(grid, self.covariance, self.mean, table, trend=trend, **when)
+
+    def _prior_at(self, sites: SiteTable) -> Prior:
+        """The Gaussian prior whose nodes are some sites."""
+        grid = Grid.from_points(sites.lat, sites.lon)
+        return self.prior(grid, gaussian=True, node_times=sites.time)
 
     @functools.cached_property
     def observations(self) -> Observations:
         """The sites as data, in the transformed values."""
         sites = self.sites
         scores = self.transform.observe(sites.value, sites.noise)
-        prior = self.prior(Grid.from_points(sites.lat[0], sites.lon[0]), gaussian=True)
+        prior = self._prior_at(sites[np.arange(1)])
         data = Observations.points(sites.lat, sites.lon, *scores, time=sites.time)
         return propagate_censoring(prior, self.transform, data)[0]
 
@@ -157,6 +164,8 @@ def choose_model(
     covariates, name = [drift] if callable(drift) else list(drift), as_transform_name(transform)
     is_few = len(sites) <= _FEW_SITES
     if period is not None:
+        if sites.time is not None:
+            raise UnsupportedError("Angles take no time. Interpolate their cosines and sines.")
         if limits is not None or name not in ("auto", "none"):
             raise InputError("Angles take no limits= and no transform=. Leave them out.")
         return _of_angles(sites, float(as_positive("period", period)), targets, covariates, is_few)
@@ -255,19 +264,21 @@ def searched(
         sites, sample, weights, places, centre, unit, Censored(tied, *ends)
     )
     if covariates:
-        search.add_trend("Drift", _orthonormal(design), asked=True)
-    in_time: list[Any] = []
+        search.add_trend("Drift", orthonormal(design), asked=True)
+    terms = TermsInTime(search, sites, design, Plane(centre))
     if sites.time is not None:
-        in_time = _terms_in_time(search, sites, design, Plane(centre))
+        terms.add_cycles()
     search.add_structures()
-    of_time = _columns(sites, in_time)
+    if sites.time is not None:
+        terms.refine()
+    in_time, of_time = terms.taken, terms.columns
     tilted = np.column_stack([design, np.asarray(Plane(centre)(sites.lat, sites.lon)).T])
     # A plane passes through any three clusters, and would leave no doubt about the land between.
     is_well_spread = not is_few and len(sites.places) > _FEW_SITES
-    may_tilt = _is_determined(tilted) and (
+    may_tilt = is_determined(tilted) and (
         is_well_spread or search.n_clusters >= _CLUSTERS_FOR_PLANE
     )
-    if has_plane := may_tilt and search.add_trend("Plane", _orthonormal(np.c_[tilted, of_time])):
+    if has_plane := may_tilt and search.add_trend("Plane", orthonormal(np.c_[tilted, of_time])):
         covariates, design = [*covariates, Plane(centre)], tilted
     covariates, design = [*covariates, *in_time], np.c_[design, of_time]
     search.round_smoothness()
@@ -302,24 +313,6 @@ def searched(
     )
 
 
-def _terms_in_time(search: Search, sites: SiteTable, design: np.ndarray, plane: Plane) -> list[Any]:
-    def offer(name: str, terms: list[Any]) -> bool:
-        wider = np.c_[design, _columns(sites, terms)]
-        # Other places at the same date hide such a term from the trial, which need only not lose.
-        return _is_determined(wider) and search.add_trend(name, _orthonormal(wider), least_gain=-2)
-
-    def residuals() -> np.ndarray:
-        sample = search.best.sample
-        return sample.answers - sample.design @ np.linalg.lstsq(sample.design, sample.answers)[0]
-
-    return choose_terms(sites, plane, offer, residuals)
-
-
-def _columns(sites: SiteTable, terms: list[Any]) -> np.ndarray:
-    rows = (term(sites.lat, sites.lon, sites.time) for term in terms)
-    return np.vstack([np.zeros((0, len(sites))), *rows]).T
-
-
 def moments(transform: Transform, sites: SiteTable, weights: np.ndarray) -> tuple[float, float]:
     """The mean and standard deviation of the transformed field, without the stated noise."""
     spread = Distribution.of(transform.training(sites.value), weights)
@@ -333,7 +326,8 @@ def _places(targets: Targets, sites: SiteTable, covariates: list[Covariate]) -> 
     if sites.time is None:
         return _unit_vectors(targets, sites, covariates)
     is_dated = isinstance(targets, tuple | list) and len(targets) == 3
-    xyz = _unit_vectors(targets[:2] if is_dated else targets, sites, covariates)  # type: ignore[index]
+    steady = [covariate for covariate in covariates if not reads_time(covariate)]
+    xyz = _unit_vectors(targets[:2] if is_dated else targets, sites, steady)  # type: ignore[index]
     time = np.random.default_rng(0).choice(sites.time, len(xyz))
     if is_dated:
         time = np.asarray(as_one_or_each("time", dates_as_years(targets[2]), len(xyz), "target"))  # type: ignore[index]
@@ -355,28 +349,18 @@ def _unit_vectors(targets: Targets, sites: SiteTable, covariates: list[Covariate
 def _design(sites: SiteTable, covariates: list[Covariate]) -> np.ndarray:
     if not covariates:
         return np.ones((len(sites), 1))
-    design = np.asarray(Drift(*covariates)(*as_positions(sites.lat, sites.lon))).T
-    if not _is_determined(design):
+    if sites.time is None and any(map(reads_time, covariates)):
+        raise InputError(
+            "A covariate depends on time, but the sites have none. Give merge a time=."
+        )
+    when: dict[str, Any] = {"time": sites.time}
+    design = np.asarray(Drift(*covariates)._patterns(*as_positions(sites.lat, sites.lon), when)).T
+    if not is_determined(design):
         raise InputError(
             f"The {len(sites):,} sites do not determine the drift: a covariate is constant there, "
             "or repeats the others, or the sites are too few. Use fewer covariates."
         )
     return design
-
-
-def _is_determined(design: np.ndarray) -> bool:
-    varying = design[:, 1:] - design[:, 1:].mean(axis=0)
-    sizes = np.linalg.norm(varying, axis=0)
-    if (
-        len(design) < 2 * design.shape[1]
-        or (sizes <= 1e-9 * np.linalg.norm(design[:, 1:], axis=0)).any()
-    ):
-        return False
-    return bool(np.linalg.svd(varying / sizes, compute_uv=False).min() > 1e-4)
-
-
-def _orthonormal(design: np.ndarray) -> np.ndarray:
-    return np.linalg.qr(design)[0] * np.sqrt(len(design))
 
 
 def _centre(sites: SiteTable) -> tuple[float, float] | None:

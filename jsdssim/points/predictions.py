@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from jsdssim.errors import InputError
-from jsdssim.geometry import Grid, Sites
+from jsdssim.geometry import Sites
 from jsdssim.inference import condition
 from jsdssim.model import Observations, Prior, Trend
 from jsdssim.points.directions import as_angles, as_vectors, nearest_turn
@@ -77,12 +77,14 @@ def left_out(model: Model, blocks: np.ndarray | None = None) -> Predictions:
     if model.period:
         return _of_angles(model, model.sites, lambda part, _: left_out(part, blocks))
     sites, transform = model.sites, model.transform
-    prior = model.prior(Grid.from_points(sites.lat[0], sites.lon[0]), gaussian=True)
+    prior = model._prior_at(sites[np.arange(1)])
     (values, noise), known = transform.observe(sites.value, sites.noise), np.zeros(len(sites))
     design = np.asarray(prior.trend_at(Sites.at(sites.lat, sites.lon, time=sites.time)))
     if model.trend is not None and _is_lost_with_a_block(design, blocks):
         known = design @ np.linalg.lstsq(design, values)[0]
-        prior = Prior(prior.grid, prior.covariance, trend=Trend.constant())
+        prior = Prior(
+            prior.grid, prior.covariance, trend=Trend.constant(), node_times=prior.node_times
+        )
     scores = cross_validate(
         prior,
         Observations.points(sites.lat, sites.lon, values - known, noise, time=sites.time),
@@ -123,16 +125,12 @@ def predict(model: Model, unseen: SiteTable) -> Predictions:
     if model.period:
         return _of_angles(model, unseen, predict)
     is_large = len(model.sites) + len(unseen) > _MOST_EXACT_SITES
-    nodes = unseen if unseen.time is None else unseen[np.arange(1)]
-    prior = model.prior(Grid.from_points(nodes.lat, nodes.lon), gaussian=True)
+    prior = model._prior_at(unseen)
     posterior = condition(prior, model.observations, neighbours=NEIGHBOURS if is_large else None)
-    found = (
-        posterior if unseen.time is None else posterior.at(unseen.lat, unseen.lon, time=unseen.time)
-    )
     # Their values set only the size of their noise, and must lie where the transform is defined.
     usable = unseen.value.clip(model.sites.value.min(), model.sites.value.max())
-    variance = np.asarray(found.variance) + transform.noise(usable, unseen.noise) ** 2
-    return Predictions(model, unseen, np.asarray(found.mean), np.sqrt(variance))
+    variance = np.asarray(posterior.variance) + transform.noise(usable, unseen.noise) ** 2
+    return Predictions(model, unseen, np.asarray(posterior.mean), np.sqrt(variance))
 
 
 def _of_angles(

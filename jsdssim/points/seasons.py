@@ -1,5 +1,6 @@
 """The terms in time that a model's trend may take: cycles, and a steady change."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,6 +10,8 @@ from scipy import fft, optimize
 from jsdssim.geometry.sites import first_at_place
 from jsdssim.model import Cycle, Elapsed, Plane
 from jsdssim.points.declustering import cells
+from jsdssim.points.search.design import is_determined, orthonormal
+from jsdssim.points.search.steps import Search
 from jsdssim.points.sites import SiteTable
 
 _DAY = 1 / 365.25
@@ -17,30 +20,51 @@ _REGIONS = 6  # along one side
 _LEAST_SPREAD = 0.2  # Evenly spread dates give a wave the variance 0.5.
 _MOST_BINS, _FINER = 2**15, 8
 
-Offer = Callable[[str, list[Any]], bool]
-"""Tries the trend with these covariates, under a name, and says whether they were taken."""
 
+@dataclasses.dataclass
+class TermsInTime:
+    """Those `taken` so far. They join the trend's other columns, `design`, in the `search`."""
 
-def choose_terms(
-    sites: SiteTable,
-    plane: Plane,
-    offer: Offer,
-    residuals: Callable[[], np.ndarray],
-) -> list[Cycle | Elapsed]:
-    """Each cycle that is taken may then get a second harmonic, and vary over the map."""
-    assert sites.time is not None
-    taken: list[Cycle | Elapsed] = []
-    for name, period in _periods(sites, plane, residuals):
-        cycle = None
-        if offer(name, [*taken, plain := Cycle(period)]):
-            cycle = plain
-        if offer(f"{name}, varying in space", [*taken, tilted := Cycle(period, 1, plane)]):
-            cycle = tilted
-        if cycle is not None:
-            richer = Cycle(period, 2, cycle.plane)
-            taken.append(richer if offer(f"{name}, second harmonic", [*taken, richer]) else cycle)
-    steady = Elapsed(float(sites.time.min()))
-    return [*taken, steady] if offer("Trend in time", [*taken, steady]) else taken
+    search: Search
+    sites: SiteTable
+    design: np.ndarray
+    plane: Plane
+    taken: list[Cycle | Elapsed] = dataclasses.field(default_factory=list)
+    _names: list[str] = dataclasses.field(default_factory=list)
+
+    @property
+    def columns(self) -> np.ndarray:
+        return self._columns(self.taken)
+
+    def add_cycles(self) -> None:
+        """These come before the structures, which would else take their place."""
+        for name, period in _periods(self.sites, self.plane, self._residuals):
+            before = self.taken
+            self._offer(name, [*before, Cycle(period)])
+            self._offer(f"{name}, varying in space", [*before, Cycle(period, 1, self.plane)])
+            self._names += [name] * (self.taken is not before)
+
+    def refine(self) -> None:
+        """These come after the structures, without which a wide anomaly would pass for one."""
+        for number, name in enumerate(self._names):
+            terms: list[Any] = list(self.taken)
+            terms[number] = Cycle(terms[number].period, 2, terms[number].plane)
+            self._offer(f"{name}, second harmonic", terms)
+        self._offer("Trend in time", [*self.taken, Elapsed(np.asarray(self.sites.time).min())])
+
+    def _offer(self, name: str, terms: list[Cycle | Elapsed]) -> None:
+        wider = np.c_[self.design, self._columns(terms)]
+        # Other places at the same date hide such a term from the trial, which need only not lose.
+        if is_determined(wider) and self.search.add_trend(name, orthonormal(wider), least_gain=-2):
+            self.taken = terms
+
+    def _columns(self, terms: list[Cycle | Elapsed]) -> np.ndarray:
+        rows = (term(self.sites.lat, self.sites.lon, self.sites.time) for term in terms)
+        return np.vstack([np.zeros((0, len(self.sites))), *rows]).T
+
+    def _residuals(self) -> np.ndarray:
+        sample = self.search.best.sample
+        return sample.answers - sample.design @ np.linalg.lstsq(sample.design, sample.answers)[0]
 
 
 def _periods(

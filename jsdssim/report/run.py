@@ -138,7 +138,9 @@ def write_report(
     case = case_section(
         posterior, [Subject.of(posterior, name) for name in names], data_names, seed, engine_error
     )
-    if len(ensemble):
+    if posterior.prior.node_times is not None:
+        notes.append("Each node has its own time, so the checks of whole maps are left out.")
+    elif len(ensemble):
         sample = _sample(ensemble, notes)
         plain = _layers(
             posterior, ensemble, sample, quantity, units, back_transform, coastlines, cmap, time

@@ -252,6 +252,7 @@ def _assemble(
         truth=problem.truth,
         times=config.times,
         time_units=problem.time_units,
+        node_times=problem.prior.node_times,
         **labels,
     )
     shared = [name for name in statuses[0] if all(name in part for part in statuses)]

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from jsdssim._runtime.compiling import in_chunks, on_host, quick_jit, whole
 from jsdssim.engines import dense
 from jsdssim.engines.neighbourhood.cells import Cells, Sums, View, around
-from jsdssim.engines.neighbourhood.in_time import Shuffled
+from jsdssim.engines.neighbourhood.in_time import DatedPoints
 from jsdssim.engines.neighbourhood.kriging import Members, chunk_size, krige, side_by_side, solve
 from jsdssim.engines.neighbourhood.search import (
     nearest_earlier,
@@ -233,7 +233,7 @@ class CellSets(ConditioningSets):
 class MetricSets(ConditioningSets):
     """In time, a step takes the nearest data and the nearest earlier nodes, by each metric."""
 
-    shuffled: Shuffled
+    dated: DatedPoints
 
     def route(self, problem: KrigingProblem, paths: Int[Array, "... steps"]) -> Array:
         """The nodes are numbered after the data."""
@@ -245,28 +245,28 @@ class MetricSets(ConditioningSets):
             ]
             return np.reshape(each, (*paths.shape, -1))
 
-        nodes = self.shuffled.metrics.searched(problem, problem.nodes)
-        data = self.shuffled.around(problem, problem.nodes, self.k)
+        nodes = self.dated.metrics.searched(problem, problem.nodes)
+        data = self.dated.around(problem, problem.nodes, self.k)
         return on_host(find, lambda: whole(*paths.shape, 2 * self.k), nodes, data, paths)
 
     def earlier(self, route: np.ndarray) -> np.ndarray:
-        return np.maximum(route[..., : self.k] - self.shuffled.data.size, NONE)
+        return np.maximum(route[..., : self.k] - self.dated.data.size, NONE)
 
     def along(self, problem: KrigingProblem, path: Array, route: Array) -> Systems:
         return self._systems(problem, problem.nodes, path, route)
 
     def beside(self, problem: KrigingProblem, sites: Sites) -> Systems:
         nodes = self._after_data(self._nearest_nodes(problem, sites))
-        near = jnp.hstack([nodes, self.shuffled.around(problem, sites, self.k)])
+        near = jnp.hstack([nodes, self.dated.around(problem, sites, self.k)])
         targets = problem.nodes.size + np.arange(sites.size)
         joined = Sites.join(problem.nodes, sites)
         return quick_jit(MetricSets._systems)(self, problem, joined, targets, near)
 
     def _after_data(self, nodes: Any) -> Any:
-        return nodes + self.shuffled.data.size * (nodes != NONE)
+        return nodes + self.dated.data.size * (nodes != NONE)
 
     def _systems(self, problem: KrigingProblem, sites: Sites, targets: Any, near: Any) -> Systems:
-        nodes, weights, deviations = _among_data(problem, self.shuffled.data, sites, targets, near)
+        nodes, weights, deviations = _among_data(problem, self.dated.data, sites, targets, near)
         return Systems(nodes[:, : self.k], weights[:, : self.k], deviations)
 
 

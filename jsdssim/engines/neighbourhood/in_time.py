@@ -4,6 +4,7 @@ Each term of the covariance gets Vecchia's sparse precision in its own metric, w
 screen far ones as they would not in the sum. The data are solved for by conjugate gradients.
 """
 
+import sys
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jsdssim._checks.arrays import array_module, constant, is_concrete, on_device
+from jsdssim._runtime.blas import cores_shared_among
 from jsdssim._runtime.compiling import on_host, quick_jit, whole
 from jsdssim.covariance import Covariance
 from jsdssim.engines.base import Evidence, HeldOut, Kriged
@@ -31,21 +33,25 @@ from jsdssim.engines.problem import KrigingProblem, PointData, prior_variance
 from jsdssim.geometry import Sites
 
 _STEADYING = 1e-4  # As for data without time.
+# These systems are just wide enough for BLAS to start threads, which only wait for each other.
+_on_one_thread = cores_shared_among(sys.maxsize)
 
 
-class Shuffled(eqx.Module):
-    """Point data in a fixed random `order`, in which any first few are spread over all."""
+class DatedPoints(eqx.Module):
+    """Point data in the `order` of their times, and at random within one."""
 
     data: PointData
     order: Int[Array, " n"]
     metrics: Metrics
 
     @classmethod
-    def of(cls, problem: KrigingProblem) -> "Shuffled":
+    def of(cls, problem: KrigingProblem) -> "DatedPoints":
         assert problem.points is not None
-        order, metrics = np.random.default_rng(0).permutation(problem.n_points), Metrics.of(problem)
+        xp, metrics = array_module(problem.points.sites), Metrics.of(problem)
+        mixed = xp.asarray(np.random.default_rng(0).permutation(problem.n_points))
+        order = mixed[xp.argsort(xp.asarray(problem.points.sites.time)[mixed], stable=True)]
         data = jax.tree.map(lambda leaf: _taken(leaf, order), problem.points)
-        return cls(data, constant(order), metrics)
+        return cls(data, on_device(order), metrics)
 
     def searched(self, problem: KrigingProblem) -> Array:
         return self.metrics.searched(problem, self.data.sites)
@@ -79,7 +85,7 @@ class _Term(NamedTuple):
 class TermwisePoints(IteratedPoints):
     """Each term is kriged on its own sites, and from there to any other."""
 
-    shuffled: Shuffled
+    dated: DatedPoints
     k: int = eqx.field(static=True)
     _coarse_to_fine: list[Int[Array, " sites"]]  # For each term, the data that are its sites.
     _kriged: list[Float[Array, "sites c"]]
@@ -88,13 +94,13 @@ class TermwisePoints(IteratedPoints):
     _nearest: Int[Array, " n"]
 
     @classmethod
-    def of(cls, problem: KrigingProblem, shuffled: Shuffled, k: int) -> "TermwisePoints":
-        gram, _, converged, *parts = _solved(problem, shuffled, k)
-        return cls(gram, converged, shuffled, k, *parts)
+    def of(cls, problem: KrigingProblem, dated: DatedPoints, k: int) -> "TermwisePoints":
+        gram, _, converged, *parts = _solved(problem, dated, k)
+        return cls(gram, converged, dated, k, *parts)
 
     def fields(self, problem: KrigingProblem, sites: Sites) -> Float[Array, "n c"]:
-        metrics, found = self.shuffled.metrics, []
-        own, targets = (metrics.of_each(problem, s) for s in (self.shuffled.data.sites, sites))
+        metrics, found = self.dated.metrics, []
+        own, targets = (metrics.of_each(problem, s) for s in (self.dated.data.sites, sites))
         each = terms_of(problem.covariance), own, targets
         for term, *places, data in zip(*each, self._coarse_to_fine, strict=True):
             width = 1 if is_nugget(term) else 2 * self.k
@@ -112,37 +118,37 @@ class TermwisePoints(IteratedPoints):
         return self._locally(problem, sites, 14 * width_of(problem.covariance, self.k))
 
     def _locally(self, problem: KrigingProblem, sites: Sites, width: int) -> Kriged:
-        near = self.shuffled.around(problem, sites, min(width, problem.n_points))
-        return _locally(problem.covariance, self.shuffled.data, sites, near, problem.jitter)
+        near = self.dated.around(problem, sites, min(width, problem.n_points))
+        return _locally(problem.covariance, self.dated.data, sites, near, problem.jitter)
 
     def contradiction(
         self, problem: KrigingProblem, mix: np.ndarray, thrown: float
     ) -> tuple[int, ...]:
         found = self._missed, self._deviation, self._nearest
-        return strained(self.shuffled.data, self.shuffled.order, *found, mix, problem.jitter)
+        return strained(self.dated.data, self.dated.order, *found, mix, problem.jitter)
 
 
-def evidence(problem: KrigingProblem, k: int, shuffled: Shuffled | None = None) -> Evidence:
+def evidence(problem: KrigingProblem, k: int, dated: DatedPoints | None = None) -> Evidence:
     """Vecchia's approximation: each datum given its nearest earlier ones, by each term's metric."""
-    shuffled = Shuffled.of(problem) if shuffled is None else shuffled
-    earlier = shuffled.earlier(problem, k)
-    return _evidence(problem.covariance, shuffled.data, earlier, problem.jitter)
+    dated = DatedPoints.of(problem) if dated is None else dated
+    earlier = dated.earlier(problem, k)
+    return _evidence(problem.covariance, dated.data, earlier, problem.jitter)
 
 
 def held_out(problem: KrigingProblem, block: np.ndarray, k: int) -> HeldOut:
-    shuffled, width = Shuffled.of(problem), 2 * width_of(problem.covariance, k)
-    order = np.asarray(shuffled.order)
-    find, rank = partial(search.nearest_outside, block=block[order], k=width), np.argsort(order)
-    near = on_host(find, lambda: whole(block.size, width), shuffled.searched(problem))
-    missed, deviation = _missed(problem.covariance, shuffled.data, near, problem.jitter)
+    dated, width = DatedPoints.of(problem), 2 * width_of(problem.covariance, k)
+    rank, find = jnp.argsort(dated.order), partial(search.nearest_outside, k=width)
+    given = dated.searched(problem), _taken(block, dated.order)
+    near = on_host(find, lambda: whole(block.size, width), *given)
+    missed, deviation = _missed(problem.covariance, dated.data, near, problem.jitter)
     gram, weights = constant(np.zeros((1, 1))), missed
     if problem.n_columns > 1:
-        gram, weights = _solved(problem, shuffled, k)[:2]
+        gram, weights = _solved(problem, dated, k)[:2]
     return HeldOut(missed[rank], deviation[rank] ** 2, gram, weights[rank], missed[rank])
 
 
-def _taken(array: Array, index: Any) -> Array:
-    return on_device(array_module(array).asarray(array)[index])
+def _taken(array: Any, index: Any) -> Array:
+    return on_device(array_module(array, index).asarray(array)[index])
 
 
 def _innovations(model: Covariance, data: PointData, near: Array, jitter: float) -> tuple:
@@ -155,12 +161,14 @@ def _less_kriged(columns: Array, near: Array, weights: Array) -> Array:
     return columns - jnp.sum(weights[..., None] * columns[jnp.maximum(near, 0)], axis=1)
 
 
+@_on_one_thread
 @quick_jit
 def _missed(model: Covariance, data: PointData, near: Array, jitter: float) -> tuple[Array, Array]:
     weights, deviation = _innovations(model, data, near, jitter)
     return _less_kriged(data.columns, near, weights), deviation
 
 
+@_on_one_thread
 @quick_jit
 def _evidence(model: Covariance, data: PointData, earlier: Array, jitter: float) -> Evidence:
     missed, deviation = _missed(model, data, earlier, jitter)
@@ -197,9 +205,9 @@ def _stencils(positions: np.ndarray, targets: np.ndarray, data: np.ndarray, widt
     return first.astype(np.int32), own.ravel().astype(np.int32), near
 
 
-def _solved(problem: KrigingProblem, shuffled: Shuffled, k: int) -> tuple:
-    n, layouts = shuffled.data.size, []
-    each = shuffled.metrics.of_each(problem, shuffled.data.sites)
+def _solved(problem: KrigingProblem, dated: DatedPoints, k: int) -> tuple:
+    n, layouts = dated.data.size, []
+    each = dated.metrics.of_each(problem, dated.data.sites)
     for term, positions in zip(terms_of(problem.covariance), each, strict=True):
         width = 0 if is_nugget(term) else vecchia.widths(k)[0]
 
@@ -208,8 +216,8 @@ def _solved(problem: KrigingProblem, shuffled: Shuffled, k: int) -> tuple:
 
         lay_out = partial(_lay_out, width=width, in_blocks=is_concrete(positions))
         layouts.append(on_host(lay_out, shapes, positions))
-    earlier = shuffled.earlier(problem, k)
-    return _solve(problem.covariance, shuffled.data, layouts, earlier, problem.jitter)
+    earlier = dated.earlier(problem, k)
+    return _solve(problem.covariance, dated.data, layouts, earlier, problem.jitter)
 
 
 def _steadying(model: Covariance, data: PointData, terms: list[Covariance]) -> Array:
@@ -219,6 +227,7 @@ def _steadying(model: Covariance, data: PointData, terms: list[Covariance]) -> A
     return _STEADYING * jnp.min(jnp.minimum(scatter, prior_variance(model, data.sites) / 100))
 
 
+@_on_one_thread
 @quick_jit
 def _solve(
     model: Covariance, data: PointData, layouts: list[_Term], earlier: Array, jitter: float
@@ -265,11 +274,12 @@ def _solve(
     return gram, alpha, converged, sites, kriged, missed, deviation, earlier[:, 0]
 
 
+@_on_one_thread
 @quick_jit
 def _interpolate(
     kriging: TermwisePoints, model: Covariance, sites: Sites, stencils: list[tuple], jitter: float
 ) -> Array:
-    data, terms = kriging.shuffled.data, terms_of(model)
+    data, terms = kriging.dated.data, terms_of(model)
     total = jnp.zeros((sites.size, data.columns.shape[1]))
     each = zip(terms, kriging._coarse_to_fine, kriging._kriged, stencils, strict=True)
     for term, rows, kriged, (first, own, near) in each:
@@ -285,6 +295,7 @@ def _interpolate(
     return total
 
 
+@_on_one_thread
 @quick_jit
 def _locally(
     model: Covariance, data: PointData, sites: Sites, near: Array, jitter: float

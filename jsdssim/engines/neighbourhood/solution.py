@@ -22,7 +22,7 @@ from jsdssim.engines.neighbourhood.conditioning_sets import (
     MetricSets,
     Systems,
 )
-from jsdssim.engines.neighbourhood.in_time import Shuffled, TermwisePoints
+from jsdssim.engines.neighbourhood.in_time import DatedPoints, TermwisePoints
 from jsdssim.engines.neighbourhood.point_kriging import (
     MOST_STEPS,
     FewPoints,
@@ -83,11 +83,11 @@ class NeighbourhoodSolution(Solution):
             kriging, fields = FewPoints.of(points)
             sets = ExactSets.of(points, kriging.factored, width)
         elif in_time:
-            sets = MetricSets(width, Shuffled.of(points))
+            sets = MetricSets(width, DatedPoints.of(points))
             if has_few_points(problem, k):
                 kriging, fields = FewPoints.of(points)
             else:
-                kriging = TermwisePoints.of(points, sets.shuffled, k)
+                kriging = TermwisePoints.of(points, sets.dated, k)
                 fields = kriging.fields(points, points.nodes)
         else:
             sets = CellSets(width, Cells.of(points))

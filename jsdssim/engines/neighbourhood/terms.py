@@ -32,6 +32,7 @@ _ANGLES = 2.0 ** np.arange(-20, 1.5, 0.25)  # In radians.
 _LAGS = 2.0 ** np.arange(-30, 10, 0.25)  # In spans of all the times.
 _RISE = 0.3  # The share of its sill at which a variogram in space is matched with that in time.
 _RATE_APART = 1e-9
+_BETWEEN = 8
 
 
 class Metrics(eqx.Module):
@@ -43,39 +44,46 @@ class Metrics(eqx.Module):
 
     @classmethod
     def of(cls, problem: KrigingProblem) -> "Metrics":
-        parts = [problem.nodes, *([] if problem.points is None else [problem.points.sites])]
-        xp = array_module(parts)
-        times = xp.concatenate([xp.asarray(part.time) for part in parts])
-        place = xp.concatenate([xp.asarray(part.xyz)[:1] for part in parts])[-1]
+        sites = problem.nodes if problem.points is None else problem.points.sites
+        xp = array_module(sites)
+        times, place = xp.asarray(sites.time), xp.asarray(sites.xyz)[0]
         given = on_device((place, times.min(), times.max() - times.min()))
         return eagerly(_metrics, problem.covariance, len(problem.grid.grids), *given)
 
-    def _positions(self, problem: KrigingProblem, sites: Sites) -> Float[Array, "n terms dims"]:
-        """The axes are three of space, time, one that parts means and rates, and any layers'."""
-        xp = array_module(self, sites, problem.nodes)
-        place, speeds = xp.asarray(positions_of(problem, sites))[:, None], xp.asarray(self.speeds)
-        moved = (xp.asarray(sites.time) - xp.asarray(self.origin))[:, None] * speeds
-        kind = 0 * moved
-        if sites.interval is not None:
-            kind += xp.asarray(sites.interval)[:, None] * speeds / 4
-        if sites.derivative is not None:
-            kind += xp.asarray(sites.derivative)[:, None] * _RATE_APART
-        place = xp.broadcast_to(place, (*moved.shape, place.shape[-1]))
-        axes = place[..., :3], moved[..., None], kind[..., None], place[..., 3:]
-        return on_device(xp.concatenate(axes, axis=-1))
-
     def searched(self, problem: KrigingProblem, sites: Sites) -> Float[Array, "n metrics dims"]:
-        """The positions in the metrics of the terms that need neighbours."""
-        positions = self._positions(problem, sites)
-        chosen = array_module(positions).asarray(positions)[:, _searching(problem.covariance)]
-        return on_device(chosen)
+        """The positions in the metrics of the terms that need neighbours, and in one between.
+
+        That one finds the neighbours' own series, which tell their share of a far slower term.
+        """
+        xp = array_module(self)
+        speeds = xp.asarray(self.speeds)[_searching(problem.covariance)]
+        fastest = speeds.max()
+        between = xp.where(speeds.min() * _BETWEEN**2 < fastest, fastest / _BETWEEN, fastest)
+        return _positions(problem, sites, xp.append(speeds, between), self.origin)
 
     def of_each(self, problem: KrigingProblem, sites: Sites) -> list[Float[Array, "n dims"]]:
         """Positions at which each term has one value: a constant term's have no time."""
-        positions = self._positions(problem, sites)
+        positions = _positions(problem, sites, self.speeds, self.origin)
         xp = array_module(self, positions)
         kept = xp.asarray(self.changes)[:, None] | (np.arange(positions.shape[-1]) != 3)
         return on_device(list(xp.moveaxis(xp.asarray(positions) * kept, 1, 0)))
+
+
+def _positions(
+    problem: KrigingProblem, sites: Sites, speeds: Any, origin: Any
+) -> Float[Array, "n metrics dims"]:
+    """The axes are three of space, time, one that parts means and rates, and any layers'."""
+    xp = array_module(speeds, origin, sites, problem.nodes)
+    place, speeds = xp.asarray(positions_of(problem, sites))[:, None], xp.asarray(speeds)
+    moved = (xp.asarray(sites.time) - xp.asarray(origin))[:, None] * speeds
+    kind = 0 * moved
+    if sites.interval is not None:
+        kind += xp.asarray(sites.interval)[:, None] * speeds / 4
+    if sites.derivative is not None:
+        kind += xp.asarray(sites.derivative)[:, None] * _RATE_APART
+    place = xp.broadcast_to(place, (*moved.shape, place.shape[-1]))
+    axes = place[..., :3], moved[..., None], kind[..., None], place[..., 3:]
+    return on_device(xp.concatenate(axes, axis=-1))
 
 
 def in_metrics(model: Covariance, sites: Sites) -> np.ndarray:

@@ -49,6 +49,7 @@ def write_batches(
     truth: np.ndarray | None = None,
     times: np.ndarray | None = None,
     time_units: str = "",
+    node_times: Any = None,
 ) -> np.ndarray:
     """Write `count` realizations, or all, with one batch in memory at a time. Return their mean.
 
@@ -69,6 +70,9 @@ def write_batches(
             file.createDimension("time", len(times))
             _write(file, "time", np.asarray(times, float), time_axis(time_units), ("time",))
         described = {"coordinates": " ".join(_write_nodes(file, grid))}
+        if node_times is not None:
+            _write(file, "node_time", np.asarray(node_times), time_axis(time_units))
+            described["coordinates"] += " node_time"
         described |= {"units": common(units)} if common(units) else {}
         # With a fill value netCDF writes all of the file twice, so only gaps get one.
         fill = np.nan if any("converged" in batch.status for batch in first) else None

@@ -4,6 +4,7 @@ Times are in spans of the sites' dates, and so speeds are in degrees per span.
 """
 
 import dataclasses
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -27,7 +28,7 @@ from jsdssim.points.search.steps import SCALES, Search, _spacing
 
 _LADDER = np.array([1 / 20, 1.0, 20.0])  # Speeds around the first, for structures yet to be found.
 _APART = np.log(3.0)
-_FIRST_STEPS = 3
+_FIRST_STEPS = 4
 _MOST_STRUCTURES = 3
 _REPEATED = 1.5  # sites at each place, on average
 _THINNED = 1 / 100, 1 / 10
@@ -98,17 +99,21 @@ class SearchInTime(Search):
     def add_structures(self) -> None:
         """Each place's own offset, further scales in space and time, and then anisotropy."""
         if self._is_repeated:
-            self._judge("Each place's own offset", self._try(self._with_offset(), self.best.sample))
+            # The first structure may itself have become the offset, so it also starts afresh.
+            starts = self.best.fitted.candidate, self._plain
+            self._judge_best("Each place's own offset", map(self._with_offset, starts))
         for name in SCALES[1:_MOST_STRUCTURES]:
-            sample, sill = self.best.sample, self._sill(self.best.sample)
-            starts = (self._split(sign) for sign in (1, -1))
-            begun = (likelihood.fit(s, sample, self._terms, sill, _FIRST_STEPS) for s in starts)
-            best = min(begun, key=lambda fitted: fitted.loss)
-            if not self._judge(name, self._try(best.candidate, sample)):
+            if not self._judge_best(name, map(self._split, (1, -1))):
                 break
         self._choose_terms(self.best.sample, self.best.fitted.candidate.speeds)
         self.best = self._settled(self._try(self.best.fitted.candidate, self.best.sample))
         self._add_anisotropy()
+
+    def _judge_best(self, name: str, starts: Iterable[Candidate]) -> bool:
+        sample, sill = self.best.sample, self._sill(self.best.sample)
+        begun = (likelihood.fit(start, sample, self._terms, sill, _FIRST_STEPS) for start in starts)
+        best = min(begun, key=lambda fitted: fitted.loss)
+        return self._judge(name, self._try(best.candidate, sample))
 
     def _begin(self, sample: Sample, random: np.random.Generator) -> Candidate:
         assert sample.time is not None
@@ -121,6 +126,7 @@ class SearchInTime(Search):
         free = np.column_stack([start.free, [False, True]])
         start = dataclasses.replace(start, numbers=numbers, free=free, expected=numbers.copy())
         self._choose_terms(sample, np.geomspace(self._spacing, self._extent / step, 7)[1::2])
+        self._plain = start
         first = likelihood.fit(start, sample, self._terms, self._sill(sample)).candidate
         (speed,) = first.speeds
         # The slowest blocks hold whole series, which alone tell a place's own offset.
@@ -140,13 +146,14 @@ class SearchInTime(Search):
         # A site that is scored in several blocks tells no more for that.
         self._price = np.log(min(scored, len(both))) / 2 * max(scored / len(both), 1)
 
-    def _with_offset(self) -> Candidate:
-        candidate = self.best.fitted.candidate
+    def _with_offset(self, candidate: Candidate) -> Candidate:
+        numbers, sill = candidate.numbers.copy(), self._sill(self.best.sample)
+        numbers[:, VARIANCE] += np.log(0.7 * sill / np.exp(numbers[:, VARIANCE]).sum())
         row, free = np.zeros(DURATION + 1), np.zeros(DURATION + 1, bool)
-        row[VARIANCE] = np.log(np.exp(candidate.numbers[:, VARIANCE]).sum() / 10)
+        row[VARIANCE] = np.log(0.3 * sill)
         row[SCALE], row[SMOOTHNESS], row[DURATION] = OWN_PLACE, np.log(0.5), 1.0
         free[[VARIANCE, DURATION]] = True
-        return _with_row(candidate, row, free)
+        return _with_row(dataclasses.replace(candidate, numbers=numbers), row, free)
 
     def _split(self, sign: int) -> Candidate:
         """The greatest structure as a short one and a wide one, which is slower or else faster."""

@@ -9,17 +9,22 @@ from scipy import special
 from jsdssim.covariance import (
     Anisotropic,
     Covariance,
+    Evolving,
     Exponential,
     Matern,
+    Metric,
     Modulated,
     Nugget,
     Scaled,
     Sum,
 )
+from jsdssim.model import Elapsed
 from jsdssim.points import Model, Study
 from jsdssim.points.robust import within_transform
 from jsdssim.points.search.steps import ROUNDING, UNCERTAINTY
 from jsdssim.report.page import shown
+
+_PER_YEAR = {"years": 1, "days": 365.25, "hours": 8766, "minutes": 525_960, "seconds": 31_557_600}
 
 
 def notes(study: Study, units: str, asked: str, drift: Sequence[str]) -> list[str]:
@@ -29,7 +34,10 @@ def notes(study: Study, units: str, asked: str, drift: Sequence[str]) -> list[st
     if repeated := np.count_nonzero(sites.rows > 1):
         how = "weighted mean" if sites.noise.any() else "median"
         rows = sites.rows[sites.rows > 1].sum()
-        found.append(f"{rows:,} rows that share a place became {repeated:,} sites, by their {how}.")
+        shared = "a place" if sites.time is None else "a place and a time"
+        found.append(
+            f"{rows:,} rows that share {shared} became {repeated:,} sites, by their {how}."
+        )
     if count := study.outliers["line"].size:
         fate = "dropped" if study.dropped else "kept; --drop-outliers leaves them out"
         if study.robust_scale is not None and not study.dropped:
@@ -88,7 +96,10 @@ def label(trial: str, study: Study) -> str:
 
 
 def structures(covariance: Covariance, varies: bool = False) -> Iterator[list[Any]]:
-    """For each: kind, variance, scale, smoothness, ratio, direction and whether it is mapped."""
+    """For each: kind, variance, scale, smoothness, ratio, direction and whether it is mapped.
+
+    One that changes in time has its time scale last.
+    """
     match covariance:
         case Sum():
             yield from structures(covariance.first, varies)
@@ -102,6 +113,12 @@ def structures(covariance: Covariance, varies: bool = False) -> Iterator[list[An
             (row,) = structures(covariance.model, varies)
             azimuth = "zonal" if covariance.azimuth is None else float(covariance.azimuth)
             yield [*row[:4], float(covariance.ratio), azimuth, varies]
+        case Metric():
+            (row,) = structures(covariance.model, varies)
+            yield [*row, row[2] / float(covariance.speed)]
+        case Evolving():
+            (row,) = structures(covariance.model, varies)
+            yield ["Each place's own offset", *row[1:], float(covariance.length)]
         case Matern():
             numbers = covariance.variance, covariance.scale, covariance.smoothness
             yield ["Matérn", *map(float, numbers), None, None, varies]
@@ -112,14 +129,24 @@ def structures(covariance: Covariance, varies: bool = False) -> Iterator[list[An
             yield ["Nugget", float(covariance.variance), None, None, None, None, varies]
 
 
+def duration(length: float, model: Model) -> str:
+    """In the largest unit of which it is at least two, if the times are dates."""
+    if not model.sites.are_dates:
+        return f"{length:.3g} units of time"
+    unit = next((name for name, count in _PER_YEAR.items() if length * count >= 2), "seconds")
+    return f"{length * _PER_YEAR[unit]:.3g} {unit}"
+
+
 def worked_on(model: Model) -> str:
     return "the cosines and the sines" if model.period else model.transform.name
 
 
 def _choices(model: Model, drift: Sequence[str]) -> list[str]:
     parts = " + ".join(
-        f"{kind} {variance:.3g}" + (f" at {scale:.3g}°" if scale else "")
-        for kind, variance, scale, *_ in structures(model.covariance)
+        f"{kind} {variance:.3g}"
+        + (f" at {scale:.3g}°" if scale else "")
+        + "".join(f" over {duration(length, model)}" for length in rest[4:])
+        for kind, variance, scale, *rest in structures(model.covariance)
     )
     found = [f"Fitted covariance of {worked_on(model)}: {parts}."]
     apart = ROUNDING, UNCERTAINTY
@@ -135,6 +162,9 @@ def _choices(model: Model, drift: Sequence[str]) -> list[str]:
         )
     for term, slope in zip(drift, model.amplitudes[1:], strict=False):
         found.append(f"Drift: {model.transform.name} change by {slope:.3g} {term}.")
+    if model.in_time and isinstance(model.in_time[-1], Elapsed):
+        slope, unit = model.amplitudes[-1], "year" if model.sites.are_dates else "unit of time"
+        found.append(f"Trend: {model.transform.name} change by {slope:.3g} for each {unit}.")
     if not model.converged:
         found.append("The fit stopped short of its optimum. Judge it by the cross-validation.")
     return found

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,14 @@ import pandas as pd
 import xarray as xr
 
 from jsdssim import io
+from jsdssim._checks.times import dates_as_years
 from jsdssim.errors import InputError
 from jsdssim.geometry import Raster
 from jsdssim.io import numbers, units
 from jsdssim.io.source import Data, is_data, warn
 from jsdssim.io.tables.maps import inherited_crs
 from jsdssim.model import Tabulated
+from jsdssim.model.drift import TabulatedInTime
 from jsdssim.points import Classes, set_apart
 from jsdssim.workflow.interpolation.rows import Rows
 
@@ -29,7 +32,7 @@ class Source:
 
     name: str
     terms: list[str]
-    covariate: Raster | Tabulated | Classes
+    covariate: Callable[..., Any]
     table: dict[str, Any]
     raster: Raster | None = None
     path: Path | None = None
@@ -73,7 +76,10 @@ def file_of(name: str) -> tuple[Path, str | None] | None:
 def read(
     drift: list[Data], classes: list[Data], rows: Rows, targets: Rows | None, crs: Any = None
 ) -> list[Source]:
-    """Rows that share a position but not their covariates are set apart in both tables."""
+    """Rows that share a position but not their covariates are set apart in both tables.
+
+    In time, a column belongs to its place and date instead.
+    """
     found: list[Any] = []
     for number, name in enumerate([*drift, *classes]):
         if isinstance(name, str) and name in rows.kept:
@@ -85,12 +91,22 @@ def read(
     if targets is None or not columns:
         return found
     lon = np.r_[rows.lon, targets.lon]
-    lat = set_apart(np.r_[rows.lat, targets.lat], lon, *(own[2] for own in columns.values()))
-    rows.lat, targets.lat = np.split(lat, [rows.lat.size])
+    lat, when = np.r_[rows.lat, targets.lat], {}
+    if rows.time is None or targets.time is None:
+        lat = set_apart(lat, lon, *(own[2] for own in columns.values()))
+        rows.lat, targets.lat = np.split(lat, [rows.lat.size])
+    else:
+        when = {"time": np.concatenate([dates_as_years(own) for own in (rows.time, targets.time)])}
     for i, (name, term, values) in columns.items():
-        table = {"kind": "tabulated", "file": f"drift_{i + 1}.csv", "variable": "value"}
-        own = {"lat": lat, "lon": lon, "value": values}
-        found[i] = Source(name, [term], Tabulated(lat, lon, values), table, columns=own)
+        table: dict[str, Any] = {
+            "kind": "tabulated",
+            "file": f"drift_{i + 1}.csv",
+            "variable": "value",
+        }
+        own = {"lat": lat, "lon": lon, "value": values} | when
+        covariate = (TabulatedInTime if when else Tabulated)(lat, lon, values, **when)
+        table |= {"in_time": True} if when else {}
+        found[i] = Source(name, [term], covariate, table, columns=own)
     return found
 
 

@@ -23,7 +23,7 @@ from jsdssim.points.sites import merge, require_enough
 from jsdssim.points.studies import check_trials, study_with
 from jsdssim.transforms.scores import as_limits
 from jsdssim.workflow import running
-from jsdssim.workflow.interpolation import account, earlier, extent, outcomes, sections
+from jsdssim.workflow.interpolation import account, dates, earlier, extent, outcomes, sections
 from jsdssim.workflow.interpolation import drift as drifts
 from jsdssim.workflow.interpolation import rows as reader
 from jsdssim.workflow.interpolation.latent import LatentStudy
@@ -53,6 +53,8 @@ def interpolate(
     step: float | None = None,
     bounds: Sequence[float] | None = None,
     at: Data | None = None,
+    time: str | int | bool | None = None,
+    times: Any = None,
     noise: float | None = None,
     transform: str = "auto",
     drift: Data | Sequence[Data] = (),
@@ -90,6 +92,12 @@ def interpolate(
     at
         A table of positions to simulate in place of a grid. `predictions.csv` repeats its
         columns, with the statistics of the realizations.
+    time
+        The column or coordinate of dates, or of numbers in any unit, for a field that changes;
+        True finds it by its name. `at` then needs that column too.
+    times
+        Without `at`, the epochs of the maps: dates or numbers, "all" of the table's, or a span such
+        as "2020-01-01/2020-12-01/1 month". By default up to 24 of the table's, or all of a raster.
     noise
         The standard deviation of each row's error, in place of a column of them.
     transform
@@ -137,6 +145,8 @@ def interpolate(
     """
     require_float64()
     _check(transform, hold_out, region_size, at, (step, bounds) != (None, None), cell_means)
+    time = None if time is False else time
+    dates.check(time, times, at, cell_means)
     listener, out = listener or running.Listener(), Path(out).expanduser()
     path, drift, classes = accept(path), drifts.as_names(drift), drifts.as_names(classes)
     with running.noting_warnings() as warned:
@@ -145,7 +155,7 @@ def interpolate(
         amount: Any = exposure if trials is None else trials
         reading["outcomes"] = asked != "gaussian"
         wanted = list(dict.fromkeys(kept + [amount] * (amount is not None)))
-        rows, errors, notes = reader.read(path, value, noise, reading, wanted)
+        rows, errors, notes = reader.read(path, value, noise, reading, wanted, time)
         in_use: dict[str, Any] = {
             "robust=": robust,
             "drop_outliers=": drop_outliers,
@@ -159,12 +169,15 @@ def interpolate(
         if kind in ("gaussian", "censored"):
             meaning, said = _meaning(rows, transform, limits, period if kind == "gaussian" else 0)
         said += hints
-        targets = None if at is None else Targets.read(at, kept, crs)
+        if time is not None:
+            dates.require_plain(kind, "period" in meaning)
+        targets = None if at is None else Targets.read(at, kept, rows, reading)
         sources = drifts.read(drift, classes, rows, None if targets is None else targets.rows, crs)
         used = drifts.covered_rows(sources, rows)
         columns = rows.lat, rows.lon, rows.data["value"].values, errors, rows.line
         if kind == "gaussian":
-            sites = merge(*(column[used] for column in columns), period=meaning.get("period"))
+            when = None if rows.time is None else rows.time[used]
+            sites = merge(*(x[used] for x in columns), period=meaning.get("period"), time=when)
             require_enough(sites, f"in {path.name}")
         else:
             taken = outcomes.read(
@@ -172,18 +185,23 @@ def interpolate(
             )
             sites = taken.sites
         inside, mask_file = extent.read_mask(mask, crs)
-        if targets is None:
+        if targets is not None:
+            where = extent.of_targets(targets, sources, inside)
+        elif time is None:
             where = extent.of_cells(sites, step, bounds, cell_means, sources, inside)
         else:
-            where = extent.of_targets(targets, sources, inside)
+            where, sites = extent.of_epochs(sites, step, bounds, times, sources, inside)
+        if time is not None:
+            dates.warn_if_far(sites, where.targets[2])
     labels: dict[str, Any] = reader.labels_of(rows) | {"coastlines": coastlines}
     if kind not in ("gaussian", "censored"):
         labels["units"] = ""
+    training = {"file": SITES, "value": "value", "weights": "weight"}
     table: dict[str, Any] = {
         "title": f"{labels['quantity']} from {path.name}",
         **labels,
         **where.keys,
-        "prior": {"training": {"file": SITES, "value": "value", "weights": "weight"}},
+        "prior": {"training": training, **where.prior_keys(sites)},
         "observations": [{"kind": "points", "name": "sites", "file": SITES, "value": "value"}],
         "simulation": {"realizations": realizations, "per_path": earlier.PER_PATH, "seed": seed},
         "exceed": np.atleast_1d(as_floats("exceed=", exceed, (0, 1))).tolist() or None,
@@ -200,7 +218,7 @@ def interpolate(
 
     choices = transform, drop_outliers, hold_out, region_size, seed
     covariates: list[Any] = [source.covariate for source in sources]
-    points = None if targets is None else targets.places
+    points = where.points
     arrays = [*sites.columns.values(), *(points or {}).values()]
     arrays += jax.tree.leaves([covariates, where.mask])
     # What is at its default stays out, so that the results of earlier releases are recognised.
@@ -210,7 +228,8 @@ def interpolate(
         settings, arrays = [*settings, kind, taken.classes], [*arrays, taken.amount]
     fingerprint = _fingerprint(settings, arrays)
     names = [CONFIG, SITES, OUTLIERS, VARIANCE, *running.RESULT_NAMES]
-    names += [extent.TARGETS, PREDICTIONS] * (at is not None) + [HELD_OUT] * (hold_out > 0)
+    names += [extent.TARGETS] * (points is not None) + [PREDICTIONS] * (at is not None)
+    names += [HELD_OUT] * (hold_out > 0)
     names += [source.table["file"] for source in sources if source.path is None]
     names += [SUSPECTS, WEIGHTS] * robust + [extent.MASK] * (where.mask is not None)
     given = [accept(table) for table in (path, at, mask_file) if table is not None]
@@ -249,7 +268,11 @@ def interpolate(
             notes.append(earlier.NOTE)
         else:
             choose = partial(
-                choose_model, transform=transform, targets=where.places, drift=covariates, **meaning
+                choose_model,
+                transform=transform,
+                targets=where.targets,
+                drift=covariates,
+                **meaning,
             )
         found = study_with(choose, sites, *choices[1:], robust)
         if not earlier.is_first(folder):
@@ -263,7 +286,7 @@ def interpolate(
             table["observations"] = robust_sets(
                 table["observations"][0], found, sites, folder.staging
             )
-        n_nodes = where.places[0].size
+        n_nodes = where.size
         config = config_of(table, found.model, sources, n_nodes, folder.staging)
         problem, posterior = _conditioned(config, folder, n_nodes, listener)
         extra = sections.sections(found, posterior, sections.Labels(**labels), cell_means)

@@ -13,22 +13,49 @@ from jsdssim.geometry import Grid, Raster
 from jsdssim.io.source import Data, warn
 from jsdssim.io.tables.maps import Selection, inherited_crs
 from jsdssim.points.sites import SiteTable, covering_cells
+from jsdssim.workflow.interpolation import dates, lattice
 from jsdssim.workflow.interpolation.drift import Source, as_names, file_of
 from jsdssim.workflow.interpolation.targets import Targets
 
 TARGETS, MASK = "targets.csv", "mask.nc"
 
 _MOST_FINE_CELLS = 16_000  # Up to here, a cell mean takes 16 points, and beyond it 9.
+_MOST_TRIED, _MOST_IN_TIME = 20_000, 2_000_000
 
 
 @dataclasses.dataclass(frozen=True)
 class Extent:
-    """The `places` to simulate, their `keys` in a config, and which cells are kept, if not all."""
+    """The `places` to simulate, their `keys` in a config, and which cells are kept, if not all.
+
+    `points` are the columns of the file of nodes, if there is one. In time, either those have a
+    `time`, or all places are simulated at the `epochs`.
+    """
 
     places: tuple[np.ndarray, np.ndarray]
     keys: dict[str, Any]
     mask: Raster | None = None
     notes: Sequence[str] = ()
+    points: dict[str, np.ndarray] | None = None
+    epochs: np.ndarray | None = None
+
+    @property
+    def size(self) -> int:
+        return self.places[0].size * (1 if self.epochs is None else self.epochs.size)
+
+    @property
+    def targets(self) -> tuple[np.ndarray, ...]:
+        """For `choose_model`: the places, and in time the nodes or a sample of them."""
+        if self.epochs is None:
+            return self.places if self.points is None else tuple(self.points.values())
+        chosen = np.random.default_rng(0).permutation(self.size)[:_MOST_TRIED]
+        epoch, place = np.divmod(chosen, self.places[0].size)
+        return self.places[0][place], self.places[1][place], self.epochs[epoch]
+
+    def prior_keys(self, sites: SiteTable) -> dict[str, Any]:
+        """Those of a config's prior that say when the nodes are."""
+        if self.epochs is not None:
+            return {"times": dates.as_written(sites, self.epochs).tolist()}
+        return {} if sites.time is None else {"node_times": {"file": TARGETS, "column": "time"}}
 
 
 def read_mask(mask: Data | None, crs: Any) -> tuple[Selection | None, Path | None]:
@@ -45,8 +72,43 @@ def of_targets(targets: Targets, sources: list[Source], mask: Selection | None) 
     targets.simulated, causes = _kept(targets.rows.lat, targets.rows.lon, sources, mask, False)
     if causes:
         warn(f"There is no prediction for {targets.rows.where(~targets.simulated)}: {causes}.")
-    lat, lon = targets.places.values()
-    return Extent((lat, lon), {"grid": {"kind": "from_file", "file": TARGETS}})
+    return _of_points(targets.places)
+
+
+def _of_points(points: dict[str, np.ndarray]) -> Extent:
+    keys = {"grid": {"kind": "from_file", "file": TARGETS}}
+    return Extent((points["lat"], points["lon"]), keys, points=points)
+
+
+def of_epochs(
+    sites: SiteTable,
+    step: float | None,
+    bounds: Sequence[float] | None,
+    times: Any,
+    sources: list[Source],
+    mask: Selection | None,
+) -> tuple[Extent, SiteTable]:
+    """Maps of dated sites. Those of a raster come back on its cells, which are then the default."""
+    cells = lattice.cells_of(sites) if step is None and bounds is None else None
+    epochs, notes = dates.epochs(sites, times, cells is not None)
+    if cells is None:
+        step, bounds = covering_cells(sites, step, bounds, epochs.size)
+    else:
+        sites, (step, bounds) = cells.sites, cells.square or (None, None)
+        notes.append("The sites are the cells of a raster, and so are those of the maps.")
+    if cells is None or step is not None:
+        found = of_cells(sites, step, bounds, False, sources, mask)
+    else:
+        lat, lon = (axis.ravel() for axis in np.meshgrid(cells.lat, cells.lon, indexing="ij"))
+        kept = _kept(lat, lon, sources, mask, True)[0]
+        found = _of_points({"lat": lat[kept], "lon": lon[kept]})
+    found = dataclasses.replace(found, epochs=epochs, notes=[*found.notes, *notes])
+    if found.size > _MOST_IN_TIME:
+        raise InputError(
+            f"{found.places[0].size:,} cells at {epochs.size:,} epochs are more than the "
+            f"{_MOST_IN_TIME:,} nodes that one run takes. Choose fewer times=, or a larger step=."
+        )
+    return found, sites
 
 
 def of_cells(

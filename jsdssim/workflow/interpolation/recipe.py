@@ -10,9 +10,12 @@ import xarray as xr
 from jsdssim.config import Config, as_table
 from jsdssim.geometry import Raster
 from jsdssim.io.ensemble.export_tables import write_rows
+from jsdssim.model import Cycle, Elapsed
 from jsdssim.points import Model, SiteTable, Study
+from jsdssim.points.model import _centre
 from jsdssim.points.predictions import NEIGHBOURS
 from jsdssim.points.robust import DEGREES_OF_FREEDOM, within_transform
+from jsdssim.workflow.interpolation import dates
 from jsdssim.workflow.interpolation.drift import Source
 from jsdssim.workflow.interpolation.extent import MASK, TARGETS
 
@@ -28,10 +31,16 @@ def write_study(folder: Path, found: Study) -> None:
         del sites["noise"]
     held_out = found.trials["held_out"].columns() if "held_out" in found.trials else None
     tables = {SITES: sites, OUTLIERS: found.outliers, HELD_OUT: held_out}
-    write_tables(folder, tables)
+    write_tables(folder, {name: _as_typed(own, found) for name, own in tables.items()})
     if found.model.variance_map is not None:
         labels = {"long_name": "Factor on the variance", "units": "1"}
         _write_raster(folder / VARIANCE, found.model.variance_map, "variance", labels)
+
+
+def _as_typed(columns: dict[str, np.ndarray] | None, found: Study) -> dict[str, np.ndarray] | None:
+    if columns is None or "time" not in columns:
+        return columns
+    return columns | {"time": dates.as_written(found.model.sites, columns["time"])}
 
 
 def write_tables(folder: Path, tables: Mapping[str, Mapping[Any, np.ndarray] | None]) -> None:
@@ -66,8 +75,7 @@ def robust_sets(
     if found.dropped or not len(suspects):
         return [{**section, **tails}]
     columns = {k: c for k, c in suspects.columns.items() if k != "noise" or c.any()}
-    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-    write_rows(folder / SUSPECTS, list(columns), rows)
+    write_tables(folder, {SUSPECTS: _as_typed(columns, found)})
     return [{**section, **tails}, {**section, **tails, "name": "suspect sites", "file": SUSPECTS}]
 
 
@@ -82,6 +90,7 @@ def config_of(
     covariates: list[dict[str, Any]] = [source.table for source in drift]
     if model.plane is not None:
         covariates.append({"kind": "plane", "centre": model.plane or None})
+    covariates += [_table_of(term, model) for term in model.in_time]
     prior = table["prior"] | {
         "covariance": as_table(model.covariance, raster_file=VARIANCE),
         "drift": covariates or None,
@@ -97,6 +106,13 @@ def config_of(
         "simulation": table["simulation"] | {"neighbours": None if is_small else NEIGHBOURS},
     }
     return Config.from_dict({**table, **changes}, folder)
+
+
+def _table_of(term: Cycle | Elapsed, model: Model) -> dict[str, Any]:
+    if isinstance(term, Elapsed):
+        return {"kind": "elapsed", "origin": term.origin}
+    tilted = {} if term.plane is None else {"plane": True, "centre": _centre(model.sites)}
+    return {"kind": "cycle", "period": term.period, "harmonics": term.harmonics, **tilted}
 
 
 def _write_raster(path: Path, raster: Raster, name: str, labels: Mapping[str, str]) -> None:

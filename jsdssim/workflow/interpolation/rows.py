@@ -20,7 +20,10 @@ from jsdssim.io import names, units
 from jsdssim.io.source import Data, warn
 from jsdssim.points.directions import nearest_turn
 from jsdssim.transforms.scores import Limits
+from jsdssim.workflow.interpolation import dates
 
+_ONLY_GAPS = r".* rows: [\d,]+ where '(?!lat|lon)[^']*' is missing \([^)]*\)\.$"
+_DATED = "For a field in time, name the column of times with time=."
 _ANGLE = (
     r"d|decl?|declination|az|azim|azimuth|w?dir|wd|mwd|drct|\w*direction|bearing|heading|course"
     r"|aspect|strike|trend|phase|orientation"
@@ -39,6 +42,7 @@ class Rows:
 
     data: xr.Dataset
     kept: list[str]
+    time: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         self.lat, self.lon, self.line = (self.data[key].values for key in ("lat", "lon", "line"))
@@ -67,10 +71,15 @@ def read(
     noise: float | None,
     reading: dict[str, Any],
     kept: list[str],
+    time: dates.Column | None = None,
 ) -> tuple[Rows, np.ndarray, list[str]]:
     """The table, each row's noise, and notes on how they were read."""
     columns = dict(reading.pop("columns", None) or {})
-    if unused := [role for role in (*TIME_ROLES, "radius", "altitude") if columns.get(role)]:
+    if time is None and (unused := [role for role in TIME_ROLES if columns.get(role)]):
+        raise InputError(
+            f"Without time=, an interpolation has no use for the {unused[0]}. {_DATED}"
+        )
+    if unused := [role for role in ("radius", "altitude") if columns.get(role)]:
         raise InputError(f"An interpolation has no use for the {unused[0]}. Leave that role out.")
     if noise is not None and columns.get("noise"):
         raise InputError("The noise is given both as a number and as a column. Give one of them.")
@@ -78,7 +87,12 @@ def read(
     # Maps and targets are then in the same latitudes as the table.
     reading.setdefault("ellipsoid", False)
     with quietly(".*with a missing or negative noise"):  # A note tells.
-        data = _pooled(path, value, columns, reading | {"keep": kept})
+        if time is None:
+            data = _pooled(path, value, columns, reading | {"keep": kept})
+        else:
+            # Gaps are there to be filled.
+            with quietly(dates.PLAIN_NUMBERS), quietly(dates.UNREADABLE), quietly(_ONLY_GAPS):
+                data = dates.read(path, value, columns, reading | {"keep": kept}, time)
     if data["value"].ndim > 1:
         raise InputError(
             f"The column {data.attrs['value_column']!r} holds vectors. Choose one part, as with "
@@ -87,9 +101,12 @@ def read(
     roles = [
         r for r in ("lat", "colatitude", "lon", *"xyz", "value") if f"{r}_column" in data.attrs
     ]
+    roles += [role for role in TIME_ROLES if time is not None and f"{role}_column" in data.attrs]
     used = ", ".join(f"{data.attrs[f'{role}_column']!r} as {role}" for role in roles)
-    rows = Rows(data, kept)
+    rows = Rows(data, kept, None if time is None else dates.of_rows(data))
     notes = [f"Read {rows.line.size:,} rows of {rows.name}, with {used}."]
+    if time is not None and data.attrs["rows_dropped"]:
+        notes.append(f"Rows left out: {data.attrs['dropped']}.")
     if "not converted" in data.attrs.get("latitude", ""):
         notes.append("Its latitudes are geodetic, and so are those of the results.")
     errors = np.full(rows.line.size, float(as_non_negative("noise=", noise or 0.0)))
@@ -114,8 +131,8 @@ def _pooled(
 ) -> xr.Dataset:
     """The rows of all dates together, with a warning if there are several."""
     remedy = (
-        "One map pools them all, and treats change over time as noise or as change in space. Give "
-        'the rows of one date, or say that this is meant with columns={"time": False}.'
+        "One map pools them all, and treats change over time as noise or as change in space. "
+        f'{_DATED} Or give the rows of one date, or confirm it with columns={{"time": False}}.'
     )
     try:
         data = io.read_observations(path, value, columns, **reading)

@@ -14,11 +14,13 @@ from jsdssim.geometry.trees import search_tree
 from jsdssim.inference import Posterior
 from jsdssim.plot.maps import MapOptions
 from jsdssim.points import Predictions, Study
+from jsdssim.report._time import usual_epoch
 from jsdssim.report.figures import colorbar_below, map_figure, new_figure
 from jsdssim.report.page import Picture, Section, Table
 from jsdssim.report.scales import spread_style
 from jsdssim.validation.scores import LEVELS
-from jsdssim.workflow.interpolation.account import label, structures, worked_on
+from jsdssim.workflow.interpolation import dates
+from jsdssim.workflow.interpolation.account import duration, label, structures, worked_on
 
 _MOST_OUTLIERS_SHOWN = 20
 _COLOURED = (0.02, 0.98)
@@ -42,7 +44,13 @@ def sections(study: Study, posterior: Posterior, labels: Labels, of_cells: bool)
 
 def _ranges(study: Study, posterior: Posterior, grid: Grid, labels: Labels) -> Section:
     back, mean = study.model.transform.back, np.asarray(posterior.mean)
-    half = special.ndtri(0.95) * np.sqrt(np.asarray(posterior.variance))
+    half, when = special.ndtri(0.95) * np.sqrt(np.asarray(posterior.variance)), ""
+    if (times := posterior.prior.times) is not None:
+        epoch = np.searchsorted(times, usual_epoch(posterior))
+        mean, half = mean[epoch], half[epoch]
+        when = f" They are for {dates.as_written(study.model.sites, np.asarray(times))[epoch]}."
+    elif posterior.prior.in_time:
+        when = " Each target is shown at its own time."
     width = back(mean + half) - back(mean - half)
     pictures = [
         Picture(
@@ -57,7 +65,7 @@ def _ranges(study: Study, posterior: Posterior, grid: Grid, labels: Labels) -> S
         ),
     ]
     text = "These come from kriging, and so are free of the ensemble's sampling noise."
-    return Section("Median and interval", text, pictures)
+    return Section("Median and interval", text + when, pictures)
 
 
 def _model(study: Study, grid: Grid, labels: Labels) -> Section:
@@ -75,7 +83,11 @@ def _model(study: Study, grid: Grid, labels: Labels) -> Section:
     ]
     header = "Tried", "Taken", "CRPS", "Error, rms", "Gain in CRPS, %", "Gain in log likelihood"
     parts = "Structure", "Variance", "Scale, °", "Smoothness", "Ratio", "Azimuth, °", "Mapped"
-    tables = [Table(header, rows), Table(parts, list(structures(model.covariance)))]
+    found = list(structures(model.covariance))
+    tables = [Table(header, rows), Table(parts, found)]
+    if model.sites.time is not None:
+        found = [[*row[:7], duration(row[7], model) if row[7:] else None] for row in found]
+        tables[1] = Table((*parts, "Time scale"), found)
     if model.variance_map is not None:
         factor = np.sqrt(np.asarray(model.variance_map(grid.lat, grid.lon)))
         named = dataclasses.replace(labels, quantity="Factor on the standard deviation", units="")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jsdssim import io
+from jsdssim._checks.times import dates_as_years
 from jsdssim.config.outcomes import Classes
 from jsdssim.errors import FileFormatError
 from jsdssim.io.ensemble import FILE_NAME
@@ -16,6 +17,7 @@ from jsdssim.io.source import Data
 from jsdssim.io.tables.maps import inherited_crs
 from jsdssim.points import Model
 from jsdssim.workflow.as_typed import columns_as_typed, for_csv, without_clashes
+from jsdssim.workflow.interpolation import dates
 from jsdssim.workflow.interpolation.rows import Rows, quietly
 
 PREDICTIONS = "predictions.csv"
@@ -30,27 +32,33 @@ class Targets:
     simulated: np.ndarray
 
     @classmethod
-    def read(cls, path: Data, kept: list[str], crs: Any = None) -> "Targets":
+    def read(cls, path: Data, kept: list[str], values: Rows, reading: dict[str, Any]) -> "Targets":
+        """Beside `values`, which were read with the options `reading`, and may have times."""
+        options = {"keep": kept, "ellipsoid": False, **inherited_crs(path, reading.get("crs"))}
         unused = dict.fromkeys(("value", "time", "radius"), False)
         with quietly(".*: dropped "):
-            data = io.read_observations(
-                path, None, unused, keep=kept, ellipsoid=False, **inherited_crs(path, crs)
-            )
+            if values.time is None:
+                data = io.read_observations(path, None, unused, **options)
+            else:
+                with quietly(dates.PLAIN_NUMBERS), quietly(dates.UNREADABLE):
+                    data = dates.of_targets(path, values.data, options, reading)
         if data.attrs["rows_dropped"]:
             raise FileFormatError(
                 f"{data.attrs['source']} has rows that give no position: {data.attrs['dropped']}. "
                 "Fill them in, or remove them."
             )
-        rows = Rows(data, kept)
+        rows = Rows(data, kept, None if values.time is None else dates.of_rows(data))
         own = columns_as_typed(path, rows.line) or {
             "lat": rows.lat.tolist(),
             "lon": rows.lon.tolist(),
+            **({} if rows.time is None else {"time": rows.time.astype(str).tolist()}),
         }
         return cls(rows, own, np.ones(rows.line.size, bool))
 
     @property
     def places(self) -> dict[str, np.ndarray]:
-        return {"lat": self.rows.lat[self.simulated], "lon": self.rows.lon[self.simulated]}
+        found = {"lat": self.rows.lat, "lon": self.rows.lon, "time": dates_as_years(self.rows.time)}
+        return {name: own[self.simulated] for name, own in found.items() if own is not None}
 
     def write(
         self, folder: Path, model: Model | None = None, classes: Classes | None = None

@@ -44,6 +44,11 @@ class Stored:
     """`inputs` is the folder of the config's files, which only points between nodes may need."""
 
     def __init__(self, ensemble: xr.Dataset, given: Any, inputs: PathLike | None) -> None:
+        if "node_time" in ensemble:
+            raise InputError(
+                "Each node of this ensemble has its own time, so it predicts nothing between them. "
+                "Interpolate again with these targets, or make maps at epochs."
+            )
         self.ensemble, self.grid = ensemble, io.ensemble_grid(ensemble)
         self._layers = {own["layer"]: own for own in json.loads(ensemble.attrs["grids"])}
         self.times = ensemble["time"].values if "time" in ensemble else None
