@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from jaxtyping import ArrayLike
 
 from jsdssim._checks.arrays import as_one_or_each, as_positions, as_positive
 from jsdssim._checks.times import dates_as_years
+from jsdssim._runtime.blas import cores_shared_among
 from jsdssim.covariance import Covariance
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Grid, Raster
@@ -225,6 +227,7 @@ def _of_angles(
     )
 
 
+@cores_shared_among(sys.maxsize)  # On such small matrices, threads only wait for each other.
 def searched(
     sites: SiteTable,
     name: str,
