@@ -10,7 +10,7 @@ from jsdssim.covariance import Covariance, Nugget, Sum
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Grid
 from jsdssim.likelihoods import Binomial, Categorical
-from jsdssim.model import Observations, Plane, Points, Prior, Trend
+from jsdssim.model import Cycle, Elapsed, Observations, Plane, Points, Prior, Trend
 from jsdssim.model.drift import Covariate
 from jsdssim.points.declustering import cells
 from jsdssim.points.model import _centre, _design
@@ -27,7 +27,8 @@ from jsdssim.points.search.design import is_determined, orthonormal
 from jsdssim.points.search.in_time import _with_row
 from jsdssim.points.search.likelihood import LOWEST
 from jsdssim.points.search.steps import _spacing
-from jsdssim.points.search.tiles import Fit, Tiles
+from jsdssim.points.search.tiles import Fit, Tiles, first_guess
+from jsdssim.points.seasons import TermsInTime
 from jsdssim.points.sites import SiteTable, merge, require_enough
 from jsdssim.validation.outcomes import score_probabilities
 
@@ -68,6 +69,7 @@ class LatentModel:
     amplitudes: tuple[float, ...]
     steps: tuple[LatentStep, ...]
     converged: bool
+    in_time: tuple[Cycle | Elapsed, ...] = ()
 
     def prior(self, grid: Grid, times: Any = None) -> Prior:
         """The prior of the latent field, whose mean the data determine."""
@@ -75,7 +77,7 @@ class LatentModel:
 
 
 def choose_latent_model(
-    data: Observations, *, drift: Covariate | Sequence[Covariate] = ()
+    data: Observations, *, drift: Covariate | Sequence[Covariate] = (), are_dates: bool = False
 ) -> LatentModel:
     """Choose scales, smoothness, anisotropy and a trend for point data with a likelihood.
 
@@ -88,21 +90,33 @@ def choose_latent_model(
         From `Observations.points`, with `likelihood=`. With times, each scale gets a duration.
     drift
         Covariates as for `Trend.drift`. They are always used.
+    are_dates
+        Whether the times are dates or decimal years, so that yearly and daily cycles are tried.
     """
-    sites, covariates = _sites(data), [drift] if callable(drift) else list(drift)
+    sites = dataclasses.replace(_sites(data), are_dates=are_dates)
+    covariates = [drift] if callable(drift) else list(drift)
     design, centre = _design(sites, covariates), _centre(sites)
     span = 1.0 if sites.time is None else float(np.ptp(sites.time))
     time = None if sites.time is None else (sites.time - sites.time.min()) / span
     search = _Search(data, sites.xyz, time, centre, orthonormal(design))
+    terms = TermsInTime(search, sites, design, Plane(centre))
+    if time is not None:
+        terms.add_cycles()
     if len(sites) >= _REPEATED * len(sites.places):
         search.add_offsets()
     search.add_smoothness()
     search.add_anisotropy()
     search.add_scale()
+    if time is not None:
+        terms.refine()
     tilted = np.column_stack([design, np.asarray(Plane(centre)(sites.lat, sites.lon)).T])
     may_tilt = len(sites) >= _FEWEST_FOR_PLANE and is_determined(tilted)
-    if has_plane := may_tilt and search.add_plane(orthonormal(tilted)):
+    # Its amplitudes have seen the sites that are left out, so it must gain more than chance.
+    if has_plane := may_tilt and search.add_trend(
+        "Plane", orthonormal(np.c_[tilted, terms.columns]), least_gain=1.0
+    ):
         covariates, design = [*covariates, Plane(centre)], tilted
+    covariates, design = [*covariates, *terms.taken], np.c_[design, terms.columns]
     best, tiles = search.best, search.tiles
     covariance = best.candidate.covariance(tiles.unit**2, None, span)
     trend = tiles.centre + tiles.unit * best.design @ best.amplitudes
@@ -113,6 +127,7 @@ def choose_latent_model(
         tuple(np.linalg.lstsq(design, trend)[0].tolist()),
         tuple(search.steps),
         best.converged,
+        tuple(terms.taken),
     )
 
 
@@ -154,7 +169,7 @@ class _Search:
         centre: tuple[float, float] | None,
         design: np.ndarray,
     ) -> None:
-        self.tiles, self._centre = Tiles(data, xyz, time), centre
+        self.tiles, self._centre, self._data = Tiles(data, xyz, time), centre, data
         self._extent = float(np.degrees(np.linalg.norm(np.ptp(xyz, axis=0))).clip(max=180))
         self._spacing, rows = (
             _spacing(np.unique(xyz, axis=0), self._extent),
@@ -209,11 +224,15 @@ class _Search:
         new.free[-1, STRETCH:DURATION] = False
         self._judge("Two scales", new)
 
-    def add_plane(self, design: np.ndarray) -> bool:
+    def add_trend(self, name: str, design: np.ndarray, *, least_gain: float) -> bool:
         trend = self.best.design @ self.best.amplitudes
         start = self.best._replace(design=design, amplitudes=design.T @ trend / len(design))
-        # Its amplitudes have seen the sites that are left out, so it must gain more than chance.
-        return self._judge("Plane", start, least_gain=1.0)
+        return self._judge(name, start, least_gain)
+
+    def residuals(self) -> np.ndarray:
+        """What the trend leaves of a first guess at each latent value."""
+        guess = np.asarray(first_guess(self._data.likelihood, self._data.values).values)  # type: ignore[arg-type]
+        return guess - self.best.design @ np.linalg.lstsq(self.best.design, guess)[0]
 
     def _judge(self, name: str, start: Candidate | Fit, least_gain: float = 0.0) -> bool:
         start = start if isinstance(start, Fit) else self.best._replace(candidate=start)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import fft, optimize
@@ -11,7 +11,6 @@ from jsdssim.geometry.sites import first_at_place
 from jsdssim.model import Cycle, Elapsed, Plane
 from jsdssim.points.declustering import cells
 from jsdssim.points.search.design import is_determined, orthonormal
-from jsdssim.points.search.steps import Search
 from jsdssim.points.sites import SiteTable
 
 _DAY = 1 / 365.25
@@ -19,6 +18,12 @@ _FEWEST_TURNS = 2  # of a cycle whose period is not known
 _REGIONS = 6  # along one side
 _LEAST_SPREAD = 0.2  # Evenly spread dates give a wave the variance 0.5.
 _MOST_BINS, _FINER = 2**15, 8
+
+
+class Search(Protocol):
+    def add_trend(self, name: str, design: np.ndarray, *, least_gain: float) -> bool: ...
+
+    def residuals(self) -> np.ndarray: ...
 
 
 @dataclasses.dataclass
@@ -38,7 +43,7 @@ class TermsInTime:
 
     def add_cycles(self) -> None:
         """These come before the structures, which would else take their place."""
-        for name, period in _periods(self.sites, self.plane, self._residuals):
+        for name, period in _periods(self.sites, self.plane, self.search.residuals):
             before = self.taken
             self._offer(name, [*before, Cycle(period)])
             self._offer(f"{name}, varying in space", [*before, Cycle(period, 1, self.plane)])
@@ -61,10 +66,6 @@ class TermsInTime:
     def _columns(self, terms: list[Cycle | Elapsed]) -> np.ndarray:
         rows = (term(self.sites.lat, self.sites.lon, self.sites.time) for term in terms)
         return np.vstack([np.zeros((0, len(self.sites))), *rows]).T
-
-    def _residuals(self) -> np.ndarray:
-        sample = self.search.best.sample
-        return sample.answers - sample.design @ np.linalg.lstsq(sample.design, sample.answers)[0]
 
 
 def _periods(

@@ -118,13 +118,11 @@ def merge(
     noise = np.asarray(
         as_one_or_each("noise", as_non_negative("noise", noise, None), lat.size, "row")
     )
-    repeated, years = first_at_place(host_vectors(lat, lon)), dates_as_years(time)
+    years = dates_as_years(time)
     are_dates = years is not time
     if time is not None:
         time = np.asarray(as_one_or_each("time", years, lat.size, "row"))
-        keys = np.column_stack([repeated, time])
-        _, first, site = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        repeated = first[site.ravel()]
+    repeated = first_at_site(host_vectors(lat, lon), time)
     first, site, rows = np.unique(repeated, return_inverse=True, return_counts=True)
     is_positive = value.min() >= 0
     if period is not None:
@@ -141,6 +139,16 @@ def merge(
         combined = combined[0] % period, combined[1]
     when = None if time is None else time[first]
     return SiteTable(lat[first], lon[first], *combined, rows, line[first], when, are_dates)
+
+
+def first_at_site(xyz: np.ndarray, time: np.ndarray | None) -> np.ndarray:
+    """For each row, the first with its place and its time."""
+    repeated = first_at_place(xyz)
+    if time is None:
+        return repeated
+    keys = np.column_stack([repeated, time])
+    _, first, site = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return first[site.ravel()]
 
 
 def _about_their_means(angles: np.ndarray, site: np.ndarray, period: float) -> np.ndarray:

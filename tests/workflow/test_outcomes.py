@@ -119,3 +119,19 @@ def test_rock_types_give_classes(tmp_path):
     with js.io.open_ensemble(tmp_path / "out") as ensemble:
         drawn = names[ensemble["realizations"].values.astype(int)]
     assert abs(np.mean(drawn == "shale", axis=0) - found["p_shale"]).max() < 4 * 0.5 / 30**0.5
+
+
+@pytest.mark.slow
+def test_presence_follows_the_seasons(tmp_path):
+    dates = pd.date_range("2001-01-01", periods=24, freq="MS").repeat(20)
+    table = pd.DataFrame({"lat": np.tile(LAT[:20], 24), "lon": np.tile(LON[:20], 24), "day": dates})
+    chance = special.expit(1.5 * np.tile(FIELD[:20], 24) - 2 * np.cos(dates.month * np.pi / 6))
+    table["seen"] = np.where(np.random.default_rng(1).random(480) < chance, "yes", "no")
+    wanted = dates >= "2002-07-01"
+    options = {"time": "day", "at": table[wanted], "realizations": 30, "hold_out": 0.1}
+    summary = js.workflow.interpolate(table[~wanted], tmp_path, "seen", **options)
+    assert "Yearly cycle" in [step["name"] for step in summary["steps"] if step["taken"]]
+    found = pd.read_csv(tmp_path / "predictions.csv")["probability"]
+    assert np.sqrt(np.mean((found - chance[wanted]) ** 2)) < 0.5 * np.std(chance)
+    held_out = summary["validation"]["held_out"]
+    assert held_out["brier_score"] < held_out["brier_score_of_constant"]

@@ -133,6 +133,10 @@ class Search:
             if not is_anisotropic:
                 self._add_anisotropy()
 
+    def residuals(self) -> np.ndarray:
+        sample = self.best.sample
+        return sample.answers - sample.design @ np.linalg.lstsq(sample.design, sample.answers)[0]
+
     def add_trend(
         self, name: str, design: np.ndarray, asked: bool = False, least_gain: float = 1.0
     ) -> bool:

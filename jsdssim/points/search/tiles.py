@@ -51,7 +51,7 @@ class Tiles:
         extent = float(np.degrees(np.linalg.norm(np.ptp(xyz, axis=0))))
         self.members = _tiled(embedded(xyz, time, extent), np.random.default_rng(0))
         self.data = data.take(self.members.ravel())
-        self.start = _first_guess(self.data.likelihood, self.data.values)  # type: ignore[arg-type]
+        self.start = first_guess(self.data.likelihood, self.data.values)  # type: ignore[arg-type]
         active = self.start.variances > 0
         self._terms = Terms((self.data.likelihood,), (self.data.values,), active)  # type: ignore[arg-type]
         guess = np.asarray(self.start.values)
@@ -163,7 +163,7 @@ def _solved(
 
 
 @eqx.filter_jit
-def _first_guess(likelihood: Likelihood, values: Array) -> PseudoData:
+def first_guess(likelihood: Likelihood, values: Array) -> PseudoData:
     return PseudoData.first(*likelihood._first_guess(values))
 
 

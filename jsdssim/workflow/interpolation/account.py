@@ -19,7 +19,7 @@ from jsdssim.covariance import (
     Sum,
 )
 from jsdssim.model import Elapsed
-from jsdssim.points import Model, Study
+from jsdssim.points import Model, SiteTable, Study
 from jsdssim.points.robust import within_transform
 from jsdssim.points.search.steps import ROUNDING, UNCERTAINTY
 from jsdssim.report.page import shown
@@ -129,9 +129,9 @@ def structures(covariance: Covariance, varies: bool = False) -> Iterator[list[An
             yield ["Nugget", float(covariance.variance), None, None, None, None, varies]
 
 
-def duration(length: float, model: Model) -> str:
+def duration(length: float, sites: SiteTable) -> str:
     """In the largest unit of which it is at least two, if the times are dates."""
-    if not model.sites.are_dates:
+    if not sites.are_dates:
         return f"{length:.3g} units of time"
     unit = next((name for name, count in _PER_YEAR.items() if length * count >= 2), "seconds")
     return f"{length * _PER_YEAR[unit]:.3g} {unit}"
@@ -141,14 +141,17 @@ def worked_on(model: Model) -> str:
     return "the cosines and the sines" if model.period else model.transform.name
 
 
-def _choices(model: Model, drift: Sequence[str]) -> list[str]:
-    parts = " + ".join(
+def in_words(covariance: Covariance, sites: SiteTable) -> str:
+    return " + ".join(
         f"{kind} {variance:.3g}"
         + (f" at {scale:.3g}°" if scale else "")
-        + "".join(f" over {duration(length, model)}" for length in rest[4:])
-        for kind, variance, scale, *rest in structures(model.covariance)
+        + "".join(f" over {duration(length, sites)}" for length in rest[4:])
+        for kind, variance, scale, *rest in structures(covariance)
     )
-    found = [f"Fitted covariance of {worked_on(model)}: {parts}."]
+
+
+def _choices(model: Model, drift: Sequence[str]) -> list[str]:
+    found = [f"Fitted covariance of {worked_on(model)}: {in_words(model.covariance, model.sites)}."]
     apart = ROUNDING, UNCERTAINTY
     if taken := [step for step in model.steps[1:] if step.taken and step.name not in apart]:
         gains = ", ".join(f"{step.name.lower()} ({100 * step.gain:z.1f} %)" for step in taken)

@@ -10,7 +10,6 @@ from pydantic import ValidationError
 
 from jsdssim import io
 from jsdssim._checks.times import dates_as_years
-from jsdssim.config.outcomes import MEANING
 from jsdssim.config.sections import TIME_ROLES
 from jsdssim.config.times import Span, is_date
 from jsdssim.errors import InputError, UnsupportedError
@@ -42,10 +41,10 @@ def require_plain(kind: str, are_angles: bool) -> None:
             "The values are angles, which take no time=. Interpolate their cosines and sines, or "
             "take them as plain numbers with period=0."
         )
-    if kind != "gaussian":
+    if kind == "categorical":
         raise UnsupportedError(
-            f"The values are {MEANING[kind]}, which take no time=. Interpolate each date by "
-            'itself, or take numbers as measurements with likelihood="gaussian".'
+            "The values are classes, which take no time= here. Interpolate each date by itself, or "
+            "each class as a yes or no, or use likelihoods.Categorical in Python."
         )
 
 

@@ -1,5 +1,6 @@
 """One interpolation: read and study the table, write a config for it, and run that."""
 
+import dataclasses
 import hashlib
 import json
 from collections.abc import Sequence
@@ -250,10 +251,11 @@ def interpolate(
         listener.say(f"Fitting and cross-validating on {len(sites):,} sites.")
         write_inputs(folder.staging, points, sources, where.mask)
         if kind != "gaussian":
+            taken = dataclasses.replace(taken, sites=sites)  # A raster's are moved to its cells.
             study = LatentStudy.of(taken, sources, hold_out, region_size, seed)
             table["notes"] = [*notes, *said, *where.notes, *study.notes(), *warned]
-            config = study.config(table, where.places[0].size, folder.staging)
-            problem, posterior = _conditioned(config, folder, where.places[0].size, listener)
+            config = study.config(table, where.size, folder.staging)
+            problem, posterior = _conditioned(config, folder, where.size, listener)
             extra, own = study.sections(study.trials(problem, posterior, folder.staging))
             earlier.mark(folder)
             summary = running.write_result(

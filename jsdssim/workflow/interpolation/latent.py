@@ -12,7 +12,7 @@ from jsdssim.config import Config, Problem, as_table
 from jsdssim.covariance import Nugget
 from jsdssim.inference import Posterior
 from jsdssim.likelihoods import Bernoulli, Categorical
-from jsdssim.model import Observations
+from jsdssim.model import Elapsed, Observations
 from jsdssim.points import CellMeans, LatentModel, choose_latent_model, regions
 from jsdssim.points.predictions import NEIGHBOURS
 from jsdssim.points.sites import require_enough
@@ -21,13 +21,15 @@ from jsdssim.report.outcomes import scored
 from jsdssim.report.page import Section, Table
 from jsdssim.validation import cross_validate
 from jsdssim.validation.outcomes import Latent, score_outcomes
-from jsdssim.workflow.interpolation.account import structures
+from jsdssim.workflow.interpolation import dates
+from jsdssim.workflow.interpolation.account import duration, in_words, structures
 from jsdssim.workflow.interpolation.drift import Source
 from jsdssim.workflow.interpolation.outcomes import Outcomes
 from jsdssim.workflow.interpolation.recipe import (
     HELD_OUT,
     MOST_FOR_EXACT_ENGINE,
     SITES,
+    table_of,
     write_tables,
 )
 
@@ -64,19 +66,19 @@ class LatentStudy:
             own = dataclasses.replace(own, value=1.0 * (own.value > code))
             require_enough(own, f"of the class {name} and commoner ones")
             sets.append(Observations.points(own.lat, own.lon, own.value, likelihood=Bernoulli()))
-        models = [choose_latent_model(data, drift=covariates) for data in sets]
+        are_dates = seen.sites.are_dates
+        models = [choose_latent_model(x, drift=covariates, are_dates=are_dates) for x in sets]
         return cls(seen, outcomes[is_out], models, drift, region_size)
 
     def config(self, table: Mapping[str, Any], n_nodes: int, folder: Path) -> Config:
         """`table` has all but the model, the likelihood and the engine. It writes the sites."""
         seen, sites = self.seen, self.seen.sites
-        columns = {
-            key: own
-            for key, own in vars(sites).items()
-            if np.ndim(own) and (key != "noise" or own.any())
-        }
+        columns = {key: own for key, own in sites.columns.items() if key != "noise" or own.any()}
+        if sites.time is not None:
+            columns["time"] = dates.as_written(sites, sites.time)
+        when = {key: own for key, own in table["prior"].items() if key != "training"}
         section = {**table["observations"][0], "likelihood": {"kind": seen.kind}}
-        changes: dict[str, Any] = {"prior": self._prior(0), "limits": seen.limits}
+        changes: dict[str, Any] = {"prior": self._prior(0) | when, "limits": seen.limits}
         if seen.kind == "censored":
             signs = np.array(["<", "", ">"])[seen.amount.astype(int) + 1]
             pairs = zip(signs, sites.value.tolist(), strict=True)
@@ -109,6 +111,7 @@ class LatentStudy:
         covariates = [source.table for source in self.drift]
         if model.plane is not None:
             covariates.append({"kind": "plane", "centre": model.plane or None})
+        covariates += [table_of(term, seen.sites) for term in model.in_time]
         fewest = min(seen.sites.value.sum(), (seen.amount - seen.sites.value).sum())
         if seen.classes:
             covariance, fewest = (
@@ -143,18 +146,18 @@ class LatentStudy:
         found, sites = [self.seen.note], self.seen.sites
         if repeated := np.count_nonzero(sites.rows > 1):
             how, rows = "median" if self.seen.transform else "sum", sites.rows[sites.rows > 1].sum()
+            shared = "a place" if sites.time is None else "a place and a time"
             found.append(
-                f"{rows:,} rows that share a place became {repeated:,} sites, by their {how}."
+                f"{rows:,} rows that share {shared} became {repeated:,} sites, by their {how}."
             )
         terms = [term for source in self.drift for term in source.terms]
         for name, model in zip(self._field_names, self.models, strict=True):
-            parts = " + ".join(
-                f"{kind} {variance:.3g}" + (f" at {scale:.3g}°" if scale else "")
-                for kind, variance, scale, *_ in structures(model.covariance)
-            )
-            found.append(f"Fitted covariance of {name}: {parts}.")
+            found.append(f"Fitted covariance of {name}: {in_words(model.covariance, sites)}.")
             for term, slope in zip(terms, model.amplitudes[1:], strict=False):
                 found.append(f"Drift: {name} change by {slope:.3g} {term}.")
+            if model.in_time and isinstance(model.in_time[-1], Elapsed):
+                slope, unit = model.amplitudes[-1], "year" if sites.are_dates else "unit of time"
+                found.append(f"Trend: {name} change by {slope:.3g} for each {unit}.")
             if not model.converged:
                 found.append("The fit stopped short of its optimum. Judge it by the scores.")
         return found
@@ -185,11 +188,13 @@ class LatentStudy:
             )
             layers: list[Any] = list(posterior.prior.layers) or [None]
             mean, deviation = np.hstack(
-                [posterior.at(sites.lat, sites.lon, layer=x) for x in layers]
+                [posterior.at(sites.lat, sites.lon, layer=x, time=sites.time) for x in layers]
             )
             noise = np.tile(data.noise_variance, len(layers))
             scores = score_outcomes([data], [Latent(mean, np.sqrt(deviation**2 + noise))])
             columns = {key: getattr(sites, key) for key in ("lat", "lon", "value", "line")}
+            if sites.time is not None:
+                columns["time"] = dates.as_written(sites, sites.time)
             if self.seen.classes:
                 columns["value"] = np.array(self.seen.classes, object)[sites.value.astype(int)]
             each = {key: x.values for key, x in scores.items() if x.dims == ("datum",)}
@@ -208,7 +213,7 @@ class LatentStudy:
             "Gain in log likelihood",
         )
         parts = "Structure", "Variance", "Scale, °", "Smoothness", "Ratio", "Azimuth, °"
-        tables = []
+        tables, sites = [], self.seen.sites
         for name, model in zip(self._field_names, self.models, strict=True):
             rows = [
                 [
@@ -219,7 +224,12 @@ class LatentStudy:
                 for number, step in enumerate(model.steps)
             ]
             tables.append(Table(header, rows, f"The search for {name}"))
-            tables.append(Table(parts, [row[:-1] for row in structures(model.covariance)]))
+            found = list(structures(model.covariance))
+            if sites.time is None:
+                tables.append(Table(parts, [row[:6] for row in found]))
+            else:
+                found = [[*x[:6], duration(x[7], sites) if x[7:] else None] for x in found]
+                tables.append(Table((*parts, "Time scale"), found))
         text = "Each site was predicted from those around it. Gains are over the best model before."
         part = scored("Further trials", "reliability_of_trial", trials)
         summary = {

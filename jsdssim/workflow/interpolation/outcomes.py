@@ -7,15 +7,14 @@ import numpy as np
 from scipy import optimize, stats
 
 from jsdssim import likelihoods
+from jsdssim._checks.times import dates_as_years
 from jsdssim.config.outcomes import MEANING
 from jsdssim.errors import InputError
-from jsdssim.geometry.coverage import host_vectors
-from jsdssim.geometry.sites import first_at_place
 from jsdssim.io.source import warn
 from jsdssim.io.tables.outcomes import BELOW, MOST_CLASSES, TRACE, answers
 from jsdssim.model import Observations
 from jsdssim.points.marginal import transform_of
-from jsdssim.points.sites import SiteTable
+from jsdssim.points.sites import SiteTable, first_at_site
 from jsdssim.transforms import Transform
 from jsdssim.transforms.scores import Limits
 from jsdssim.workflow.interpolation.rows import Rows
@@ -58,7 +57,9 @@ class Outcomes:
             own = (likelihoods.Poisson if self.kind == "poisson" else likelihoods.Binomial)(
                 self.amount
             )
-        return Observations.points(sites.lat, sites.lon, values, noise, likelihood=own)
+        return Observations.points(
+            sites.lat, sites.lon, values, noise, likelihood=own, time=sites.time
+        )
 
 
 def asked_kind(likelihood: str, trials: Any, exposure: Any) -> str:
@@ -130,7 +131,9 @@ def read(
     """The `used` rows as sites. `column` is that of the trials or the exposure, if any."""
     values, count = rows.data["value"].values, rows.line.size
     noise = noise * (kind == "censored")
-    sites = SiteTable(rows.lat, rows.lon, values, noise, np.ones(count, int), rows.line)
+    time = dates_as_years(rows.time)
+    when = time, time is not rows.time
+    sites = SiteTable(rows.lat, rows.lon, values, noise, np.ones(count, int), rows.line, *when)
     said = f"The values were taken for {MEANING[kind]}"
     if kind == "categorical":
         return _classes(rows, sites, used, said)
@@ -175,8 +178,8 @@ def _require(rows: Rows, is_sound: np.ndarray, fault: str) -> None:
 
 
 def _places(sites: SiteTable) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The first row at each place, each row's place, and how many rows each place has."""
-    first = first_at_place(host_vectors(sites.lat, sites.lon))
+    """The first row at each site, each row's site, and how many rows each site has."""
+    first = first_at_site(sites.xyz, sites.time)
     return np.unique(first, return_inverse=True, return_counts=True)
 
 

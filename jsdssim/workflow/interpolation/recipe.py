@@ -90,7 +90,7 @@ def config_of(
     covariates: list[dict[str, Any]] = [source.table for source in drift]
     if model.plane is not None:
         covariates.append({"kind": "plane", "centre": model.plane or None})
-    covariates += [_table_of(term, model) for term in model.in_time]
+    covariates += [table_of(term, model.sites) for term in model.in_time]
     prior = table["prior"] | {
         "covariance": as_table(model.covariance, raster_file=VARIANCE),
         "drift": covariates or None,
@@ -108,10 +108,10 @@ def config_of(
     return Config.from_dict({**table, **changes}, folder)
 
 
-def _table_of(term: Cycle | Elapsed, model: Model) -> dict[str, Any]:
+def table_of(term: Cycle | Elapsed, sites: SiteTable) -> dict[str, Any]:
     if isinstance(term, Elapsed):
         return {"kind": "elapsed", "origin": term.origin}
-    tilted = {} if term.plane is None else {"plane": True, "centre": _centre(model.sites)}
+    tilted = {} if term.plane is None else {"plane": True, "centre": _centre(sites)}
     return {"kind": "cycle", "period": term.period, "harmonics": term.harmonics, **tilted}
 
 

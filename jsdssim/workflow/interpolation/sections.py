@@ -86,7 +86,7 @@ def _model(study: Study, grid: Grid, labels: Labels) -> Section:
     found = list(structures(model.covariance))
     tables = [Table(header, rows), Table(parts, found)]
     if model.sites.time is not None:
-        found = [[*row[:7], duration(row[7], model) if row[7:] else None] for row in found]
+        found = [[*row[:7], duration(row[7], model.sites) if row[7:] else None] for row in found]
         tables[1] = Table((*parts, "Time scale"), found)
     if model.variance_map is not None:
         factor = np.sqrt(np.asarray(model.variance_map(grid.lat, grid.lon)))
