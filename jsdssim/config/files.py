@@ -153,7 +153,8 @@ def complete_rows(table: "pd.DataFrame", path: Path | Source) -> "pd.DataFrame":
     gaps = table.isna().any(axis=1).to_numpy()
     if gaps.any():
         first = f"{table.index.name or 'line'} {table.index[gaps][0]}"
-        warn(f"{path.name}: dropped {gaps.sum():,} rows with a missing entry (first, {first}).")
+        rows = f"{gaps.sum():,} row{'s' * int(gaps.sum() > 1)}"
+        warn(f"{path.name}: dropped {rows} with a missing entry (first, {first}).")
     if gaps.all():
         raise FileFormatError(f"{path.name} holds no complete row of data.")
     return table[~gaps]

@@ -89,6 +89,7 @@ def label_axis(axis: Axis, text: str, units: str = "", magnitude: float = 1.0) -
 
 def set_label(axis: Axis, text: str, units: str = "") -> None:
     label = f"{text} ({units})" if text and units else text or units
+    label = "Degrees" if label == "°" else label
     axis.set_label_text(label, fontsize=10, color=INK, **as_meant(label))
 
 

@@ -119,7 +119,7 @@ def degree_correlation(result: xr.Dataset, *, title: str = "", ax: Axes | None =
     ax, x = _style.chart_axes(ax), result["degree"].values
     ax.plot(x, result["correlation"].values, c=BLUE, lw=1.4, label="Ensemble mean")
     if "expected_correlation" in result:
-        expected = result["expected_correlation"].values
+        expected = result["expected_correlation"].where(result["correlation"].notnull()).values
         ax.plot(x, expected, "--", c=INK, lw=1.2, label="Expected from the spread")
     ax.set_ylim(min(ax.get_ylim()[0], 0), 1.03)
     _style.label_axis(ax.xaxis, "Spherical harmonic degree")

@@ -48,6 +48,8 @@ def data_map(
     scale, area = colour_scale(colours, limits, cmap, False, None), _area(some.size, 30_000)
     edges: dict[str, Any] = {"edgecolors": _style.GREY, "linewidths": 0.3 * (area > 6)}
     x, y = view.forward(lat[some], lon[some])
+    if area <= 6:  # Edges would hide small dots, and without any the pale ones would vanish.
+        ax.plot(x, y, "o", ms=math.sqrt(area) + 0.6, c=_style.GREY, mew=0, zorder=0.9)
     shown = ax.scatter(x, y, area, colours[some], **scale, **edges)
     add_colorbar(shown, colours, quantity, units, ax=ax, **_BAR)
     return ax

@@ -16,6 +16,7 @@ from jsdssim.patterns import PatternPrior
 from jsdssim.report.page import Section, Table, shown
 
 _MOST_LISTED = 4
+_GRIDS = {"gauss_legendre": "Gauss-Legendre", "healpix": "HEALPix"}
 
 
 def case_section(
@@ -28,7 +29,7 @@ def case_section(
     rows = []
     for subject in subjects:
         of, grid = f" of {subject.layer}" * bool(subject.layer), subject.grid
-        kind = grid.kind.replace("_", " ")
+        kind = _GRIDS.get(grid.kind) or grid.kind.replace("_", " ").capitalize()
         rows.append([f"Grid{of}", f"{kind}, {grid.size:,} nodes at {float(grid.radius):,g} km"])
         rows.append([f"Prior{of}", _prior(subject.prior)])
     if (times := subjects[0].times) is not None:

@@ -1,6 +1,6 @@
 """The part of a report on the fit to the data."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,9 +68,12 @@ def compared(
 
 
 def data_part(
-    sets: Sequence[Compared], is_only: bool, coastlines: bool
+    sets: Sequence[Compared], is_only: bool, coastlines: bool, cmaps: Mapping[str, Any]
 ) -> tuple[list[Section], list[Verdict], list[dict[str, Any]]]:
-    """The section, a verdict for each data set, and their entries in the summary."""
+    """The section, a verdict for each data set, and their entries in the summary.
+
+    `cmaps` are the layers' colour maps by their units, which data in those units share.
+    """
     pictures, answers, entries = list[Picture](), [], []
     maps, places = list[Picture](), list[Picture]()
     for name, data, weights, used_data, result in sets:
@@ -103,7 +106,7 @@ def data_part(
             file = f"residuals_{len(pictures) + 1}" if pictures else "residuals"
             pictures.append(Picture(file, figure, _caption(data, result)))
         if "lat" in result.coords and len(places) < _MOST_MAPS:
-            places.append(_map(used_data, result, name, len(places), coastlines))
+            places.append(_map(used_data, result, name, len(places), coastlines, cmaps.get(unit)))
     if not entries:
         return [], [verdicts.without_data()], []
 
@@ -131,11 +134,13 @@ def data_part(
     return [Section("Fit to the data", text, places + pictures + maps, [table])], answers, entries
 
 
-def _map(data: Observations, result: Any, name: str, number: int, coastlines: bool) -> Picture:
+def _map(
+    data: Observations, result: Any, name: str, number: int, coastlines: bool, cmap: Any
+) -> Picture:
     figure, units = blank_figure(wide=True), result["residual"].attrs.get("units", "")
     left, right = (figure.add_axes((x, 0.1, 0.43, 0.82)) for x in (0.045, 0.55))
     title = "Data" if name == "data" else f"Data: {name}"
-    plot.data_map(data, title=title, units=units, coastlines=coastlines, ax=left)
+    plot.data_map(data, title=title, units=units, cmap=cmap, coastlines=coastlines, ax=left)
     errors, quantity = result["residual"].values.mean(axis=0), "Residual"
     reach = float(np.quantile(abs(errors), 0.998)) or 1.0
     if not result["exact"].any():

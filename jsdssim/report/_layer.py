@@ -158,7 +158,7 @@ class LayerReport:
         if self.subject.prior.trend is not None:
             caption += " The trend's own uncertainty can take it above 1."
         caption += " It is of the simulated values." * (not as_simulated)
-        style = {"limits": (0, 1), "cmap": "cividis", "label": ("Ratio", "")}
+        style = {"limits": (0, 1), "cmap": "viridis", "label": ("Ratio", "")}
         return [self._map("deviation_ratio", "Deviation over the prior's", ratio, caption, **style)]
 
     def _exceedance(self) -> list[Picture]:
@@ -265,7 +265,7 @@ class LayerReport:
             **self._as_simulated,
         )
         caption = (
-            f"Power at a radius of {float(grid.radius):g} km. {_BAND} Where that of their mean "
+            f"Power at a radius of {float(grid.radius):,g} km. {_BAND} Where that of their mean "
             "falls away, the data no longer constrain the field. Power finer than the grid folds "
             "into the highest degrees."
         )

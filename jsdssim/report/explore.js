@@ -3,7 +3,7 @@
 
 const byId = (id) => document.getElementById(id);
 const content = JSON.parse(byId("content").textContent);
-const RADIAN = Math.PI / 180, NO_NODE = 65535, BINS = 24;
+const RADIAN = Math.PI / 180, NO_NODE = 65535, OFF_MAP = -1, OFF_GRID = -2, BINS = 24;
 const { sin, cos, asin, atan2, hypot, min, max, abs, round, floor, PI } = Math;
 const clamp = (x, low, high) => min(max(x, low), high);
 const wrapped = (lon) => lon - 360 * floor((lon + 180) / 360);
@@ -73,7 +73,7 @@ const canvas = byId("map"), painting = document.createElement("canvas");
 const view = { lat: 0, lon: 0, zoom: 1 };
 let layer, place = null, screen = null, isDue = false;
 
-// The node under each pixel, which holds until the view changes.
+// The raster's cell under each pixel, which holds until the view changes.
 function lookedUp() {
   const width = canvas.clientWidth || 1, height = canvas.clientHeight || 1;
   const projection = projections[byId("view").value](view);
@@ -83,21 +83,43 @@ function lookedUp() {
     const found = projection.forward(lat, lon);
     return found && [width / 2 + scale * found[0], height / 2 - scale * found[1]];
   };
-  const cells = array(layer.cells, Uint16Array), nodes = new Int32Array(width * height);
+  const nodes = array(layer.cells, Uint16Array), cells = new Int32Array(width * height);
   for (let y = 0, i = 0; y < height; y++) {
     for (let x = 0; x < width; x++, i++) {
       const found = toPlace(x + 0.5, y + 0.5);
-      nodes[i] = found ? cellAt(cells, found[0], found[1]) : -1;
+      cells[i] = found ? cellAt(nodes, found[0], found[1]) : OFF_MAP;
     }
   }
-  return { width, height, scale, nodes, toPlace, toPixel };
+  return { width, height, scale, cells, toPlace, toPixel };
 }
 
-function cellAt(cells, lat, lon) {
+function cellAt(nodes, lat, lon) {
   const { box, shape } = layer;
   const row = floor(((min(lat, 89.9999999) - box[0]) / (box[1] - box[0])) * shape[0]);
   const column = floor(((wrapped(lon - box[2] - 180) + 180) / (box[3] - box[2])) * shape[1]);
-  return row < 0 || row >= shape[0] || column >= shape[1] ? NO_NODE : cells[row * shape[1] + column];
+  const cell = row * shape[1] + column;
+  return row < 0 || row >= shape[0] || column >= shape[1] || nodes[cell] === NO_NODE ? OFF_GRID : cell;
+}
+
+// A running mean as wide as the nodes' spacing turns steps between them into straight slopes.
+function smoothed(raster) {
+  const { box, shape: [rows, columns], spacing } = layer, tall = (box[1] - box[0]) / rows;
+  function along(first, stride, count, width, isRing) {
+    const half = min(floor(width / 2), count >> 1), sums = [0], known = [0];
+    for (let i = -half; i < count + half; i++) {
+      const value = isRing || (i >= 0 && i < count) ? raster[first + stride * ((i + count) % count)] : NaN;
+      sums.push(sums[i + half] + (value || 0)), known.push(known[i + half] + !Number.isNaN(value));
+    }
+    for (let i = 0, end = 2 * half + 1; i < count; i++, end++) {
+      if (!Number.isNaN(raster[first + stride * i])) raster[first + stride * i] = (sums[end] - sums[i]) / (known[end] - known[i]);
+    }
+  }
+  for (let row = 0; row < rows; row++) {
+    const wide = ((box[3] - box[2]) / columns) * cos((box[0] + tall * (row + 0.5)) * RADIAN);
+    along(row * columns, 1, columns, spacing / wide, box[3] - box[2] >= 360);
+  }
+  for (let column = 0; column < columns; column++) along(column, columns, rows, spacing / tall, false);
+  return raster;
 }
 
 // The numbers of a set's data: in time, of those nearest to the epoch.
@@ -201,10 +223,12 @@ function drawDots(context, set) {
 
 function drawMap() {
   const [values, limits, colours, label] = field(), palette = array(colours, Uint32Array);
-  const { width, height, nodes } = screen, image = new ImageData(width, height);
-  const ofNode = Uint32Array.from(values, (value) => palette[shade(value, limits)]);
+  const { width, height, cells } = screen, image = new ImageData(width, height);
+  const nodes = array(layer.cells, Uint16Array), raster = new Float32Array(nodes.length);
+  nodes.forEach((node, i) => (raster[i] = node === NO_NODE ? NaN : values[node]));
+  if (layer.spacing && byId("smooth").checked) smoothed(raster);
   const pixels = new Uint32Array(image.data.buffer);
-  nodes.forEach((node, i) => (pixels[i] = node < 0 ? 0 : node === NO_NODE ? 0xffffffff : ofNode[node]));
+  cells.forEach((cell, i) => (pixels[i] = cell === OFF_MAP ? 0 : cell === OFF_GRID ? 0xffffffff : palette[shade(raster[cell], limits)]));
   Object.assign(painting, { width, height }).getContext("2d").putImageData(image, 0, 0);
 
   const ratio = window.devicePixelRatio;
@@ -311,7 +335,7 @@ function describePlace() {
   const rows = [], lats = array(layer.lat), lons = array(layer.lon);
   for (const id of ["histogram", "curve"]) byId(id).replaceChildren();
   byId("place").textContent = place ? "Outside the grid" : "Choose a place";
-  if (place && cellAt(array(layer.cells, Uint16Array), ...place) !== NO_NODE) {
+  if (place && cellAt(array(layer.cells, Uint16Array), ...place) !== OFF_GRID) {
     const node = nearest(lats, lons, place), own = layer.numbers.map((_, i) => row(layer.fields, i)[node]);
     byId("place").textContent = `Node at ${degrees(lats[node], "NS")}, ${degrees(wrapped(lons[node]), "EW")}`;
     rows.push(["Mean", row(layer.mean)[node], layer.units]);
@@ -328,7 +352,7 @@ function describePlace() {
   if (i !== null) {
     rows.push(["Nearest datum", array(set.value)[i], set.units], ["Its residual", array(set.residual)[i], set.units]);
   }
-  const entries = rows.map(([name, x, units]) => [element("dt", name), element("dd", `${number(x)} ${units}`.trim())]);
+  const entries = rows.map(([name, x, units]) => [element("dt", name), element("dd", `${number(x)} ${units}`.trim().replace(/ °$/, "°"))]);
   byId("figures").replaceChildren(...entries.flat());
 }
 
@@ -371,6 +395,7 @@ function chooseLayer() {
   layer = content.layers[byId("layer").selectedIndex];
   byId("realization").max = layer.numbers.length - 1;
   byId("thinning").textContent = layer.thinning;
+  byId("smoothing").hidden = !layer.spacing;
   if (before?.units !== layer.units) byId("threshold").value = layer.threshold;
   if (String(before?.box) === String(layer.box)) moveView();
   else resetView();
@@ -460,7 +485,7 @@ byId("earlier").onclick = () => stepEpoch(-1);
 byId("later").onclick = () => stepEpoch(1);
 byId("sets").hidden = !content.data.length;
 byId("layer").onchange = chooseLayer;
-byId("show").onchange = byId("data").onchange = redraw;
+byId("show").onchange = byId("data").onchange = byId("smooth").onchange = redraw;
 byId("threshold").oninput = () => showAs("probability");
 byId("realization").oninput = () => showAs("realization");
 byId("previous").onclick = () => stepRealization(-1);

@@ -139,6 +139,7 @@ def _layer(
         "box": box,
         "cap": _cap(grid),
         "shape": cells.shape,
+        "spacing": _coarse_spacing(grid, box.height / len(cells)) if nodes.size == grid.size else 0,
         "cells": arrays.add(cells, "<u2"),
         "lat": arrays.add(np.asarray(grid.lat)[nodes]),
         "lon": arrays.add(np.asarray(grid.lon)[nodes]),
@@ -164,6 +165,13 @@ def _cap(grid: Grid) -> list[float] | None:
         view.lon,
         max(abs(view.extent[2]), abs(view.extent[3]), view.extent[1] / 1.25),
     ]
+
+
+def _coarse_spacing(grid: Grid, cell: float) -> float:
+    """The degrees between nodes that are evenly spread and show as blocks, and else 0."""
+    spacing = grid.spacing if grid.rings is None else 180 / grid.rings[0]
+    is_even = grid.kind not in ("from_points", "region")
+    return float(spacing) if is_even and spacing > 4 * cell else 0.0
 
 
 def _cells(grid: Grid, most_nodes: int, most_cells: int) -> tuple[Box, np.ndarray, np.ndarray]:

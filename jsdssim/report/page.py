@@ -21,6 +21,9 @@ from jsdssim.io.writing import whole_file
 from jsdssim.report.figures import DPI
 from jsdssim.report.verdicts import Verdict
 
+# TOML's writer gives each number a line, and a spectrum would fill a screen.
+_NUMBER_LIST = re.compile(r"= \[\n((?: +[-+.\de]+,\n)* +[-+.\de]+),\n\]")
+
 
 @dataclass(frozen=True)
 class Picture:
@@ -100,7 +103,7 @@ def write_page(
         verdicts=verdicts,
         facts=facts or {},
         notes=[notes] if isinstance(notes, str) else notes,
-        settings=settings,
+        settings=_NUMBER_LIST.sub(lambda found: f"= [{' '.join(found[1].split())}]", settings),
         coastlines=coastlines,
     )
     try:

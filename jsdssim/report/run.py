@@ -160,7 +160,8 @@ def write_report(
         own_units = _each("data_units", data_units, own_units)
         fits = compared(posterior, sample, data_names, own_units, layers[0].units, notes)
         is_only = len(sets) == 1 and len(fits) < 2
-        on_data, data_answers, summary["data"] = data_part(fits, is_only, coastlines)
+        cmaps = {layer.units: layer.cmap for layer in layers}
+        on_data, data_answers, summary["data"] = data_part(fits, is_only, coastlines, cmaps)
         if not fits and n_data:
             data_answers = []  # They all lie outside the epochs, as a note says.
         scores = left_out_part(posterior, data_names)

@@ -119,6 +119,17 @@ def test_each_view_has_the_stored_numbers_and_colours(browser, globe, tmp_path):
             "Probability above": (own["realizations"] > 1.5).mean().item(),
         }
         assert figures(page) == pytest.approx(expected, rel=1e-5)
+
+        # Halfway between two nodes on the equator, a smooth map has the mean of the two.
+        page.select_option("#show", "realization")
+        low, _, high = numbers(ready(page).locator("#ticks span").all_inner_texts())
+        x, y = page.evaluate("screen.toPixel(0, 180 / 13)")
+        found = page.evaluate(f"[...canvas.getContext('2d').getImageData({x}, {y - 2}, 1, 1).data]")
+        between = stored["realizations"][7, 39:41].mean().item()
+        wanted = colormaps["RdBu_r"]((between - low) / (high - low), bytes=True)
+        np.testing.assert_allclose(found, np.array(wanted, float), atol=10)
+
+        page.uncheck("#smooth")
         views = {
             "mean": "RdBu_r",
             "deviation": "magma",
