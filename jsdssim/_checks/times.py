@@ -25,6 +25,11 @@ def durations_as_years(given: Any) -> Any:
     return given if durations is None else durations / _YEAR
 
 
+def per_time(time_units: str) -> str:
+    """What follows a quantity's unit in that of its rate."""
+    return "/yr" if time_units == "year" else " per unit of time"
+
+
 def _as_array(given: Any, kind: str) -> np.ndarray | None:
     try:
         array = np.asarray(given if is_concrete(given) else None)

@@ -93,7 +93,10 @@ class Problem:
         if self.config.period:
             return dict.fromkeys(self.observations, "")
         units, sets = self.config.label("units"), self.config.data_sets.items()
-        return {name: "" if self.transform else data.data_units(units) for name, data in sets}
+        return {
+            name: "" if self.transform else data.data_units(units, self.time_units)
+            for name, data in sets
+        }
 
     def in_users_units(self, fields: np.ndarray) -> np.ndarray:
         """Simulated fields mapped back. An exact, censored datum on a node sets that node."""
@@ -224,6 +227,8 @@ class _Builder:
     def __init__(self, config: Config) -> None:
         self.config = config
         self.scope = Scope(config.folder, notes=list(config.notes), times=config.times)
+        given = (section.times for section in config.priors.values() if section.times is not None)
+        self.scope.in_years = any(is_date(x.start if isinstance(x, Span) else x[0]) for x in given)
         if config.prior is not None and (own := config.prior.node_times) is not None:
             with located("prior.node_times"):
                 self.scope.times = np.asarray(kinds.build_argument("", own, self.scope), float)
@@ -275,10 +280,8 @@ class _Builder:
         )
 
     def _has_dates(self) -> bool:
-        given = (section.times for section in self.sections.values() if section.times is not None)
-        in_prior = any(is_date(x.start if isinstance(x, Span) else x[0]) for x in given)
         in_data = any(np.asarray(data.records.time).dtype.kind == "M" for data in self.sets)
-        return self.scope.times is not None and (in_prior or in_data)
+        return self.scope.times is not None and (self.scope.in_years or in_data)
 
     def _grid(self, name: str | None) -> Grid:
         own = getattr(self.sections[name], "grid", None)

@@ -16,7 +16,7 @@ from jsdssim._checks.missing import warn_of_codes
 from jsdssim._checks.times import dates_as_years
 from jsdssim.config import files, kinds
 from jsdssim.config.elements import OWN_ROLES, read_side_by_side
-from jsdssim.config.keys import REQUIRED, located, require_known
+from jsdssim.config.keys import REQUIRED, listed, located, require_known
 from jsdssim.config.scope import Scope
 from jsdssim.config.sections import (
     MEANING_KEYS,
@@ -237,13 +237,7 @@ def _chosen(table: Any, section: ObservationSection, path: Path | Source) -> Any
     named = {key: int(key) if key.isdigit() else key for key in section.where}
     columns = io.read_table(path, named, **section.options)
     for key, wanted in section.where.items():
-        if isinstance(wanted, str) == (columns[key].dtype.kind in "iuf"):
-            holds = "numbers" if isinstance(wanted, str) else "text"
-            raise ConfigError(f"the column {key!r} holds {holds}, which {wanted!r} cannot match.")
-        chosen = (
-            columns[key].between(*wanted) if isinstance(wanted, list) else columns[key] == wanted
-        )
-        columns = columns[chosen]
+        columns = columns[_matches(columns[key], wanted)]
     if (table := table[table.index.isin(columns.index)]).empty:
         raise ConfigError(f"no complete row of {path.name} has {section.where}.")
     if (lost := columns.index.difference(table.index)).size:
@@ -252,6 +246,21 @@ def _chosen(table: Any, section: ObservationSection, path: Path | Source) -> Any
             f"the position or the value (first, line {lost[0]})."
         )
     return table
+
+
+def _matches(column: Any, wanted: Any) -> np.ndarray:
+    """A column of dates is matched by dates or by decimal years."""
+    ends, values = listed(wanted), column.to_numpy()
+    holds = {"M": "dates"} | dict.fromkeys("iuf", "numbers")
+    if (kind := holds.get(values.dtype.kind, "text")) == "dates":
+        ends, values = list(map(dates_as_years, ends)), dates_as_years(values)
+    elif kind == "text" and isinstance(wanted, str):
+        return (column == wanted).to_numpy()
+    if kind == "text" or any(isinstance(end, str) for end in ends):
+        raise ConfigError(
+            f"the column {column.name!r} holds {kind}, which {wanted!r} cannot match."
+        )
+    return (ends[0] <= values) & (values <= ends[-1])
 
 
 def _read_places(

@@ -89,8 +89,8 @@ class Scope:
         Sentences for the report, to which any part may add.
     units
         The unit of each layer's field, which all scopes share. `layer` is this scope's.
-    times
-        The epochs of a field in time.
+    times, in_years
+        The epochs of a field in time, and whether they are known to be decimal years.
     """
 
     folder: Path
@@ -103,6 +103,7 @@ class Scope:
     units: dict[Any, str] = dataclasses.field(default_factory=dict)
     layer: str | None = None
     times: np.ndarray | None = None
+    in_years: bool = False
 
     def unit_of(self, layer: str | None, stated: str) -> str:
         """A layer's unit. Where the config gives none, the first that a file has `stated`."""

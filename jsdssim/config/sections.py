@@ -14,6 +14,7 @@ from pydantic import (
     model_validator,
 )
 
+from jsdssim._checks.times import per_time
 from jsdssim.config import kinds
 from jsdssim.config.data_kinds import DATA_KINDS, DataKind
 from jsdssim.config.engines import EngineKeys
@@ -21,7 +22,7 @@ from jsdssim.config.keys import OneOrMore, Section, kind_of, located, require_kn
 from jsdssim.config.outcomes import LikelihoodTable
 from jsdssim.config.patterns import PatternOptions, check_keys
 from jsdssim.config.sources import Seed, TableFile, Training
-from jsdssim.config.times import Times, TimingKey, is_date
+from jsdssim.config.times import Moment, Times, TimingKey, is_date
 from jsdssim.errors import ConfigError
 from jsdssim.inference.sampling.paths import PerPath, as_per_path
 
@@ -287,7 +288,7 @@ def _as_weight(weight: Any) -> Any:
     return weight
 
 
-Range = Annotated[list[float], Field(min_length=2, max_length=2)]
+Range = Annotated[list[float] | list[Moment], Field(min_length=2, max_length=2)]
 TIME_ROLES = ("time", "clock", "year", "month", "day", "day_of_year", "hour", "minute", "second")
 MEANING_KEYS = ("units", "frame", "ellipsoid", "fill", "convert_to")
 TIMING_KEYS = ("time", "time_error", "interval")
@@ -348,12 +349,12 @@ class ObservationSection(TableFile):
     def rules(self) -> DataKind:
         return DATA_KINDS[self.kind]
 
-    def data_units(self, field: str | Mapping[str, str]) -> str:
+    def data_units(self, field: str | Mapping[str, str], time_units: str) -> str:
         """Those before any transform, given the field's or each layer's; empty if not known."""
         own = field if isinstance(field, str) else field[next(iter(self.layers or field))]
         given = self.constants | ({"element": self.elements} if self.elements else {})
         units = "" if self.link else self.rules.units_of(own, given)
-        return units and f"{units} per unit of time" if self.derivative else units
+        return units and units + per_time(time_units) if self.derivative else units
 
     @property
     def is_side_by_side(self) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jsdssim.config.scope import Scope
 from jsdssim.config.sections import ObservationSection
+from jsdssim.config.times import is_date
 from jsdssim.io import units
 
 _OF_ARGUMENTS = {
@@ -30,7 +31,8 @@ def convert_columns(
         if columns[role].dtype.kind != "f":
             return
         given, where = columns[role][rows], f"{source}: the {role}"
-        result = units.convert_labelled(given, unit, wanted, where, is_difference=role == "noise")
+        is_difference = role == "noise" or bool(section.derivative)
+        result = units.convert_labelled(given, unit, wanted, where, is_difference=is_difference)
         if result is not given:
             columns[role] = columns[role].copy()
             columns[role][rows] = result
@@ -51,6 +53,26 @@ def convert_columns(
         kinds = section.rules.file_units(section.constants | columns, len(columns[role]))
         for kind in np.unique(kinds).tolist():
             is_own = kind == "field" or is_field
-            wanted = scope.unit_of(layers[0], unit) if is_own and layers else "" if is_own else kind
+            own = "" if section.derivative else unit  # A rate does not name the field's unit.
+            wanted = scope.unit_of(layers[0], own) if is_own and layers else "" if is_own else kind
+            if section.derivative and units.conversion(unit, wanted) is None:
+                wanted += f"/{_period(section, columns, unit, source, scope)}"
             if not is_field or role in stated:
                 convert(role, unit, wanted, kinds == kind)
+
+
+def _period(
+    section: ObservationSection,
+    columns: dict[str, np.ndarray],
+    unit: str,
+    source: str,
+    scope: Scope,
+) -> str:
+    """The unit of time of rates: years for dates, and for plain numbers the file's own."""
+    is_dated = np.asarray(columns.get("time")).dtype.kind == "M" or is_date(section.time)
+    is_dated |= scope.in_years
+    period = "yr" if is_dated or "/" not in unit else unit.rpartition("/")[2].strip()
+    note = f"{source}: its times are plain numbers, and were taken to be in {period}, as its rates."
+    if not is_dated and note not in scope.notes:
+        scope.notes.append(note)
+    return period

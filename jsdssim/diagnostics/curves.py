@@ -7,7 +7,7 @@ import xarray as xr
 
 from jsdssim import operators
 from jsdssim._checks.arrays import as_host_floats, as_positions
-from jsdssim._checks.times import dates_as_years
+from jsdssim._checks.times import dates_as_years, per_time
 from jsdssim.diagnostics._subject import Subject, labels
 from jsdssim.errors import InputError
 from jsdssim.geometry import EARTH_RADIUS
@@ -70,7 +70,8 @@ def curve(
         if element == "D" and not derivative:
             mean = np.unwrap(mean, period=360)  # type: ignore[assignment]
     if derivative:
-        name, units = f"{name}, rate", units and f"{units} per unit of time"
+        per = per_time("year" * (np.asarray(time).dtype.kind == "M"))
+        name, units = f"{name}, rate", units and units + per
     return xr.Dataset(
         {
             "mean": ("time", np.asarray(mean), labels(name, units)),

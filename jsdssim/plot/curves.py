@@ -91,7 +91,7 @@ def time_axis(ax: Axes, time: np.ndarray, units: str = "") -> None:
     if time.size > 1:
         ax.set_xlim(time[0], time[-1])
     if time.dtype.kind == "M":
-        ax.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     else:
         _style.set_label(ax.xaxis, "Year" if units == "year" else "Time")

@@ -114,6 +114,38 @@ def test_data_take_their_timing_from_columns_or_keys(case):
         build(far)
 
 
+@pytest.mark.parametrize(
+    ("wanted", "values"),
+    [
+        ([datetime.date(2020, 3, 1), "2020-07-15"], [1.5, 1.0]),
+        ([2020.5, 2021], [1.5, 3.5]),
+        (datetime.date(2020, 1, 15), [0.5]),
+    ],
+)
+def test_rows_are_chosen_by_their_dates(case, wanted, values):
+    config = Config.read(case).updated({"observations.0.where": {"date": wanted}})
+    assert build(config).observations.popitem()[1].values.tolist() == values
+    with pytest.raises(ConfigError, match="holds numbers"):
+        build(config.updated({"observations.0.where": {"dt": ["2020-01-01", "2021-01-01"]}}))
+
+
+@pytest.mark.parametrize(
+    ("times", "when", "expected", "units"),
+    [
+        ([2020, 2021], "2020-07-01", 2 * 0.36525, "K/yr"),
+        (["2020-01-01", "2021-01-01"], 2020.5, 2 * 0.36525, "K/yr"),
+        ([0, 30], 10.0, 2e-3, "K per unit of time"),
+    ],
+)
+def test_rates_are_converted_to_the_unit_of_the_times(case, times, when, expected, units):
+    case.with_name("stations.csv").write_text("lat,lon,depth [mK/day]\n10,20,2\n")
+    keys = {"time_error": None, "time": when, "derivative": 1}
+    changes = {f"observations.0.{k}": v for k, v in keys.items()} | {"prior.times": times}
+    problem = build(Config.read(case).updated(changes))
+    assert list(problem.data_units.values()) == [units]
+    np.testing.assert_allclose(problem.observations.popitem()[1].values, expected)
+
+
 def test_models_in_time_are_written_as_tables_and_read_back(case):
     model = Metric(Exponential(2.0, 9.0), 30.0) + Evolving(Nugget(0.5), 3.0, smoothness=0.5)
     prior = build(Config.read(case).updated({"prior.covariance": as_table(model)})).prior

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jsdssim._checks.times import dates_as_years
+from jsdssim._checks.times import dates_as_years, per_time
 from jsdssim.diagnostics._epochs import epochs_in_words
 from jsdssim.diagnostics._timeline import Timeline, within_epochs
 from jsdssim.errors import InputError, warn_caller
@@ -46,8 +46,8 @@ def dated(
         request.observed = request.noise = None
         request.remark = "The predictions are at other times, or of another kind, than the data."
     if when["derivative"] != own["derivative"]:
-        unit = request.units.removesuffix(" per unit of time")
-        request.units = f"{unit} per unit of time" if unit and when["derivative"] else unit
+        per, unit = per_time(stored.time_units), request.units
+        request.units = unit and unit + per if when["derivative"] else unit.removesuffix(per)
     shown = when["time"] if np.asarray(when["time"]).dtype.kind == "M" else None
     shown = dates_as_years(when["time"]) if shown is None else shown
     request.columns["time"] = np.broadcast_to(shown, shape).ravel()

@@ -52,6 +52,7 @@ class Stored:
         self.ensemble, self.grid = ensemble, io.ensemble_grid(ensemble)
         self._layers = {own["layer"]: own for own in json.loads(ensemble.attrs["grids"])}
         self.times = ensemble["time"].values if "time" in ensemble else None
+        self.time_units = "" if self.times is None else ensemble["time"].attrs.get("units", "")
         self._posterior = given[0] if isinstance(given, tuple) else None
         folder = Path(ensemble.encoding.get("source", FILE_NAME)).absolute().parent
         self._folders = [folder, folder.parent, Path.cwd()] if inputs is None else [Path(inputs)]

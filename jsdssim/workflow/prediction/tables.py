@@ -87,6 +87,7 @@ def read_request(
     scope = Scope(
         config.folder if config else Path.cwd(), grid, times=stored.times if has_times else None
     )
+    scope.in_years = stored.time_units == "year"
     units = config.label("units") if config else stored.label("units")
     scope.units.update({None: units} if isinstance(units, str) else units)
 
@@ -116,7 +117,7 @@ def read_request(
         link = observations.build_operator(section, found, stored.grids, epochs, scope)
     request = Request(
         link,
-        section.data_units(units),
+        section.data_units(units, stored.time_units),
         _labels(found),
         remark=remark,
         source=path.name,
