@@ -16,7 +16,7 @@ def blank_figure(wide: bool = False) -> Figure:
 def new_figure() -> tuple[Figure, Axes]:
     """A figure for one chart, in the report's size, which pyplot does not keep."""
     figure = blank_figure()
-    return figure, figure.add_axes((0.125, 0.135, 0.85, 0.785))
+    return figure, figure.add_axes((0.14, 0.135, 0.83, 0.785))
 
 
 def map_figure(is_global: bool) -> tuple[Figure, Axes]:
