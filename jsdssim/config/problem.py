@@ -305,8 +305,8 @@ class _Builder:
         found = []
         for data in self.sets:
             places, values = data.operator, data.records.value
-            is_field = values is not None and not data.section.derivative
-            if is_field and any(map(places.gives_values_of, layers)):
+            is_field = not data.section.derivative and any(map(places.gives_values_of, layers))
+            if values is not None and is_field:
                 with located(data.key):
                     checked = Observations(places, values, 1.0)
                 parts = (*checked.operator.positions, checked.values)  # type: ignore[misc]
