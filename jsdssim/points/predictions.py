@@ -80,7 +80,11 @@ def left_out(model: Model, blocks: np.ndarray | None = None) -> Predictions:
     prior = model._prior_at(sites[np.arange(1)])
     (values, noise), known = transform.observe(sites.value, sites.noise), np.zeros(len(sites))
     design = np.asarray(prior.trend_at(Sites.at(sites.lat, sites.lon, time=sites.time)))
-    if model.trend is not None and _is_lost_with_a_block(design, blocks):
+    if sites.time is not None and len(sites) > _MOST_EXACT_SITES:
+        # So many tell the trend well enough, and to estimate it again would take a whole solve.
+        known = design @ np.array(model.amplitudes or [model.mean])
+        prior = Prior(prior.grid, prior.covariance, node_times=prior.node_times)
+    elif model.trend is not None and _is_lost_with_a_block(design, blocks):
         known = design @ np.linalg.lstsq(design, values)[0]
         prior = Prior(
             prior.grid, prior.covariance, trend=Trend.constant(), node_times=prior.node_times

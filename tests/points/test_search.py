@@ -14,7 +14,7 @@ from jsdssim import points
 from jsdssim.geometry import Sites
 from jsdssim.geometry.coverage import host_vectors
 from jsdssim.points.search import levels, likelihood, variance
-from jsdssim.points.search.candidates import Candidate, Sample
+from jsdssim.points.search.candidates import OWN_PLACE, Candidate, Sample
 from jsdssim.workflow.interpolation.account import structures
 
 NUMBERS = np.array([[-3, 0, 0, 0, 0], [-1, 0.2, 0.3, 0.4, -0.5], [-0.5, 2, -0.6, -0.3, 0.2]])
@@ -41,6 +41,24 @@ def candidate_and_sample(centre, count):
     sample = Sample(xyz, values, zeros + 0.01, design, factor, zeros, values, no_ties)
     matrix = candidate.covariance(1.0, local).matrix(Sites.at(lat, lon)) + 0.01 * np.eye(count)
     return candidate, sample, np.asarray(matrix)
+
+
+@pytest.mark.parametrize("separable", [False, True])
+def test_a_candidate_in_time_has_the_covariance_and_the_slopes_that_it_claims(separable):
+    random, rows = np.random.default_rng(0), np.arange(40)[None]
+    (lat, lon), time = np.tile(places(random, 10), 4), random.random(40)
+    numbers = np.c_[[*NUMBERS, [-1, OWN_PLACE, np.log(0.5), 0, 0]], [0, -1, 0.5, 0.2]]
+    free = np.ones((4, 6), bool)
+    free[0, 1:] = free[3, 1:5] = False
+    candidate = Candidate(numbers, free, numbers, (40.0, -177.0), np.zeros(4, bool), separable)
+    zeros = np.zeros(40)
+    sample = Sample(host_vectors(lat, lon), *[zeros] * 7, time)
+    own, *slopes = (m[0] for m in candidate.matrices(sample, rows, slopes=True))
+    handed = candidate.covariance(1.0, None, 7.0).matrix(Sites.at(lat, lon, time=7 * time))
+    assert_allclose(own, handed, atol=1e-3)
+    for slope, nudge in zip(slopes, 1e-5 * np.eye(free.sum()), strict=True):
+        moved = next(candidate.at(numbers[free] + nudge).matrices(sample, rows))[0]
+        assert_allclose((moved - own) / 1e-5, slope, atol=1e-4)
 
 
 @pytest.mark.parametrize("centre", [(40.0, -177.0), None])

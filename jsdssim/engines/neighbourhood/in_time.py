@@ -33,6 +33,7 @@ from jsdssim.engines.problem import KrigingProblem, PointData, prior_variance
 from jsdssim.geometry import Sites
 
 _STEADYING = 1e-4  # As for data without time.
+_TOLERANCE = 1e-5  # Slow terms take many steps, and Vecchia's approximation errs far more.
 # These systems are just wide enough for BLAS to start threads, which only wait for each other.
 _on_one_thread = cores_shared_among(sys.maxsize)
 
@@ -267,7 +268,7 @@ def _solve(
     def whiten(columns: Array) -> Array:
         return _less_kriged(columns, earlier, weights) / scale[:, None]
 
-    gram, alpha, converged = solve_whitened(times_covariance, whiten, data.columns)
+    gram, alpha, converged = solve_whitened(times_covariance, whiten, data.columns, _TOLERANCE)
     sites = [jnp.where(own.by_scale == NONE, NONE, own.datum[own.by_scale]) for own in layouts]
     kriged = [times(alpha)[own.by_scale] for times, own in each]
     missed = _less_kriged(data.columns, earlier, weights)

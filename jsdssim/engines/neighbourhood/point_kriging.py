@@ -262,7 +262,9 @@ def _solve(model: Covariance, cells: Cells, ordering: Ordering, jitter: float) -
     return gram, alpha, converged, smooth(alpha), at_data, missed, deviations, earlier[:, 0]
 
 
-def solve_whitened(covariance: Linear, whiten: Linear, columns: Array) -> tuple[Array, ...]:
+def solve_whitened(
+    covariance: Linear, whiten: Linear, columns: Array, share: float = _TOLERANCE
+) -> tuple[Array, ...]:
     """Bᵀ S⁻¹ B, S⁻¹ B and whether they converged, given a map that makes S nearly the identity."""
 
     def transposed(white: Array) -> Array:
@@ -272,7 +274,7 @@ def solve_whitened(covariance: Linear, whiten: Linear, columns: Array) -> tuple[
         return whiten(covariance(transposed(white)))
 
     def iterate(system: Linear, right: Array) -> tuple[Array, Array]:
-        tolerance = _TOLERANCE * jnp.sqrt(dots(right, right))
+        tolerance = share * jnp.sqrt(dots(right, right))
         found = conjugate_gradients(system, lambda x: x, right, tolerance, MOST_STEPS)
         stalled = ~found.converged & jnp.isfinite(found.residual)
         return jnp.where(found.converged, found.value, jnp.nan), stalled.sum(dtype=float)

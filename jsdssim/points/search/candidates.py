@@ -16,6 +16,7 @@ from jsdssim.geometry import Raster
 VARIANCE, SCALE, SMOOTHNESS, STRETCH, SHEAR, DURATION = range(6)
 
 OWN_PLACE = -18.0  # The scale of a structure that no two places share.
+FOR_EVER = 70.0  # The duration of one that never changes.
 
 LEAST_NUGGET = 1e-7  # of the variance; it keeps crowded exact data solvable
 
@@ -62,6 +63,9 @@ class Candidate:
         The point `(lat, lon)` whose directions an anisotropy refers to; None if it is zonal.
     modulated
         Whether the local standard deviation multiplies each row.
+    separable
+        With dates: whether each structure is one in space times an exponential in time, and not a
+        function of one distance in both.
     """
 
     numbers: np.ndarray
@@ -69,6 +73,7 @@ class Candidate:
     expected: np.ndarray
     centre: tuple[float, float] | None
     modulated: np.ndarray
+    separable: bool = False
 
     def at(self, vector: np.ndarray) -> "Candidate":
         numbers = self.numbers.copy()
@@ -134,11 +139,11 @@ class Candidate:
                 direction = None if self.centre is None else round(azimuth, 1)
                 part = Anisotropic(part, _rounded(ratio), direction, self.centre)
             for duration in span * np.exp(numbers[DURATION:]):
-                offset = Nugget(_rounded(variance * own))
+                part = part if self.spatial[row] else Nugget(_rounded(variance * own))
                 part = (
                     Metric(part, _rounded(scale * longer / duration))
-                    if self.spatial[row]
-                    else Evolving(offset, _rounded(duration), smoothness=0.5)
+                    if self.spatial[row] and not self.separable and numbers[DURATION] < FOR_EVER
+                    else Evolving(part, _rounded(duration), smoothness=0.5)
                 )
             parts.append(part)
         inner = [part for part, chosen in zip(parts, self.modulated, strict=True) if chosen]
@@ -153,6 +158,14 @@ class Candidate:
     ) -> list[np.ndarray]:
         """A structure's correlation, and its slopes in the order of the structure's numbers."""
         numbers, free = self.numbers[row], self.free[row]
+        if lags is not None and (self.separable or not self.spatial[row]):
+            elapsed = np.sqrt(lags) / np.exp(numbers[DURATION])
+            kept = np.exp(-elapsed)
+            if self.spatial[row]:
+                parts = [kept * part for part in self._correlation(row, steps, None, slopes)]
+            else:
+                parts = [kept * (np.abs(steps).sum(axis=0) < np.exp(OWN_PLACE))] + [kept] * 4
+            return [*parts, parts[0] * elapsed] if slopes else parts
         shape = numbers[STRETCH:DURATION]
         square = _form(_metric(shape, self.centre), steps) + 1e-200
         if lags is not None:

@@ -13,6 +13,7 @@ from jsdssim.geometry.trees import search_tree
 from jsdssim.points.search import likelihood
 from jsdssim.points.search.candidates import (
     DURATION,
+    FOR_EVER,
     OWN_PLACE,
     SCALE,
     SMOOTHNESS,
@@ -24,10 +25,11 @@ from jsdssim.points.search.candidates import (
 from jsdssim.points.search.gaps import FOLDS, NEIGHBOURS, Fold, Trial, gaps_around
 from jsdssim.points.search.levels import MOST_BLOCKS, blocks_of, levels_of, merged, neighbours_of
 from jsdssim.points.search.outcome import Outcome
-from jsdssim.points.search.steps import SCALES, Search, _spacing
+from jsdssim.points.search.steps import CONSTANT, SCALES, Search, _spacing
 
 _LADDER = np.array([1 / 20, 1.0, 20.0])  # Speeds around the first, for structures yet to be found.
 _APART = np.log(3.0)
+_LASTING = np.log(10.0)  # spans
 _FIRST_STEPS = 4
 _MOST_STRUCTURES = 3
 _REPEATED = 1.5  # sites at each place, on average
@@ -97,17 +99,33 @@ class SearchInTime(Search):
     """The likelihood is composite: it has blocks of sites that are near by each of some speeds."""
 
     def add_structures(self) -> None:
-        """Each place's own offset, further scales in space and time, and then anisotropy."""
-        if self._is_repeated:
-            # The first structure may itself have become the offset, so it also starts afresh.
-            starts = self.best.fitted.candidate, self._plain
-            self._judge_best("Each place's own offset", map(self._with_offset, starts))
-        for name in SCALES[1:_MOST_STRUCTURES]:
+        """Separability, each place's own offset, further scales, and then anisotropy."""
+        self._judge_best("Separable in space and time", [_toggled(self.best.fitted.candidate)])
+        # The first structure may itself have become the offset, so it also starts afresh.
+        self._add_offset(self._plain, _toggled(self._plain))
+        for number, name in enumerate(SCALES[1:_MOST_STRUCTURES]):
             if not self._judge_best(name, map(self._split, (1, -1))):
                 break
+            if not number:  # One structure may have been too few for the offset to gain.
+                self._add_offset()
         self._choose_terms(self.best.sample, self.best.fitted.candidate.speeds)
         self.best = self._settled(self._try(self.best.fitted.candidate, self.best.sample))
+        self._hold_constant()
         self._add_anisotropy()
+
+    def _hold_constant(self) -> None:
+        """What far outlasts the record may never change, and is then kriged once for each place."""
+        candidate = self.best.fitted.candidate
+        numbers, free = candidate.numbers.copy(), candidate.free.copy()
+        lasting = numbers[:, DURATION] > _LASTING
+        numbers[lasting, DURATION], free[lasting, DURATION] = FOR_EVER, False
+        self._simplify(CONSTANT, dataclasses.replace(candidate, numbers=numbers, free=free))
+
+    def _add_offset(self, *others: Candidate) -> None:
+        candidate = self.best.fitted.candidate
+        if self._is_repeated and candidate.spatial[1:].all():
+            starts = map(self._with_offset, (candidate, *others))
+            self._judge_best("Each place's own offset", starts)
 
     def _judge_best(self, name: str, starts: Iterable[Candidate]) -> bool:
         sample, sill = self.best.sample, self._sill(self.best.sample)
@@ -167,6 +185,10 @@ class SearchInTime(Search):
         numbers[row] -= step
         short = dataclasses.replace(candidate, numbers=numbers)
         return _with_row(short, wide, candidate.free[row])
+
+
+def _toggled(candidate: Candidate) -> Candidate:
+    return dataclasses.replace(candidate, separable=not candidate.separable)
 
 
 def _with_row(candidate: Candidate, row: np.ndarray, free: np.ndarray) -> Candidate:

@@ -28,6 +28,7 @@ from jsdssim.points.search.variance import Smoother, misses
 from jsdssim.points.sites import SiteTable
 
 ROUNDING = "Smoothness of 1/2, 3/2 or 5/2"
+CONSTANT = "Slow structures held constant"
 UNCERTAINTY = "Uncertainty of the covariance"
 
 _NEGLIGIBLE = 0.002  # of the CRPS
@@ -161,13 +162,16 @@ class Search:
             if distance.min() < allowed[row]:
                 numbers[row, SMOOTHNESS] = _CLOSED_FORMS[distance.argmin()]
                 free[row, SMOOTHNESS] = False
-        if held := np.count_nonzero(free != candidate.free):
-            rounded = dataclasses.replace(candidate, numbers=numbers, free=free)
-            tried = self._try(rounded, self.best.sample)
+        self._simplify(ROUNDING, dataclasses.replace(candidate, numbers=numbers, free=free))
+
+    def _simplify(self, name: str, simpler: Candidate) -> None:
+        """Take a model with some numbers held, unless the likelihood or the trial objects."""
+        if held := np.count_nonzero(simpler.free != self.best.fitted.candidate.free):
+            tried = self._try(simpler, self.best.sample)
             rise = float(self.best.fitted.loss - tried.fitted.loss)
             gain, error = self._gain(tried.outcome.crps(), self.best.outcome.crps())
             taken = bool(-rise < self._price * held and gain > -max(error, _NEGLIGIBLE))
-            self.steps.append(self._step(ROUNDING, taken, tried.outcome, gain, error, rise))
+            self.steps.append(self._step(name, taken, tried.outcome, gain, error, rise))
             self.best = tried if taken else self.best
 
     def add_variance_map(self) -> None:

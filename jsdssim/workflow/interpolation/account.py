@@ -21,7 +21,7 @@ from jsdssim.covariance import (
 from jsdssim.model import Elapsed
 from jsdssim.points import Model, SiteTable, Study
 from jsdssim.points.robust import within_transform
-from jsdssim.points.search.steps import ROUNDING, UNCERTAINTY
+from jsdssim.points.search.steps import CONSTANT, ROUNDING, UNCERTAINTY
 from jsdssim.report.page import shown
 
 _PER_YEAR = {"years": 1, "days": 365.25, "hours": 8766, "minutes": 525_960, "seconds": 31_557_600}
@@ -118,7 +118,8 @@ def structures(covariance: Covariance, varies: bool = False) -> Iterator[list[An
             yield [*row, row[2] / float(covariance.speed)]
         case Evolving():
             (row,) = structures(covariance.model, varies)
-            yield ["Each place's own offset", *row[1:], float(covariance.length)]
+            kind = "Each place's own offset" if row[0] == "Nugget" else f"Separable {row[0]}"
+            yield [kind, *row[1:], float(covariance.length)]
         case Matern():
             numbers = covariance.variance, covariance.scale, covariance.smoothness
             yield ["Matérn", *map(float, numbers), None, None, varies]
@@ -131,6 +132,8 @@ def structures(covariance: Covariance, varies: bool = False) -> Iterator[list[An
 
 def duration(length: float, sites: SiteTable) -> str:
     """In the largest unit of which it is at least two, if the times are dates."""
+    if length > 1e9 * np.ptp(np.asarray(sites.time)):
+        return "all time"
     if not sites.are_dates:
         return f"{length:.3g} units of time"
     unit = next((name for name, count in _PER_YEAR.items() if length * count >= 2), "seconds")
@@ -152,7 +155,7 @@ def in_words(covariance: Covariance, sites: SiteTable) -> str:
 
 def _choices(model: Model, drift: Sequence[str]) -> list[str]:
     found = [f"Fitted covariance of {worked_on(model)}: {in_words(model.covariance, model.sites)}."]
-    apart = ROUNDING, UNCERTAINTY
+    apart = CONSTANT, ROUNDING, UNCERTAINTY
     if taken := [step for step in model.steps[1:] if step.taken and step.name not in apart]:
         gains = ", ".join(f"{step.name.lower()} ({100 * step.gain:z.1f} %)" for step in taken)
         found.append(f"Gains over the plain model in gaps, by CRPS: {gains}.")
