@@ -13,14 +13,14 @@ from jsdssim.geometry.coverage import host_vectors
 MODEL = (
     cov.Metric(cov.Exponential(1.0, 8.0, distance="chord"), speed=4.0)
     + cov.Evolving(cov.Exponential(0.5, 2.0, distance="chord"), 15.0, smoothness=0.5)
-    + cov.Evolving(cov.Nugget(1.0), 1e3, smoothness=0.5)
+    + cov.Evolving(cov.Nugget(1.0), 1e30, smoothness=0.5)
 )
 
 
 def between(a, b):
     apart = np.degrees(cdist(host_vectors(*a[:2]), host_vectors(*b[:2])))
     lag = abs(a[2][:, None] - b[2])
-    slow = 0.5 * np.exp(-apart / 2 - lag / 15) + (apart == 0) * np.exp(-lag / 1e3)
+    slow = 0.5 * np.exp(-apart / 2 - lag / 15) + (apart == 0)
     return np.exp(-np.hypot(apart, 4 * lag) / 8) + slow
 
 

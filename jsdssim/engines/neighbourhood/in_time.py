@@ -21,6 +21,7 @@ from jsdssim.covariance import Covariance
 from jsdssim.engines.base import Evidence, HeldOut, Kriged
 from jsdssim.engines.neighbourhood import search, vecchia
 from jsdssim.engines.neighbourhood.kriging import Members, krige, side_by_side, solve
+from jsdssim.engines.neighbourhood.lasting import Lasting
 from jsdssim.engines.neighbourhood.point_kriging import (
     IteratedPoints,
     covariance_of,
@@ -218,7 +219,8 @@ def _solved(problem: KrigingProblem, dated: DatedPoints, k: int) -> tuple:
         lay_out = partial(_lay_out, width=width, in_blocks=is_concrete(positions))
         layouts.append(on_host(lay_out, shapes, positions))
     earlier = dated.earlier(problem, k)
-    return _solve(problem.covariance, dated.data, layouts, earlier, problem.jitter)
+    lasting = Lasting.of(dated.metrics.changes, each) if len(problem.grid.grids) == 1 else None
+    return _solve(problem.covariance, dated.data, layouts, earlier, lasting, problem.jitter)
 
 
 def _steadying(model: Covariance, data: PointData, terms: list[Covariance]) -> Array:
@@ -231,7 +233,12 @@ def _steadying(model: Covariance, data: PointData, terms: list[Covariance]) -> A
 @_on_one_thread
 @quick_jit
 def _solve(
-    model: Covariance, data: PointData, layouts: list[_Term], earlier: Array, jitter: float
+    model: Covariance,
+    data: PointData,
+    layouts: list[_Term],
+    earlier: Array,
+    lasting: Lasting | None,
+    jitter: float,
 ) -> tuple[Array, Array, Bool[Array, ""], list[Array], list[Array], Array, Array, Array]:
     terms, size = terms_of(model), prior_variance(model, data.sites)
     steady, noise = _steadying(model, data, terms), jnp.maximum(data.noise.variance, jitter * size)
@@ -262,13 +269,21 @@ def _solve(
     # The answer does not depend on the whitening, so neither does its gradient.
     arrays, rest = eqx.partition((model, data), eqx.is_array)
     frozen, given = eqx.combine(jax.lax.stop_gradient(arrays), rest)
-    weights, deviation = _innovations(frozen, given, earlier, jitter)
+    whitened, unchanging = (frozen, None) if lasting is None else lasting.parted(terms_of(frozen))
+    weights, deviation = _innovations(whitened, given, earlier, jitter)
     scale = jnp.where(deviation == 0, jax.lax.stop_gradient(jnp.sqrt(noise)), deviation)
 
     def whiten(columns: Array) -> Array:
         return _less_kriged(columns, earlier, weights) / scale[:, None]
 
-    gram, alpha, converged = solve_whitened(times_covariance, whiten, data.columns, _TOLERANCE)
+    solve_for = partial(solve_whitened, times_covariance, whiten, data.columns, _TOLERANCE)
+    if lasting is None or unchanging is None:
+        gram, alpha, converged = solve_for()
+    else:
+        near = jnp.column_stack([jnp.arange(data.size), earlier])
+        rows = jnp.column_stack([jnp.ones(data.size), -weights]) / scale[:, None]
+        gram, alpha, converged = solve_for(lasting.inverse(unchanging, given.sites, near, rows))
+        weights, deviation = _innovations(frozen, given, earlier, jitter)
     sites = [jnp.where(own.by_scale == NONE, NONE, own.datum[own.by_scale]) for own in layouts]
     kriged = [times(alpha)[own.by_scale] for times, own in each]
     missed = _less_kriged(data.columns, earlier, weights)

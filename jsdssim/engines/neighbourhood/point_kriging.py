@@ -263,9 +263,16 @@ def _solve(model: Covariance, cells: Cells, ordering: Ordering, jitter: float) -
 
 
 def solve_whitened(
-    covariance: Linear, whiten: Linear, columns: Array, share: float = _TOLERANCE
+    covariance: Linear,
+    whiten: Linear,
+    columns: Array,
+    share: float = _TOLERANCE,
+    inverse: Linear = lambda white: white,
 ) -> tuple[Array, ...]:
-    """Bᵀ S⁻¹ B, S⁻¹ B and whether they converged, given a map that makes S nearly the identity."""
+    """Bᵀ S⁻¹ B, S⁻¹ B and whether they converged, given a map that makes S nearly the identity.
+
+    The residual falls to this `share`, and `inverse` undoes what the whitening leaves of S.
+    """
 
     def transposed(white: Array) -> Array:
         return jax.linear_transpose(whiten, white)(white)[0]
@@ -275,7 +282,7 @@ def solve_whitened(
 
     def iterate(system: Linear, right: Array) -> tuple[Array, Array]:
         tolerance = share * jnp.sqrt(dots(right, right))
-        found = conjugate_gradients(system, lambda x: x, right, tolerance, MOST_STEPS)
+        found = conjugate_gradients(system, inverse, right, tolerance, MOST_STEPS)
         stalled = ~found.converged & jnp.isfinite(found.residual)
         return jnp.where(found.converged, found.value, jnp.nan), stalled.sum(dtype=float)
 
