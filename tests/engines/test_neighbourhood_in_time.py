@@ -44,8 +44,8 @@ def test_station_series_are_kriged_and_simulated_at_each_target_s_own_time():
     fields = np.asarray(js.simulate(jax.random.key(0), posterior, 400, per_path=400))
     assert np.sqrt(np.mean(((posterior.mean - mean) / deviation) ** 2)) < 0.1
     np.testing.assert_allclose(posterior.deviation, deviation, rtol=0.1)
-    # 400 draws give a standard deviation to 3.5 %, and the engine may add 6 %.
-    assert np.sqrt(np.mean((fields.std(axis=0) / deviation - 1) ** 2)) < 0.07
+    # 400 draws give a standard deviation to 3.5 %, and the engine may add as much.
+    assert np.sqrt(np.mean((fields.std(axis=0) / deviation - 1) ** 2)) < 0.05
     # A new station's series errs as one, through its offset, so its mean over time is as unsure.
     series = (place[hidden] == 0) / 50
     assert (fields @ series).std() == pytest.approx(np.sqrt(series @ covariance @ series), rel=0.15)

@@ -23,7 +23,7 @@ from jsdssim.engines.neighbourhood.search import (
     positions_of,
     renumbered,
 )
-from jsdssim.engines.neighbourhood.terms import Metrics
+from jsdssim.engines.neighbourhood.terms import Metrics, width_of
 from jsdssim.engines.neighbourhood.tree import NONE, Tree
 from jsdssim.engines.problem import KrigingProblem, PointData
 from jsdssim.geometry import Sites
@@ -246,8 +246,9 @@ class MetricSets(ConditioningSets):
             return np.reshape(each, (*paths.shape, -1))
 
         nodes = self.dated.metrics.searched(problem, problem.nodes)
-        data = self.dated.around(problem, problem.nodes, self.k)
-        return on_host(find, lambda: whole(*paths.shape, 2 * self.k), nodes, data, paths)
+        data = self._nearest_data(problem, problem.nodes)
+        width = self.k + data.shape[1]
+        return on_host(find, lambda: whole(*paths.shape, width), nodes, data, paths)
 
     def earlier(self, route: np.ndarray) -> np.ndarray:
         return np.maximum(route[..., : self.k] - self.dated.data.size, NONE)
@@ -257,10 +258,13 @@ class MetricSets(ConditioningSets):
 
     def beside(self, problem: KrigingProblem, sites: Sites) -> Systems:
         nodes = self._after_data(self._nearest_nodes(problem, sites))
-        near = jnp.hstack([nodes, self.dated.around(problem, sites, self.k)])
+        near = jnp.hstack([nodes, self._nearest_data(problem, sites)])
         targets = problem.nodes.size + np.arange(sites.size)
         joined = Sites.join(problem.nodes, sites)
         return quick_jit(MetricSets._systems)(self, problem, joined, targets, near)
+
+    def _nearest_data(self, problem: KrigingProblem, sites: Sites) -> Array:
+        return self.dated.around(problem, sites, width_of(problem.covariance, self.k))
 
     def _after_data(self, nodes: Any) -> Any:
         return nodes + self.dated.data.size * (nodes != NONE)
