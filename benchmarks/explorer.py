@@ -52,23 +52,26 @@ def million(folder):
 
 
 def seconds_to_open(path):
-    """From asking a new browser for the page until its first map is drawn."""
+    """Until a new browser has drawn the first map: by the clock, and of CPU in its process."""
     with sync_playwright() as driver:
         page = driver.chromium.launch(executable_path=shutil.which("chromium")).new_page(
             offline=True
         )
+        session = page.context.new_cdp_session(page)
+        session.send("Performance.enable")
         start = time.perf_counter()
         page.goto(path.as_uri())
         page.wait_for_selector("body[data-ready=yes]")
-        return time.perf_counter() - start
+        seconds, metrics = time.perf_counter() - start, session.send("Performance.getMetrics")
+        return seconds, next(x["value"] for x in metrics["metrics"] if x["name"] == "ProcessTime")
 
 
 if __name__ == "__main__":
     for case in demo, million:
         with tempfile.TemporaryDirectory() as folder:
             written, path = case(Path(folder)), Path(folder, FILE_NAME)
-            size, ready = path.stat().st_size / 1e6, [seconds_to_open(path) for _ in range(3)]
+            ready, busy = np.median([seconds_to_open(path) for _ in range(3)], axis=0)
             print(
-                f"{case.__name__}: {size:.1f} MB, ready in {min(ready):.2f} to {max(ready):.2f} s, "
-                f"{written}"
+                f"{case.__name__}: {path.stat().st_size / 1e6:.1f} MB, ready in {ready:.2f} s "
+                f"({busy:.2f} s of CPU), {written}"
             )

@@ -286,8 +286,11 @@ function priorAt(node) {
 
 function drawHistogram(own, prior) {
   // A prior's far tails would squeeze the rest into one bar.
-  const shown = [...own, ...prior.slice(5, -5)];
-  let low = shown.reduce((a, b) => min(a, b)), high = shown.reduce((a, b) => max(a, b));
+  const ends = (values) => [values.reduce((a, b) => min(a, b)), values.reduce((a, b) => max(a, b))];
+  const [least, most] = ends(own), both = ends([...own, ...prior.slice(5, -5)]);
+  // So would the whole prior, where the data are precise.
+  const isNarrow = most > least && both[1] - both[0] > BINS * (most - least);
+  let [low, high] = isNarrow ? [least, most] : both;
   if (low === high) [low, high] = [low - 1, high + 1];
   const shares = (values) => {
     const found = new Array(BINS).fill(0), inside = values.filter((x) => x >= low && x <= high);
@@ -306,8 +309,9 @@ function drawHistogram(own, prior) {
     shape("text", { x: 316, y: 165, "text-anchor": "end" }, `${number(high, digits)} ${layer.units}`),
   );
   if (!prior.length) return;
-  const key = shape("text", { x: 316, y: 12, "text-anchor": "end", style: "fill: #b8420a" }, "— Prior");
-  byId("histogram").append(shape("polyline", { class: "prior", points: steps }), key);
+  const wider = `Prior: ${ends(prior.slice(5, -5)).map((end) => number(end, 3)).join(" to ")}`;
+  const key = shape("text", { x: 316, y: 12, "text-anchor": "end", style: "fill: #b8420a" }, isNarrow ? wider : "— Prior");
+  byId("histogram").append(key, ...(isNarrow ? [] : [shape("polyline", { class: "prior", points: steps })]));
 }
 
 function drawCurve(node) {

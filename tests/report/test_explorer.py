@@ -230,7 +230,7 @@ def test_a_region_across_the_date_line_is_framed_thinned_and_transformed(
 def test_layers_play_in_a_notebooks_frame(browser, tmp_path):
     first, second = js.Grid.equal_area(60), js.Grid.regular(5.0, bounds=(40, 60, 0, 30))
     prior = js.Prior.stack(core=js.Prior(first, MODEL), **{"<b>": js.Prior(second, MODEL)})
-    fields = np.random.default_rng(0).normal(size=(3, prior.grid.size))
+    fields = np.random.default_rng(0).normal(0, 0.01, size=(3, prior.grid.size))
     view = js.report.explore(js.condition(prior), fields, units={"core": "nT"}, title=HOSTILE)
     (tmp_path / "cell.html").write_text(view._repr_html_(), "ascii", "xmlcharrefreplace")
     with opened(browser, tmp_path / "cell.html") as notebook:
@@ -239,6 +239,11 @@ def test_layers_play_in_a_notebooks_frame(browser, tmp_path):
         assert figures(page)["Mean"] == pytest.approx(
             fields[:, node_of(page, first)].mean(), rel=1e-5
         )
+        # Beside a prior this much wider, the histogram keeps its own scale.
+        _, low, high, wider = page.locator("#histogram text").all_text_contents()
+        own = fields[:, node_of(page, first)]
+        assert numbers([low, high]) == pytest.approx([own.min(), own.max()], rel=0.01)
+        assert wider == "Prior: −4.58 to 4.58"
         page.select_option("#layer", label="<b>")
         assert middle(page) == pytest.approx([50, 15], abs=1) and "nT" not in page.inner_text(
             "#label"
