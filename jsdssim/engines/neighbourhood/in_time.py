@@ -105,7 +105,7 @@ class TermwisePoints(IteratedPoints):
         own, targets = (metrics.of_each(problem, s) for s in (self.dated.data.sites, sites))
         each = terms_of(problem.covariance), own, targets
         for term, *places, data in zip(*each, self._coarse_to_fine, strict=True):
-            width = 1 if is_nugget(term) else 2 * self.k
+            width = 1 if is_nugget(term) else 2 * width_of(term, self.k)
 
             def shapes(width: int = width) -> tuple:
                 return whole(sites.size), whole(sites.size), whole(sites.size, width)

@@ -132,6 +132,13 @@ def is_nugget(term: Any) -> bool:
     return isinstance(term, Nugget)
 
 
+def is_separable(term: Any) -> bool:
+    """Whether a term is one in space times one in time, where near sites screen far ones less."""
+    if isinstance(term, Dated | Scaled | Modulated | Anisotropic | _OfPart):
+        return is_separable(term.model)
+    return isinstance(term, Evolving) and not is_nugget(term.model)
+
+
 def _searching(model: Covariance) -> np.ndarray:
     """The numbers of the terms that need neighbours; at least one."""
     numbers = [i for i, term in enumerate(terms_of(model)) if not is_nugget(term)]
@@ -139,7 +146,9 @@ def _searching(model: Covariance) -> np.ndarray:
 
 
 def width_of(model: Covariance, k: int) -> int:
-    """How many neighbours a site has among data: half as many again for each further metric."""
+    """How many neighbours a site has among data: from k for one metric to 2 k at most."""
+    if any(map(is_separable, terms_of(model))):
+        return 2 * k
     return k * min(1 + _searching(model).size, 4) // 2
 
 
