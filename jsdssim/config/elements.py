@@ -8,7 +8,7 @@ from jsdssim import io
 from jsdssim.config.scope import Scope
 from jsdssim.config.sections import ObservationSection
 from jsdssim.io.source import Source
-from jsdssim.io.units import convert_labelled
+from jsdssim.io.units import conversion, convert_labelled
 
 OWN_ROLES = re.compile(r"d?[DIFHXYZ]|alpha95|time_error")
 
@@ -26,7 +26,7 @@ def read_side_by_side(
         table = table.drop(columns="noise", errors="ignore")
     unit, is_field = data.attrs.get("intensity_units", ""), ~table["element"].isin(["D", "I"])
     wanted = scope.unit_of(next(iter(section.layers or scope.units)), unit)
-    for role in ("value", "noise") if unit and wanted not in ("", unit) else ():
+    for role in ("value", "noise") if conversion(unit, wanted) != (1, 0) else ():
         if role in table:
             values, where = table[role].to_numpy(copy=True), f"{path.name}: the {role}"
             values[is_field] = convert_labelled(values[is_field], unit, wanted, where)

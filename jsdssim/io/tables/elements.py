@@ -74,6 +74,7 @@ def read_elements(
         _find_time(table, given, stated)
         own_units = {role: stated.pop(role) for role in found if role in stated}
         own_gaps = {role: gaps.pop(role) for role in list(gaps) if re.fullmatch("d[A-Z]", role)}
+        undated = gaps.pop("time_error", np.nan)
         kept = sorted({column for columns in found.values() for column in columns})
         meaning = Meaning(units=stated, ellipsoid=ellipsoid, fill=gaps)
         data = observations(table, None, given | {"value": False}, [i + 1 for i in kept], meaning)
@@ -108,8 +109,15 @@ def read_elements(
             read[role] = np.where(np.isnan(own := read.get(role, np.nan)), errors, own)
 
     records = data.drop_vars(labels.values())
-    if "time_error" in read:
-        records["time_error"] = ("observation", read["time_error"], {"units": "yr"})
+    if "time_error" in read or not np.isnan(undated):
+        own = read.get("time_error", np.full(records["line"].size, np.nan))
+        own = np.where(np.isnan(own), undated, own)
+        records["time_error"] = ("observation", own, {"units": "yr"})
+        if np.isnan(own).any():
+            lacking = table.summary(
+                {"records with no dating error": records["line"].values[np.isnan(own)]}
+            )
+            warn(f'{table.source}: {lacking} were kept, with NaN. Give fill={{"time_error": ...}}.')
     result = _one_datum_a_row(table, records, chosen, read, own_gaps)
     return result.assign_attrs({"intensity_units": common} if common else {})
 

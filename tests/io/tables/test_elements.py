@@ -18,7 +18,11 @@ Alpha95[deg.],K,SiteName,SiteLat[deg.],SiteLon[deg.]
 
 @pytest.mark.parametrize(("era", "years"), [("AD", [999, -999]), ("BP", [951, 2949])])
 def test_geomagia_has_its_own_gaps_ages_and_cones(save, era, years):
-    data = io.read_elements(save(GEOMAGIA.format(era)), convert_to="nT")
+    path = save(GEOMAGIA.format(era))
+    with pytest.warns(JsdssimWarning, match=r'no dating error \(line 4\).*fill={"time_error"'):
+        data = io.read_elements(path, convert_to="nT")
+    filled = io.read_elements(path, fill={"time_error": 100})
+    assert filled.time_error.values.tolist() == [30, 100, 100]
     assert data.element.values.tolist() == ["F", "D", "I"]
     assert data.value.values.tolist() == [69_000, 350, 60]
     assert data.line.values.tolist() == [3, 4, 4]
