@@ -48,17 +48,23 @@ def test_densities_and_moments_are_scipys(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
-def test_the_posterior_and_the_evidence_are_those_of_importance_sampling(name):
+@pytest.mark.parametrize(("name", "in_time"), [*((x, False) for x in CASES), ("bernoulli", True)])
+def test_the_posterior_and_the_evidence_are_those_of_importance_sampling(name, in_time):
     (likelihood, of), rng = CASES[name], np.random.default_rng(1)
-    root = np.linalg.cholesky(2 * np.exp(-dense.angles(LAT, LON, LAT, LON) / 30))
+    angles, time, engine = dense.angles(LAT, LON, LAT, LON), None, "auto"
+    prior, matrix = js.Prior(GRID, js.covariance.Exponential(2.0, 30.0)), 2 * np.exp(-angles / 30)
+    if in_time:
+        time, engine = np.arange(COUNT) ** 1.5, js.engines.StateSpace()
+        model = js.covariance.Evolving(js.covariance.Spectral([1.0, 1.0]), 10.0, smoothness=0.5)
+        prior = js.Prior(GRID, model, times=[0.0, 10.0])
+        matrix = (1 + np.cos(np.radians(angles))) * np.exp(-abs(time[:, None] - time) / 10)
+    root = np.linalg.cholesky(matrix)
     values = 1.0 * of(root @ rng.normal(size=COUNT)).rvs(random_state=rng)
     values = np.maximum(values, LIMIT) if name == "censored" else values
-    prior = js.Prior(GRID, js.covariance.Exponential(2.0, 30.0))
     data = js.Observations.points(
-        LAT, LON, values, 0.7 * (name == "censored"), likelihood=likelihood
+        LAT, LON, values, 0.7 * (name == "censored"), likelihood=likelihood, time=time
     )
-    found = js.condition(prior, data).at(LAT, LON)
+    found = js.condition(prior, data, engine=engine).at(LAT, LON, time=time)
 
     centre, spread = np.asarray(found.mean), 1.3 * np.asarray(found.deviation)
     draws = centre + spread * rng.normal(size=(400_000, COUNT))
@@ -74,7 +80,7 @@ def test_the_posterior_and_the_evidence_are_those_of_importance_sampling(name):
     assert abs((centre - mean) / deviation).max() < 0.06
     np.testing.assert_allclose(found.deviation, deviation, rtol=0.06)
     evidence = special.logsumexp(logs) - np.log(logs.size)
-    assert js.log_evidence(prior, data) == pytest.approx(evidence, abs=0.05)
+    assert js.log_evidence(prior, data, engine=engine) == pytest.approx(evidence, abs=0.05)
 
 
 @pytest.mark.slow
