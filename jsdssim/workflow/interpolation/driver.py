@@ -196,7 +196,7 @@ def interpolate(
             dates.warn_if_far(sites, where.targets[2])
     labels: dict[str, Any] = reader.labels_of(rows) | {"coastlines": coastlines}
     if kind not in ("gaussian", "censored"):
-        labels["units"] = ""
+        labels |= {"quantity": outcomes.quantity(kind, labels["quantity"]), "units": ""}
     training = {"file": SITES, "value": "value", "weights": "weight"}
     table: dict[str, Any] = {
         "title": f"{labels['quantity']} from {path.name}",

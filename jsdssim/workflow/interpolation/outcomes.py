@@ -110,6 +110,13 @@ def kind_of(rows: Rows, asked: str, others: list[str]) -> tuple[str, list[str]]:
     return kind, []
 
 
+def quantity(kind: str, name: str) -> str:
+    """What the results are of, for values of this name."""
+    if kind == "categorical":
+        return name
+    return f"{'rate' if kind == 'poisson' else 'probability'} of {name}"
+
+
 def _hint(values: np.ndarray) -> list[str]:
     if (values % 1).any() or not 0 <= values.min() <= 5:
         return []
