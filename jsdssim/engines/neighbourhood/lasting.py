@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from jsdssim._checks.arrays import is_concrete, on_device
+from jsdssim._checks.arrays import is_concrete
 from jsdssim.covariance import Covariance
 from jsdssim.engines.solver import Linear
 from jsdssim.geometry import Sites
@@ -42,7 +42,7 @@ class Lasting(NamedTuple):
         _, first, place = np.unique(places, axis=0, return_index=True, return_inverse=True)
         if first.size > min(_MOST_PLACES, place.size / _LEAST_REPEATS):
             return None
-        return cls(tuple(constant.tolist()), *on_device((first, place.ravel())))
+        return cls(tuple(constant.tolist()), jnp.asarray(first), jnp.asarray(place.ravel()))
 
     def parted(self, terms: list[Covariance]) -> tuple[Covariance, Covariance]:
         """The sums of the terms that change and of those that do not."""
@@ -60,7 +60,7 @@ class Lasting(NamedTuple):
         own, count = sites[self.first], self.first.size
         columns = self.place[jnp.maximum(near, 0)]
 
-        def add(gram: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
+        def add(gram: Array, rows: tuple[Array, ...]) -> tuple[Array, None]:
             at, weights = rows
             return gram.at[at[..., None], at[:, None]].add(
                 weights[..., None] * weights[:, None]
