@@ -17,9 +17,10 @@ class Case(NamedTuple):
     noise: str
     terms: str
     call: str
+    time: str = "no time"
 
     def __str__(self):
-        return ", ".join(self)
+        return ", ".join(self).removesuffix(", no time")
 
 
 CHOICES = Case(
@@ -37,6 +38,12 @@ CHOICES = Case(
     ),
     ("no terms", "trend", "nuisance terms", "all terms"),
     ("plain", "jit", "grad", "jit of grad", "float32"),
+    ("no time",),
+)
+WITH_TIME = CHOICES._replace(
+    engine=(*CHOICES.engine, "StateSpace"),
+    covariance=(*CHOICES.covariance, "Metric"),
+    time=("no time", "time", "between epochs", "rates", "dating errors"),
 )
 JOBS = (
     "moments",
@@ -56,6 +63,9 @@ IMPLIED = {
     "non-linear data": {"integral data"},
     "all terms": {"trend", "nuisance terms"},
     "jit of grad": {"grad"},
+    "between epochs": {"time"},
+    "rates": {"time", "between epochs"},
+    "dating errors": {"time"},
 }
 
 
@@ -83,9 +93,10 @@ def refusals(case, job):
 
 
 def jobs_of(case):
-    """Each job compiles its own iteration, so with a gradient those cases do only two."""
+    """Each job compiles its own iteration or smoother, so with a gradient those cases do only two."""
     own = features(case, None)
-    jobs = ("moments", "marginal likelihood") if own & ITERATED and "grad" in own else JOBS
+    is_heavy = own & {*ITERATED, "StateSpace"} and "grad" in own
+    jobs = ("moments", "marginal likelihood") if is_heavy else JOBS
     return [job for job in jobs if not refusals(case, job)]
 
 
@@ -100,7 +111,9 @@ def met_in(case):
     met = set()
     for job in jobs_of(case):
         own = features(case, job)
-        met.update(itertools.combinations((*case, job), 2), (c for c in ALLOWED if c <= own))
+        met.update(cell for cell in ALLOWED if cell <= own)
+        if "time" not in own:
+            met.update(itertools.combinations((*case, job), 2))
     return met
 
 
@@ -128,8 +141,9 @@ def refused_for(cell):
     """The plainest case and job that this cell refuses, with as few other reasons as can be."""
     plain = [
         [choice for choice in choices if choice in cell or IMPLIED.get(choice, set()) & cell]
-        or choices[:1]
-        for choices in CHOICES
+        or choices[: 1 + ("time" in choices)]
+        for choices in WITH_TIME
     ]
     found = itertools.product(itertools.starmap(Case, itertools.product(*plain)), JOBS)
+    found = (x for x in found if x[0].covariance != "Metric" or x[0].time != "no time")
     return min((x for x in found if cell in refusals(*x)), key=lambda x: len(refusals(*x)))

@@ -1,6 +1,7 @@
 """The small problem that a `combinations.Case` stands for: in jsdssim, and in dense NumPy."""
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import dense
@@ -18,6 +19,8 @@ PLACES = np.array([12.0, -50.0, GRID.lat[4]]), np.array([-100.0, 77.0, GRID.lon[
 BETWEEN = np.array([[1.0, 0.6], [0.6, 2.0]])
 LEVEL, NUGGET, DEGREES = 0.3, 0.2, np.arange(8)
 RATIO, FREEDOM, CURVE = 0.6, 4.0, 2.0
+EPOCHS, DATES, PLACE_TIMES = np.array([0.0, 2.0]), np.array([-0.5, 0.7, 2.6]), [1.0, 3.0, 2.0]
+DURATION, SPEED, INTERVAL, DATING_ERROR = 3.0, 15.0, 0.8, 0.5
 START = {"scale": 1.0, "mean": 1.0, "noise": 1.0, "values": 1.0}
 
 
@@ -27,6 +30,7 @@ class Set(NamedTuple):
     lat: np.ndarray
     lon: np.ndarray
     layer: int | None
+    time: np.ndarray | float = 0.0
 
     def operators(self, grid):
         """By layer. Each sees another component, so that the data can tell their trends apart."""
@@ -36,6 +40,10 @@ class Set(NamedTuple):
 def patterns(lat, lon, xp=jnp):
     lat, lon = xp.radians(lat), xp.radians(lon)
     return xp.stack([xp.sin(lat), xp.cos(lat) * xp.cos(lon)])
+
+
+def matern(distance):
+    return (1 + np.sqrt(3) * distance) * np.exp(-np.sqrt(3) * distance)
 
 
 def curved(linear, xp=jnp):
@@ -66,6 +74,9 @@ class Problem:
             "non-linear data": [above],
             "mixed data": [on[0], above, off[1], shared],
         }[case.data]
+        self.epochs = EPOCHS if "time" in self.has else [0.0]
+        dates = DATES if self.has & {"between epochs", "rates"} else self.epochs
+        self.sets = [data._replace(time=np.resize(dates, data.lat.size)) for data in self.sets]
         self.sizes = [data.lat.size for data in self.sets]
         self.rows = np.arange(sum(self.sizes))
         # Each row's own number, or for the exact datum that is given twice, that of its first.
@@ -75,7 +86,7 @@ class Problem:
         # With two of its five data left out, a layer could not determine its four terms.
         n_blocks = 5 if {"layers", "all terms", "points on nodes"} <= self.has else 4
         self.blocks = {"leave-one-out": self.rows, "block cross-validation": self.rows % n_blocks}
-        self.operators = [data.operators(GRID) if data is above else None for data in self.sets]
+        self.operators = [x.operators(GRID) if x.layer is None else None for x in self.sets]
         self.nuisance = [
             np.column_stack([np.arange(size) ** (1 + i / 2), np.arange(size) % 2][: 1 + (i == 0)])
             if "nuisance terms" in self.has and i != 2
@@ -111,9 +122,15 @@ class Problem:
             model = js.covariance.Spectral(self._spectrum(p))
         if "anisotropy" in self.has:
             model = js.covariance.Anisotropic(model, RATIO)
+        options = {"trend": js.Trend(patterns)} if "trend" in self.has else {}
+        if "time" in self.has:
+            options["times"], exponent = EPOCHS, float("spectral covariance" in self.has)
+            if "Metric" in self.has:
+                model = js.covariance.Metric(model, SPEED)
+            else:
+                model = js.covariance.Evolving(model, DURATION * p["scale"], exponent)
         if "nugget" in self.has:
             model = (1 - NUGGET) * model + js.covariance.Nugget(NUGGET)
-        options = {"trend": js.Trend(patterns)} if "trend" in self.has else {}
         mean = LEVEL * p["mean"]
         if "copula" in self.has:
             prior = js.CopulaPrior(GRID, model, stats.norm(LEVEL), **options)
@@ -130,6 +147,12 @@ class Problem:
         values, noise = p["values"] * self.values[i], self._noise(data, p)
         given = values, js.noise.StudentT(noise, FREEDOM) if "Student's t" in self.has else noise
         options = {"nuisance": self.nuisance[i] if self.nuisance[i].size else None}
+        if "time" in self.has:
+            options["time"] = data.time
+        if "rates" in self.has and i == 0:
+            options |= {"interval": INTERVAL, "derivative": 1}
+        if "dating errors" in self.has:
+            options["time_error"] = DATING_ERROR
         if "censoring" in self.has and i == 0:  # For one datum, expectation propagation is exact.
             below = jnp.where(np.arange(values.size) == 1, values, -np.inf)
             options["likelihood"] = js.likelihoods.Censored(below)
@@ -144,32 +167,63 @@ class Problem:
 
     def _lay_out_sites(self):
         """The targets (nodes, then `PLACES`), then what each set sees, with its matrix."""
-        layers, sources = range(len(self.names)), FINE if "Iterative" in self.has else GRID
-        sites = [Set(GRID.lat, GRID.lon, i) for i in layers] + [Set(*PLACES, layers[-1])]
+        is_harmonic = self.has & {"Iterative", "StateSpace"} and "spectral covariance" in self.has
+        layers, sources = range(len(self.names)), FINE if is_harmonic else GRID
+        sites = [Set(GRID.lat, GRID.lon, i, time) for time in self.epochs for i in layers]
+        sites.append(Set(*PLACES, layers[-1], np.multiply(PLACE_TIMES, "time" in self.has)))
         self.n_targets, links = sum(own.lat.size for own in sites), []
-        for data in self.sets:
-            if data.layer is None:
-                sites += [Set(sources.lat, sources.lon, i) for i in layers]
-                links.append(np.hstack([data.operators(sources)[i].matrix() for i in layers]))
-            else:
-                sites.append(data)
-                links.append(np.eye(data.lat.size))
+        for number, data in enumerate(self.sets):
+            shares, blocks = {0.0: 1.0}, []
+            if "rates" in self.has and number == 0:
+                shares = {-INTERVAL / 2: -1 / INTERVAL, INTERVAL / 2: 1 / INTERVAL}
+            for lag, share in shares.items():
+                if data.layer is not None:
+                    sites.append(data._replace(time=data.time + lag))
+                    blocks.append(share * np.eye(data.lat.size))
+                    continue
+                for time, i in itertools.product(np.unique(data.time), layers):
+                    sites.append(Set(sources.lat, sources.lon, i, time + lag))
+                    matrix = np.asarray(data.operators(sources)[i].matrix())
+                    blocks.append(share * (data.time == time)[:, None] * matrix)
+            links.append(np.hstack(blocks))
         self.link = np.pad(linalg.block_diag(*links), ((0, 0), (self.n_targets, 0)))
-        self.lat, self.lon = np.hstack([own[:2] for own in sites])
-        self.layer = np.repeat([own.layer for own in sites], [own.lat.size for own in sites])
+        self.lat, self.lon, layer, self.time = np.hstack([np.broadcast_arrays(*x) for x in sites])
+        self.layer = layer.astype(int)
 
-    def _dense(self, p):
+    def _covariance(self, p, shift=0.0):
+        """Among all sites, with the times of the first of each pair shifted."""
         angle = np.radians(dense.angles(self.lat, self.lon, self.lat, self.lon))
         chord, height = 2 * np.sin(angle / 2), np.sin(np.radians(self.lat))
+        lag = abs(self.time[:, None] + shift - self.time)
         if "anisotropy" in self.has:
             chord = np.sqrt(chord**2 + (RATIO**-2 - 1) * (height - height[:, None]) ** 2)
-        x = np.sqrt(3) * np.degrees(chord) / (60 * p["scale"])
-        covariance = (1 + x) * np.exp(-x)
+        reach, duration = 60 * p["scale"], DURATION * p["scale"]
         if "spectral covariance" in self.has:
-            covariance = np.polynomial.legendre.legval(np.cos(angle), self._spectrum(p))
+            power = self._spectrum(p)
+            n = np.maximum(np.arange(power.size), 1)[:, None, None]
+            in_time = matern(lag * n / duration) if "time" in self.has else 1.0
+            power = power[:, None, None] * in_time
+            covariance = np.polynomial.legendre.legval(np.cos(angle), power, tensor=False)
+        elif "Metric" in self.has:
+            covariance = matern(np.hypot(np.degrees(chord), SPEED * lag) / reach)
+        else:
+            covariance = matern(np.degrees(chord) / reach) * matern(lag / duration)
         if "nugget" in self.has:
-            covariance = (1 - NUGGET) * covariance + NUGGET * (angle < 1e-9)
-        covariance = BETWEEN[self.layer][:, self.layer] * covariance
+            covariance = (1 - NUGGET) * covariance + NUGGET * ((angle < 1e-9) & (lag == 0))
+        return BETWEEN[self.layer][:, self.layer] * covariance
+
+    def _dating_variance(self, p):
+        """The mean square of what each datum moves within its dating error."""
+        if "dating errors" not in self.has:
+            return np.zeros(self.rows.size)
+        sizes, weights = np.polynomial.legendre.leggauss(12)
+        sizes, weights = 2.5 * (sizes + 1), 5 * weights * stats.norm.pdf(2.5 * (sizes + 1))
+        each = (self._covariance(p, DATING_ERROR * size) for size in sizes)
+        moved = self._covariance(p) - sum(map(np.multiply, weights, each)) / weights.sum()
+        return 2 * np.sum(self.link @ moved * self.link, axis=1)
+
+    def _dense(self, p):
+        covariance = self._covariance(p)
         mean = LEVEL * (1.0 if "copula" in self.has else p["mean"])
         mean = mean * (self.layer == len(self.names) - 1)
         own = patterns(self.lat, self.lon, np)[: 2 * ("trend" in self.has)]
@@ -177,6 +231,7 @@ class Problem:
         design = np.hstack([self.link @ trend, linalg.block_diag(*self.nuisance)])
         trend = np.pad(trend, ((0, 0), (0, design.shape[1] - trend.shape[1])))
         among = self.link @ covariance @ self.link.T + self._noise_matrix(p)
+        among += np.diag(self._dating_variance(p))
         targets = slice(self.n_targets)
         towards, prior = self.link @ covariance[:, targets], covariance[targets, targets]
         return among, towards, prior, design, trend[targets], self.link @ mean, mean[targets]

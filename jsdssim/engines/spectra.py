@@ -46,6 +46,8 @@ def cross_spectrum(
             )
             first, *rest = (jnp.pad(p, ((0, 0), m, m)) for p, m in zip(parts, margins, strict=True))
             return sum(rest, first)
+    if model.in_time:
+        raise UnsupportedError("The iterative engine takes no prior in time. Use another engine.")
     remedy = (
         "Convert it with covariance.Spectral(model.spectrum(max_degree)), or use"
         if model.isotropic

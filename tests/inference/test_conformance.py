@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from combinations import CHOICES, JOBS, Case
-from crossed import PLACES, START, Problem
+from combinations import JOBS, WITH_TIME, Case
+from crossed import PLACE_TIMES, PLACES, START, Problem
 
 import jsdssim as js
 from jsdssim.engines.neighbourhood import solution
@@ -30,6 +30,7 @@ ENGINES = {
     # This route steadies its weights with 1e-4 of the least noise variance.
     "Neighbourhood for many points": (js.engines.Neighbourhood(48), 1e-3),
     "Iterative": (js.engines.Iterative(1e-6), 1e-4),
+    "StateSpace": (js.engines.StateSpace(), 1e-3),
     "Your own": (OWN["Textbook"](), 1e-6),
 }
 # What an error must say to name a feature, where that is not the feature's own name.
@@ -40,9 +41,12 @@ WORDS = {
     "block cross-validation": "cross-valid",
     "exact data": "exact",
     "closed-form covariance": "spectral covariance",
-    "nugget": "spectral covariance",
     "anisotropy": "spectral covariance|isotropic",
     "jit of grad": "jit",
+    "no time": "in time",
+    "nugget": "spectral covariance|nugget",
+    "between epochs": "prior's times",
+    "rates": "rate|as values",
     "censoring": "censored|likelihood",
     "non-linear data": "non-linear|linearis",
 }
@@ -64,7 +68,8 @@ QUICK = [
 # JSDSSIM_COVER gives other cases, and so other triples of features.
 LISTED = Path(__file__).with_name("conformance_cases.txt").read_text("utf-8").splitlines()
 SEED = int(os.environ.get("JSDSSIM_COVER", 0))
-CASES = combinations.cover(QUICK + [Case(*x.split(", ")) for x in LISTED if not SEED], SEED)
+LISTED = [Case(*line.split(", ")) for line in LISTED]
+CASES = combinations.cover(QUICK + [x for x in LISTED if not SEED or x.time != "no time"], SEED)
 
 
 @pytest.fixture
@@ -78,19 +83,23 @@ def answers(problem, jobs, prior, *data):
     engine = ENGINES[problem.case.engine][0]
     if {"Iterative", "copula", "integral data"} <= problem.has:
         engine = js.engines.Iterative()  # Each of thousands of draws is fitted to this tolerance.
+    if {"Neighbourhood", "time"} <= problem.has:
+        engine = js.engines.Neighbourhood(96)
     posterior = None if set(jobs) <= set(JOBS[-3:]) else js.condition(prior, *data, engine=engine)
 
     def answer(job):
         if job == "moments":
-            return jnp.stack([posterior.mean, posterior.variance])
+            return jnp.stack([posterior.mean.ravel(), posterior.variance.ravel()])
         if job == "moments at any place":
-            estimate = posterior.at(*PLACES, layer=problem.names[-1])
+            time = PLACE_TIMES if "time" in problem.has else None
+            estimate = posterior.at(*PLACES, layer=problem.names[-1], time=time)
             return jnp.stack([estimate.mean, estimate.variance])
         if job == "posterior covariance":
             return posterior.covariance
         if job == "realizations":
             dtype = np.float32 if problem.case.call == "float32" else float
-            return js.simulate(KEY, posterior, N_REALIZATIONS, N_REALIZATIONS, dtype=dtype)
+            fields = js.simulate(KEY, posterior, N_REALIZATIONS, N_REALIZATIONS, dtype=dtype)
+            return fields.reshape(N_REALIZATIONS, -1)
         if job == "marginal likelihood":
             return js.log_evidence(prior, *data, engine=engine)
         if problem.case.call not in ("plain", "float32"):
@@ -138,9 +147,12 @@ def tolerance_of(problem, job):
     jittered = 1e-4 * ({"integral data", "exact data"} <= problem.has)
     if {"LowRank", "exact data"} <= problem.has and job in problem.blocks:
         jittered = 2e-3  # It subtracts from one over the jitter there.
+    if {"StateSpace", "exact data"} <= problem.has:
+        jittered = 0.01  # It adds one over the jitter to the prior's precision.
     # Iterations stop at a step of 0.01 standard deviations.
     iterated = 0.02 * bool(problem.has & combinations.ITERATED)
-    return max(ENGINES[problem.case.engine][1], jittered, iterated)
+    dated = 1e-3 * ("dating errors" in problem.has)  # Both sides integrate over the error.
+    return max(ENGINES[problem.case.engine][1], jittered, iterated, dated)
 
 
 def check_realizations(fields, mean, covariance):
@@ -214,7 +226,7 @@ def test_every_cell_of_the_docs_is_tried_and_every_choice_has_one():
     met = set().union(*map(combinations.met_in, CASES))
     assert set(combinations.ALLOWED) <= met
     listed = {cell[1] for cell in combinations.CELLS if len(cell) == 2}
-    choices = {*JOBS, *(choice for choices in CHOICES[1:] for choice in choices)}
+    choices = {*JOBS, *(choice for choices in WITH_TIME[1:] for choice in choices)}
     assert choices - listed == {"no terms", "all terms", "plain"} and listed <= choices
     engines = js.engines.Engine.__subclasses__()
     ours = {engine.__name__ for engine in engines if engine.__module__.startswith("jsdssim")}

@@ -30,7 +30,7 @@ from jsdssim.operators import Operator
 # what is spent under a trace, where that cannot be asked, and the most.
 _TRIFLING, _UNMEASURED, _MOST = 2e9, 3e10, 3e12
 _MOST_KNOTS, _MOST_BLOCKS, _MEASURED_ROWS = 10**6, 500, 30_000
-_WARNED = 0.3
+_WARNED, _DOMINANT = 0.3, 1e6
 _REMEDY = "Use fewer times, a spectrum that ends earlier, or engines.StateSpace with a longer step."
 
 _basis_of = quick_jit(Basis.of)
@@ -186,18 +186,22 @@ class StateSpace(Engine):
     def held_out(self, problem: KrigingProblem, block: np.ndarray) -> HeldOut:
         basis, data = self._prepared(problem, "held_out")._parts(problem)
         alone = solution.left_out_alone(solution.smoothed_of(basis, data), data)
-        if (count := block.max() + 1) == block.size:
-            return alone
-        if count > _MOST_BLOCKS:
+        redone = np.arange(block.max() + 1)
+        if redone.size == block.size:
+            # Taking a datum out of a solution that it dominates would leave only rounding.
+            is_sound = (alone.variance > 0) & (alone.variance < _DOMINANT * data.noise)
+            if (known := readable(is_sound)) is None:
+                return alone._replace(variance=jnp.where(is_sound, alone.variance, np.nan))
+            if not (redone := block[~np.asarray(known)]).size:
+                return alone
+        if redone.size > _MOST_BLOCKS:
             raise UnsupportedError(
-                f"The state-space engine solves once for each block, and takes {_MOST_BLOCKS}, not "
-                f"{count:,}. Join them into folds, or leave out one datum at a time."
+                "The state-space engine solves once for each block, and for each exact datum that "
+                f"is left out alone. It takes {_MOST_BLOCKS}, not {redone.size:,}. Join them into "
+                "folds."
             )
-        missed, variance = alone.missed, alone.variance
-        for is_out in block == np.arange(count)[:, None]:
-            found = solution.without(basis, data, constant(is_out))
-            missed = jnp.where(is_out[:, None], found[0], missed)
-            variance = jnp.where(is_out, found[1], variance)
+        masks = constant(block == redone[:, None])
+        missed, variance = solution.left_out_in_blocks(basis, data, masks, alone)
         return HeldOut(missed, variance, alone.gram, missed, alone.right)
 
     def predict(self, operator: Operator, fields: ArrayLike) -> Float[Array, "... n_data"]:

@@ -197,7 +197,18 @@ def left_out_alone(smoothed: Smoothed, data: Data) -> HeldOut:
 
 
 @scan_jit
-def without(basis: Basis, data: Data, is_out: Array) -> tuple[Array, Array]:
+def left_out_in_blocks(basis: Basis, data: Data, masks: Array, start: HeldOut) -> tuple[Array, ...]:
+    """What is missed and its variance: those of `start`, renewed where a mask holds."""
+
+    def renew(found: tuple[Array, Array], is_out: Array) -> tuple[tuple[Array, Array], None]:
+        missed, variance = _without(basis, data, is_out)
+        missed = jnp.where(is_out[:, None], missed, found[0])
+        return (missed, jnp.where(is_out, variance, found[1])), None
+
+    return jax.lax.scan(jax.checkpoint(renew), (start.missed, start.variance), masks)[0]
+
+
+def _without(basis: Basis, data: Data, is_out: Array) -> tuple[Array, Array]:
     """What the other data miss of those that are left out, and its variance."""
     rest = data.seen._replace(rows=jnp.where(is_out[:, None], 0.0, data.seen.rows))
     smoothed = smooth(basis, dataclasses.replace(data, seen=rest))
@@ -226,7 +237,7 @@ class _Diagnosis(Diagnosis):
         if (finer := solution._engine._finer(problem)) is None:
             return None
         nodes = np.sort(np.random.default_rng(0).permutation(problem.nodes.size)[:count])
-        each = finer.solve(problem), solution
+        each = solve(finer, problem), solution
         reference, own = (Kriged(x.fields[nodes], x.variance()[nodes]) for x in each)
         return Check(nodes, reference, own, None)
 

@@ -155,7 +155,8 @@ def warn_if_not_linear(posterior: Posterior) -> None:
     if not (is_linearised(posterior) and is_eager(posterior)):
         return
     if text := remembered_error(posterior).warning:
-        warn_caller(text)
+        is_smoother = posterior.engine.takes_times  # type: ignore[attr-defined]
+        warn_caller(text + " The state-space engine allows only the latter." * is_smoother)
 
 
 def remembered_error(posterior: Posterior) -> LinearisationError:
@@ -178,7 +179,11 @@ def _remainders(misfit: Misfit, state: State, seen: list[Array]) -> tuple[Array,
     true = jax.vmap(misfit.predicted)(state + changes)
     remainders = misfit.function.difference(true, misfit.predicted(state)) - linear
     sizes = (_whitened_rms(misfit, state, rows) for rows in (remainders, linear))
-    return remainders.mean(axis=0), next(sizes), next(sizes)
+    noise, timing = 1.0, misfit.data.timing
+    if timing is not None and timing.error is not None and misfit.data.nuisance is None:
+        # What wrong dates add to the data is noise too.
+        noise = jnp.hypot(1.0, _whitened_rms(misfit, state, state[None, -misfit.data.size :]))
+    return remainders.mean(axis=0), next(sizes) / noise, next(sizes)
 
 
 @quick_jit
