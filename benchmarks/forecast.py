@@ -1,13 +1,10 @@
 """Five-year forecasts of the secular variation, from earlier data only, against IGRF-14.
 
-The data are annual differences at ground and virtual observatories, from the folder
-webgeodyn/obsdata/GO-VO_cdf of the package webgeodyn 0.10.5. Give that folder as the argument.
+The data are annual differences at ground and virtual observatories.
 """
 
-import sys
 import time
 import warnings
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -52,8 +49,9 @@ def prior_before(year):
     return js.Prior(GRID, js.covariance.Evolving(model, 3**0.5 * 415, exponent=1.0))
 
 
-def main(folder):
-    unit, sets = cholesky_unit(), [differences(path) for path in sorted(folder.glob("*.cdf"))]
+def main():
+    names = [name for name in js.datasets.names() if name.startswith("virtual-observatories/")]
+    unit, sets = cholesky_unit(), [differences(js.datasets.fetch(name)) for name in names]
     found = []
     for year in (2010, 2015, 2020):
         start = time.perf_counter()
@@ -72,4 +70,4 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]) if sys.argv[1:] else sys.exit(__doc__))
+    main()

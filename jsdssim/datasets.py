@@ -57,7 +57,33 @@ class _Entry(NamedTuple):
     credit: str
 
 
+_OBSERVATORIES = {
+    "CH_OPER_VOBS_12M_2__20000701T000000_20100701T000000_0201.cdf": (
+        "08fdfd6fec053699ab46a708fa6fb390245ed8acb2f3175c58cbe93b1c191f53"
+    ),
+    "CR_OPER_VOBS_12M_2__20100701T000000_20180701T000000_0201.cdf": (
+        "e0ff497cb964b793b99536257a9d23744a96b464cbb4045935bcdb5c9a6b7678"
+    ),
+    "GObs_12M_19970701T000000_20230701T000000_0108.cdf": (
+        "955459cee377314c42aa6939e8ce6829fe72537263de3a42c2ef9e73e1d9a62b"
+    ),
+    "OR_OPER_VOBS_12M_2__19990701T000000_20050701T000000_0201.cdf": (
+        "8ef3cda65ee62265c2d5e9f8d37aae81ac960f951d15547fbd2fe5d3813fc667"
+    ),
+    "SW_DTUJ_VOBS_12M_2_20140701T000000_20230701T000000_0201.cdf": (
+        "e0580a99782ddad71818a8452d611d5eaf23972a4ccc2b54365cd2fa26cdb508"
+    ),
+}
+_OBSERVATORY_CREDIT = (
+    "Ground observatories (INTERMAGNET, British Geological Survey) and virtual observatories of "
+    "Ørsted, CHAMP, CryoSat-2 and Swarm (ESA, DTU), from obsdata/GO-VO_cdf of webgeodyn 0.10.5"
+)
+
 _FILES = {
+    **{
+        f"virtual-observatories/{name}": _Entry(None, sha256, _OBSERVATORY_CREDIT)
+        for name, sha256 in _OBSERVATORIES.items()
+    },
     "SW_A_AprilMayJune18_dark_quiet_NEC.txt": _Entry(
         _SDSSIM,
         "92d483ba5985a0bb6b40b23d6da27b62a1c546c1aba5a0de6fa6993b1a30297c",
@@ -189,7 +215,7 @@ def fetch(name: str) -> Path:
     """
     entry = _entry(name)
     url = entry.folder and f"{_HOST}/{entry.folder}/{name}"
-    origin = f"Get it from {url}" if url else "It has no download. Get a copy"
+    origin = f"Get it from {url}" if url else f"It has no download. Get a copy ({entry.credit})"
     if folder := os.environ.get("JSDSSIM_DATA"):
         path = Path(folder).expanduser() / name
         if _is_intact(path, entry):

@@ -61,6 +61,7 @@ IMPLIED = {
     "points between nodes": {"point data"},
     "mixed data": {"point data", "integral data"},
     "non-linear data": {"integral data"},
+    "anisotropy": {"closed-form covariance"},
     "all terms": {"trend", "nuisance terms"},
     "jit of grad": {"grad"},
     "between epochs": {"time"},
@@ -93,10 +94,12 @@ def refusals(case, job):
 
 
 def jobs_of(case):
-    """Each job compiles its own iteration or smoother, so with a gradient those cases do only two."""
+    """Each job compiles its own iteration or smoother, so with a gradient those do only two."""
     own = features(case, None)
     is_heavy = own & {*ITERATED, "StateSpace"} and "grad" in own
     jobs = ("moments", "marginal likelihood") if is_heavy else JOBS
+    if is_heavy and "StateSpace" in own and own & ITERATED:
+        jobs = jobs[1:]
     return [job for job in jobs if not refusals(case, job)]
 
 

@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 
@@ -10,6 +11,11 @@ os.environ.setdefault(
     + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.9."),
 )
 os.environ["JSDSSIM_CACHE"] = "off"
+# Workers already fill the cores, and BLAS threads that wait for one keep another busy.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tracing makes millions of objects that stay, and each collection would walk them all.
+gc.set_threshold(100_000, 20, 100)
 
 import jax
 import matplotlib

@@ -133,6 +133,7 @@ class Problem:
             model = (1 - NUGGET) * model + js.covariance.Nugget(NUGGET)
         mean = LEVEL * p["mean"]
         if "copula" in self.has:
+            options.pop("times", None)
             prior = js.CopulaPrior(GRID, model, stats.norm(LEVEL), **options)
         elif "layers" in self.has:
             model = js.covariance.Coregional(BETWEEN, model)

@@ -167,4 +167,4 @@ def _lengths(name: str, given: Any, count: int) -> Array | None:
         return None
     lengths = as_one_or_each(name, durations_as_years(given), count, "datum")
     require(name, lengths, lambda x: x >= 0, "zero or positive")
-    return None if is_concrete(lengths) and not np.any(lengths) else lengths
+    return None if is_concrete(lengths) and not np.asarray(lengths).any() else lengths

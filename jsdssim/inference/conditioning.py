@@ -22,6 +22,7 @@ from jsdssim.inference.approximate.linearised import condition_at_optimum, warn_
 from jsdssim.inference.approximate.optimum import roughly_linearised
 from jsdssim.inference.approximate.pseudo_data import Approximation
 from jsdssim.inference.approximate.randomised import optimise_each_of, require_optimisable
+from jsdssim.inference.dating import warn_if_dates_blur
 from jsdssim.inference.evidence_tally import as_log_evidence
 from jsdssim.inference.gaussian.accuracy import is_near, warn_if_far
 from jsdssim.inference.gaussian.flat_terms import warn_of_flat_terms
@@ -106,6 +107,7 @@ def condition(
     warn_if_far(posterior, is_promised)
     warn_of_flat_terms(posterior)
     warn_if_not_linear(posterior)
+    warn_if_dates_blur(posterior)
     if progress is not None:
         progress(1, 1)
     return PosteriorInTime.of(posterior) if prior.in_time else posterior

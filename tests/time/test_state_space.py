@@ -53,7 +53,7 @@ def test_long_steps_are_warned_of_and_their_error_is_known():
     mean, covariance = dense.kriged(*problem, in_time.at_epochs(times))
     error = np.sqrt(np.mean((posterior.mean.ravel() - mean) ** 2 / np.diag(covariance)))
     assert error > 0.3
-    stated = js.diagnostics.engine_error(posterior)["mean_error"]
+    stated = js.diagnostics.engine_error(posterior).mean
     assert stated == pytest.approx(error, rel=0.5)
 
 
@@ -94,7 +94,9 @@ def test_a_fit_finds_the_time_scale():
         return -js.log_evidence(js.Prior(GRID, model), data, engine=js.engines.StateSpace(1.0))
 
     found = js.fit(loss, js.covariance.Evolving(space, 20.0), free=lambda m: m.length)
-    assert abs(found.model.length - truth.length) < 3 * found.standard_errors.length < truth.length / 2
+    assert (
+        abs(found.model.length - truth.length) < 3 * found.standard_errors.length < truth.length / 2
+    )
 
 
 def test_without_data_it_is_the_prior():

@@ -32,6 +32,10 @@ MOST_FUNCTIONS = 2000
 _STEADY = 1e-20  # The pace of a part without time.
 _CHUNK_FLOATS = 2**21
 
+# So that the scans of one program share these traces, and their derivatives.
+_transition = jax.jit(markov.transition, static_argnums=0)
+_projection = jax.jit(markov.projection, static_argnums=(0, 4))
+
 
 class _Term(NamedTuple):
     """One field with a covariance `model` in space, which adds to each layer by its `loading`."""
@@ -257,7 +261,7 @@ class Basis(eqx.Module):
 
     def transition(self, step: Array) -> tuple[Float[Array, "p p r"], Float[Array, "p p r"]]:
         """Φ and G of each function."""
-        each = (markov.transition(order, pace * step) for order, pace in self._processes())
+        each = (_transition(order, pace * step) for order, pace in self._processes())
         padded = ([self._padded(x, (0, 1)) for x in pair] for pair in each)
         kept, gain = (jnp.concatenate(x, axis=-1) for x in zip(*padded, strict=True))
         return kept[..., self.layout.process_of], gain[..., self.layout.process_of]
@@ -265,8 +269,9 @@ class Basis(eqx.Module):
     def projection(self, timing: Timing, knots: Any) -> tuple[Any, Any, Any, Any]:
         """`markov.projection` for every time scale, and then the variance from dating errors."""
         found, xp = [], self.parts[0].pace.__array_namespace__()
+        project = markov.projection if xp is np else _projection
         for order, pace in self._processes():
-            weights, left, whole = markov.projection(order, pace, timing, knots, self.steps)
+            weights, left, whole = project(order, pace, timing, knots, self.steps)
             moved = 0 * left
             if timing.error is not None:
                 moved = markov.moved_within(order, xp.asarray(timing.error)[:, None] * pace)

@@ -18,7 +18,7 @@ import numpy as np
 from jsdssim.geometry.timing import DATING_ERRORS, Timing
 
 _FORGOTTEN = 200.0
-_SERIES_ENDS, _SERIES_TERMS = 2.0, 22
+_SERIES_ENDS, _SERIES_TERMS = 0.5, 12
 
 
 def _module(array: Any) -> Any:
@@ -46,9 +46,9 @@ def _gained(order: int, lag: Any) -> Any:
     xp, last = _module(lag), 2 * order - 1
     y = 2 * xp.minimum(lag, _FORGOTTEN)
     poisson = [xp.exp(-y) * y**k / math.factorial(k) for k in range(last + 1)]
-    small, series = xp.minimum(y, _SERIES_ENDS), 1.0
-    for k in range(_SERIES_TERMS, 0, -1):
-        series = 1 + series * small / (last + k)
+    small, series = xp.minimum(y, _SERIES_ENDS), 0.0
+    for k in range(_SERIES_TERMS, -1, -1):
+        series = series * small + math.factorial(last) / math.factorial(last + k)
     tails = {last: xp.where(y < _SERIES_ENDS, poisson[last] * series, 1 - sum(poisson[:last]))}
     for k in range(last - 1, 0, -1):
         tails[k] = tails[k + 1] + poisson[k]

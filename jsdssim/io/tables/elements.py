@@ -40,6 +40,7 @@ def read_elements(
     ellipsoid: Ellipsoid | bool | None = None,
     fill: Mapping[str, float] | None = None,
     convert_to: str | None = None,
+    keep: Sequence[str | int] = (),
     **options: Unpack[TableOptions],
 ) -> xr.Dataset:
     """Read records of declination, inclination and intensity, any of which may be absent.
@@ -57,7 +58,7 @@ def read_elements(
         the unit of the result.
     convert_to
         The unit of all but the angles, which are in degrees.
-    ellipsoid, **options
+    ellipsoid, keep, **options
         As for `read_observations`.
 
     Returns
@@ -77,7 +78,10 @@ def read_elements(
         undated = gaps.pop("time_error", np.nan)
         kept = sorted({column for columns in found.values() for column in columns})
         meaning = Meaning(units=stated, ellipsoid=ellipsoid, fill=gaps)
-        data = observations(table, None, given | {"value": False}, [i + 1 for i in kept], meaning)
+        wanted_columns = [i + 1 for i in [*frames.pick(table, keep), *kept]]
+        if len(set(wanted_columns)) < len(wanted_columns):
+            raise InputError("keep= names a column twice, or one that is read anyway. Drop it.")
+        data = observations(table, None, given | {"value": False}, wanted_columns, meaning)
     labels = dict(zip(kept, list(data.data_vars)[-len(kept) :], strict=True))
 
     def unit_of(role: str) -> str:
