@@ -14,8 +14,6 @@ os.environ["JSDSSIM_CACHE"] = "off"
 # Workers already fill the cores, and BLAS threads that wait for one keep another busy.
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Tracing makes millions of objects that stay, and each collection would walk them all.
-gc.set_threshold(100_000, 20, 100)
 
 import jax
 import matplotlib
@@ -23,6 +21,8 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
+# Tracing makes millions of objects that stay, and each collection would walk them all.
+gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(autouse=True)

@@ -262,8 +262,9 @@ def _records(problem: KrigingProblem, timing: Timing) -> np.ndarray:
             xyz[first : first + data.size] = unit_vectors(*places)
             is_placed[first : first + data.size] = True
         first += data.size
-    apart = np.where(is_placed & (np.asarray(timing.error) > 0), -1, own)
-    keys = np.column_stack([first_at_place(xyz), timing.time, timing.error, timing.record, apart])
+    error = np.asarray(timing.error)
+    apart = np.where(is_placed & (error > 0), -1, own)
+    keys = np.column_stack([first_at_place(xyz), timing.time, error, timing.record, apart])
     return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
 
 

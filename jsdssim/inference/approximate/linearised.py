@@ -155,7 +155,7 @@ def warn_if_not_linear(posterior: Posterior) -> None:
     if not (is_linearised(posterior) and is_eager(posterior)):
         return
     if text := remembered_error(posterior).warning:
-        is_smoother = posterior.engine.takes_times  # type: ignore[attr-defined]
+        is_smoother = posterior.engine.takes_times
         warn_caller(text + " The state-space engine allows only the latter." * is_smoother)
 
 
@@ -179,7 +179,7 @@ def _remainders(misfit: Misfit, state: State, seen: list[Array]) -> tuple[Array,
     true = jax.vmap(misfit.predicted)(state + changes)
     remainders = misfit.function.difference(true, misfit.predicted(state)) - linear
     sizes = (_whitened_rms(misfit, state, rows) for rows in (remainders, linear))
-    noise, timing = 1.0, misfit.data.timing
+    noise, timing = jnp.ones(()), misfit.data.timing
     if timing is not None and timing.error is not None and misfit.data.nuisance is None:
         # What wrong dates add to the data is noise too.
         noise = jnp.hypot(1.0, _whitened_rms(misfit, state, state[None, -misfit.data.size :]))
