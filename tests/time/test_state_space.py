@@ -44,6 +44,18 @@ def test_the_field_its_rate_and_the_evidence_are_those_of_dense_algebra(dense, w
 
 
 @pytest.mark.slow
+def test_means_over_many_steps_are_those_of_dense_algebra():
+    dense, when = Dense(20.0, 1.0), {"interval": 6.0}
+    data, problem = series(dense, 200)
+    posterior = js.condition(js.Prior(GRID, dense.model), data, engine=ENGINE)
+    assert np.ptp(posterior.engine.knots[:10]) < 6
+    for derivative in (0, 1):
+        rows = at_points(*TARGETS, derivative=derivative, **when)
+        found = posterior.at(*TARGETS[:2], time=TARGETS[2], derivative=derivative, **when)
+        assert_near(found, *dense.kriged(*problem, rows), 0.02)
+
+
+@pytest.mark.slow
 def test_long_steps_are_warned_of_and_their_error_is_known():
     dense = Dense(20.0, 1.0)
     (data, problem), times = series(dense), [2.0, 12.0]

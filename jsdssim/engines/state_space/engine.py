@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jsdssim._checks.arrays import array_module, as_positive, constant, on_device, readable
 from jsdssim._checks.times import durations_as_years
 from jsdssim._runtime.compiling import eagerly, quick_jit
-from jsdssim._runtime.memory import memory_size, require_memory
+from jsdssim._runtime.memory import memory_size
 from jsdssim.engines import quadrature
 from jsdssim.engines.base import Engine, Evidence, HeldOut, Job, Means, Solution, Task
 from jsdssim.engines.problem import KrigingProblem, PointData
@@ -146,15 +146,11 @@ class StateSpace(Engine):
                 "mean and the rates may be off. Give engines.StateSpace a shorter step."
             )
 
-    def _parts(self, problem: KrigingProblem, least_width: int = 1) -> tuple[Basis, Data]:
+    def _parts(self, problem: KrigingProblem) -> tuple[Basis, Data]:
         layout, timing, knots = self._layout, _timing(problem), self.knots
         assert layout is not None
         first, count = slots.steps_of(knots, timing, layout.order > 1)
-        width, record = int(count.max(initial=least_width)), _records(problem, timing)
-        if least_width > 1:
-            what = f"A mean over {width} of the state-space engine's steps"
-            remedy = "Average realizations instead, or take a shorter interval."
-            require_memory(_floats(layout, knots, timing, width), what, remedy)
+        width, record = int(count.max(initial=1)), _records(problem, timing)
         basis, sets = _basis_of(layout, problem), problem.sets
         rows = [solution.rows_of(basis, _link(data)) for data in sets]
         noise = [data.noise.variance for data in sets]
@@ -268,8 +264,8 @@ def _records(problem: KrigingProblem, timing: Timing) -> np.ndarray:
     return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
 
 
-def _floats(layout: Layout, knots: np.ndarray, timing: Timing, width: int | None = None) -> int:
-    m, width = layout.size * layout.order, width or knot_rules.width_of(layout, knots, timing)
+def _floats(layout: Layout, knots: np.ndarray, timing: Timing) -> int:
+    m, width = layout.size * layout.order, knot_rules.width_of(layout, knots, timing)
     return (width + 1) * m * m * (
         2 * knots.size + 10 * (width + 1)
     ) + 3 * timing.time.size * layout.size

@@ -6,6 +6,7 @@ integrated out, which leaves its distribution given the rest, y = (x, w₁ ... w
 that is factored is thus the identity plus information, however short the steps are.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -190,6 +191,33 @@ class Smoothed(eqx.Module):
         covariance = (covariance + covariance.T) / 2  # What is not symmetric would grow.
         cross = gain @ covariance
         return jnp.block([[covariance, cross.T], [cross, cross @ gain.T + own @ own.T]])
+
+    def continued(self, knots: Float[Array, " more"]) -> "Smoothed":
+        """With further steps at the end, of which the data tell nothing."""
+        (_, m, y), k = self.chain.link.shape, self.chain.pull.shape[-1]
+        free = _no_given((knots.size - self.knots.size,), m, y, k)
+        free = free._replace(root=free.root + jnp.eye(m))
+        chain = jax.tree.map(lambda *parts: jnp.concatenate(parts), self.chain, free)
+        return dataclasses.replace(self, chain=chain, knots=knots)
+
+    def folded(self, rows: Float[Array, "c wide"], step: Array) -> tuple[Array, Array]:
+        """Rows that reach past a window, as rows on it and the variance that it leaves open."""
+        _, m, y = self.chain.link.shape
+        near, far = jnp.split(rows, [y + m], axis=1)
+
+        def back(later: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            own, step = inputs
+            given = jax.tree.map(lambda leaf: leaf[step], self.chain)
+            earlier, last = jnp.split(Step.of(self.basis, self.knots, step).transposed(later), [y])
+            free = solve_triangular(given.root, last + own, lower=True)
+            return earlier - given.link.T @ free, jnp.sum(free**2, axis=0)
+
+        if not far.size:
+            return near, jnp.zeros(len(rows))
+        far = far.T.reshape(-1, m, len(rows))
+        inputs = far, step + 1 + jnp.arange(len(far))
+        later, left = jax.lax.scan(back, jnp.zeros((y, len(rows))), inputs, reverse=True)
+        return near + Step.of(self.basis, self.knots, step).transposed(later).T, left.sum(axis=0)
 
     def with_covariances(self, slots: Slots, function: Callable[[Array, Array, Array], Any]) -> Any:
         """`function(step, rows, covariance of the window)` of each slot, by datum."""

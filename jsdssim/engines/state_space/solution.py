@@ -1,7 +1,8 @@
 """What the smoother gives at the nodes, at any sites, and for any operator's data."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -63,23 +64,38 @@ class Targets(eqx.Module):
 
     @scan_jit
     def values(self, basis: Basis, windows: Float[Array, "steps z k"]) -> Float[Array, "n k"]:
-        def of(slot: tuple[Array, Array]) -> Array:
-            return self.in_slot(basis, *slot)[0] @ windows[slot[0]]
+        def of(step: Array, index: Array) -> Array:
+            rows, (_, z, k) = self.in_slot(basis, step, index)[0], windows.shape
+            m = basis.layout.size * basis.layout.order
+            # Each later window adds the noise of one more step.
+            later = jax.lax.dynamic_slice(
+                windows, (step + 1, z - m, 0), (rows[0, z:].size // m, m, k)
+            )
+            return rows @ jnp.vstack([windows[step], later.reshape(-1, k)])
 
-        return self.slots.by_datum(jax.lax.map(of, (self.slots.step, self.slots.rows)))
+        each = jax.lax.map(lambda slot: self._if_any(of, *slot), (self.slots.step, self.slots.rows))
+        return self.slots.by_datum(each)
 
     @scan_jit
     def variance(self, smoothed: Smoothed) -> Float[Array, " n"]:
         def of(step: Array, index: Array, covariance: Array) -> Array:
             rows, left = self.in_slot(smoothed.basis, step, index)
-            return jnp.maximum(jnp.sum(rows @ covariance * rows, axis=1), 0) + left
+            rows, later = smoothed.folded(rows, step)
+            return jnp.maximum(jnp.sum(rows @ covariance * rows, axis=1), 0) + left + later
 
-        return smoothed.with_covariances(self.slots, of)
+        return smoothed.with_covariances(self.slots, functools.partial(self._if_any, of))
+
+    def _if_any(self, function: Callable, step: Array, index: Array, *more: Array) -> Array:
+        """Most steps hold no target."""
+        of, inputs = jax.jit(function), (step, index, *more)
+        none = jnp.zeros_like(of.eval_shape(*inputs))
+        return jax.lax.cond(index[0] < self.slots.place.size, lambda: of(*inputs), lambda: none)
 
 
 _between_places = scan_jit(Basis.between_places)
 means_of = scan_jit(Smoothed.means)
 _draws_of = scan_jit(Smoothed.draws)
+_continued = scan_jit(Smoothed.continued)
 
 
 class StateSpaceSolution(Solution):
@@ -110,13 +126,13 @@ class StateSpaceSolution(Solution):
         return targets.values(smoothed.basis, _draws_of(smoothed, key, count))
 
     def _targets(self, terms: Terms) -> tuple[Targets, Smoothed, Array]:
-        """A mean over more steps than any datum's needs wider windows, and so a new solve."""
+        """A mean over more steps than any datum's may reach past the last window."""
         smoothed, knots = self._smoothed, self._engine.knots
         width = smoothed.knots.size - knots.size
         targets = Targets.of(smoothed.basis, knots, terms, width)
         if targets.slots.width == width:
             return targets, smoothed, self._windows
-        smoothed = smoothed_of(*self._engine._parts(self._problem, targets.slots.width))
+        smoothed = _continued(smoothed, targets.slots.knots)
         return targets, smoothed, means_of(smoothed)
 
     def covariance(self) -> Float[Array, "n n"]:
