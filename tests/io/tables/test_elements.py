@@ -6,7 +6,7 @@ import pytest
 from cdflib import cdfepoch, cdfwrite
 
 from jsdssim import io
-from jsdssim.errors import FileFormatError, JsdssimWarning
+from jsdssim.errors import FileFormatError, InputError, JsdssimWarning
 
 GEOMAGIA = """Generated using GEOMAGIA50.v3.4
 Age[yr.{}],Sigma-ve[yr.],Sigma+ve[yr.],Ba[microT],SigmaBa[microT],Dec[deg.],Inc[deg.],\
@@ -54,6 +54,14 @@ def test_elements_by_other_names_and_what_they_lack():
         io.read_elements(table, ["D", "F"])
     with pytest.raises(FileFormatError, match="'F' states no unit"):
         io.read_elements(table, convert_to="nT")
+
+
+def test_kept_columns_follow_each_element_of_their_record():
+    table = pd.DataFrame({"lat": [1, 2], "lon": [3, 4], "D": [5, np.nan], "I": [6, 7]})
+    table["site"] = ["a", "b"]
+    assert io.read_elements(table, keep=["site"]).site.values.tolist() == ["a", "a", "b"]
+    with pytest.raises(InputError, match="read anyway"):
+        io.read_elements(table, keep=["D"])
 
 
 def test_virtual_observatories_are_spherical_and_rates_have_their_own_times(tmp_path):
