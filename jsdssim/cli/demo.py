@@ -1,19 +1,19 @@
 """`jsdssim demo`: run a config that ships in the package."""
 
+from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from jsdssim.cli import console, options
 from jsdssim.cli.run import run_config
-from jsdssim.config import Config, demo_names, demo_path
-from jsdssim.workflow.output import default_folder
 
 _DEFAULT = "synthetic"
+_NAMES = sorted(path.stem for path in Path(__file__).parents[1].glob("config/demos/*.toml"))
 
 
 def demo(
-    case: Annotated[str, Argument(help=f"One of: {', '.join(demo_names())}.")] = _DEFAULT,
+    case: Annotated[str, Argument(help=f"One of: {', '.join(_NAMES)}.")] = _DEFAULT,
     out: options.Out = None,
     realizations: options.Realizations = None,
     seed: options.Seed = None,
@@ -24,13 +24,15 @@ def demo(
     ] = False,
 ) -> None:
     """Run an example. The default needs no file and no network."""
+    from jsdssim.config import Config, demo_path
+
     path = demo_path(case)
     if show_config:
         console.say(path.read_text(encoding="utf-8").rstrip())
         return
     run_config(
         Config.read(path),
-        out or default_folder("demo" if case == _DEFAULT else case),
+        out or options.default_folder("demo" if case == _DEFAULT else case),
         realizations=realizations,
         seed=seed,
         overwrite=overwrite,

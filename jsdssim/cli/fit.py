@@ -8,8 +8,6 @@ from typer import Argument
 
 from jsdssim import workflow
 from jsdssim.cli import console, options
-from jsdssim.config import Config
-from jsdssim.workflow.output import default_folder
 
 
 def fit(
@@ -21,7 +19,9 @@ def fit(
 
     An optional [fit] table says what is free, and by which objective.
     """
-    given, out = Config.read(config), out or default_folder(f"{config.stem}-fit")
+    from jsdssim.config import Config
+
+    given, out = Config.read(config), out or options.default_folder(f"{config.stem}-fit")
     with contextlib.closing(console.Terminal()) as terminal:
         summary = workflow.fit(given, out, overwrite=overwrite, listener=terminal)
     for note in summary["notes"]:

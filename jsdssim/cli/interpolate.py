@@ -9,7 +9,6 @@ from typer import Argument, Option
 
 from jsdssim.cli import console, options, reading
 from jsdssim.cli.run import show_summary
-from jsdssim.workflow.output import default_folder
 
 
 def interpolate(
@@ -119,7 +118,7 @@ def interpolate(
     """
     from jsdssim.workflow import interpolation
 
-    started, out = monotonic(), out or default_folder(file.stem)
+    started, out = monotonic(), out or options.default_folder(file.stem)
     text = {"encoding": encoding, "separator": separator, "decimal": decimal, "skip": skip}
     settings: dict[str, Any] = {"realizations": realizations, "seed": seed}
     vectors = {"component": component, "frame": frame, "convert_to": convert_to}

@@ -22,6 +22,11 @@ Devices = Annotated[
 ]
 
 
+def default_folder(name: str) -> Path:
+    """Where a command writes if it is not told: `jsdssim-<name>` in the working folder."""
+    return Path(f"jsdssim-{name}")
+
+
 def as_times(texts: list[str] | None) -> list[float] | None:
     """Numbers as they are, and dates as decimal years."""
     from jsdssim._checks.times import dates_as_years

@@ -6,16 +6,17 @@ import time
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import jax
 from typer import Argument, Option
 
 from jsdssim import workflow
 from jsdssim.cli import console, options
-from jsdssim.config import Config
 from jsdssim.errors import InputError
-from jsdssim.workflow.output import default_folder
+
+if TYPE_CHECKING:
+    from jsdssim.config import Config
 
 
 def run(
@@ -42,12 +43,14 @@ def run(
 
     Repeat the command to resume an interrupted run.
     """
+    from jsdssim.config import Config
+
     place = (coordinator, processes, process_id)
     if not distributed and place != (None, None, None):
         raise InputError("--coordinator, --processes and --process-id need --distributed.")
     run_config(
         Config.read(config),
-        out or default_folder(config.stem),
+        out or options.default_folder(config.stem),
         realizations=realizations,
         seed=seed,
         overwrite=overwrite,
@@ -57,7 +60,7 @@ def run(
 
 
 def run_config(
-    config: Config,
+    config: "Config",
     out: Path,
     *,
     realizations: int | None = None,

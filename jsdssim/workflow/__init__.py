@@ -5,18 +5,20 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from jsdssim.workflow.cluster import Cluster
-from jsdssim.workflow.running import Listener, run
+from jsdssim.workflow.listener import Listener
 
 if TYPE_CHECKING:
     from jsdssim.workflow.fitting import fit
     from jsdssim.workflow.interpolation import interpolate
     from jsdssim.workflow.prediction import predict
+    from jsdssim.workflow.running import run
     from jsdssim.workflow.selftest import Timing, benchmark
 
 __all__ = ["Cluster", "Listener", "Timing", "benchmark", "fit", "interpolate", "predict", "run"]
 
-# These pull in xarray or pandas, or are seldom needed, so they load on first use.
+# Each loads on first use, so that `benchmark` needs no library for files or configs.
 _LAZY = {
+    "run": "running",
     "fit": "fitting",
     "interpolate": "interpolation",
     "predict": "prediction",

@@ -10,8 +10,9 @@ from jsdssim.config.tuning import Tuning
 from jsdssim.errors import InputError
 from jsdssim.fitting import Fit
 from jsdssim.model import CopulaPrior
+from jsdssim.workflow.listener import Listener
 from jsdssim.workflow.output import OutputFolder
-from jsdssim.workflow.running import Listener, noting_warnings
+from jsdssim.workflow.running import noting_warnings
 
 FITTED = "fitted.toml"
 _LOG_SECONDS = 10

@@ -21,11 +21,6 @@ UNFINISHED_VERSION = 1
 _LOCK = ".jsdssim-lock"
 
 
-def default_folder(name: str) -> Path:
-    """Where a command writes if it is not told: `jsdssim-<name>` in the working folder."""
-    return Path(f"jsdssim-{name}")
-
-
 def write_json(path: Path, content: Any) -> None:
     """Write strict JSON whole. Arrays become lists, and numbers that are not finite null."""
     with whole_file(path, overwrite=True) as partial:

@@ -33,6 +33,7 @@ from jsdssim.workflow.accuracy import check_engine, check_linearisation
 from jsdssim.workflow.batches import BatchStore
 from jsdssim.workflow.cluster import Cluster, local_devices, split_host
 from jsdssim.workflow.held_out import check_held_out
+from jsdssim.workflow.listener import Listener
 from jsdssim.workflow.output import OutputFolder
 from jsdssim.workflow.training import file_names, trained
 from jsdssim.workflow.upgrades import as_begun, check_saved_batches
@@ -45,19 +46,6 @@ RESULT_NAMES = (ensemble.FILE_NAME, "report.html", "explore.html")
 
 # A network file system may show another machine's files only after some time.
 _LISTING_SECONDS = 90
-
-
-class Listener:
-    """Is told how a run goes. This one stays silent."""
-
-    def say(self, message: str) -> None:
-        """A stage has begun or ended."""
-
-    def training(self, done: int, total: int) -> None:
-        """So many steps of a pattern prior's training are done."""
-
-    def progress(self, done: int, total: int) -> None:
-        """So many of this process's realizations are on disk."""
 
 
 def run(

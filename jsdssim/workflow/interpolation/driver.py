@@ -41,6 +41,7 @@ from jsdssim.workflow.interpolation.recipe import (
     write_study,
 )
 from jsdssim.workflow.interpolation.targets import PREDICTIONS, Targets
+from jsdssim.workflow.listener import Listener
 from jsdssim.workflow.output import OutputFolder
 from jsdssim.workflow.weights import WEIGHTS
 
@@ -76,7 +77,7 @@ def interpolate(
     seed: int = 0,
     coastlines: bool = True,
     overwrite: bool = False,
-    listener: running.Listener | None = None,
+    listener: Listener | None = None,
     **reading: Any,
 ) -> dict[str, Any]:
     """Write an ensemble, a report and the config for them, from a table of points alone.
@@ -148,7 +149,7 @@ def interpolate(
     _check(transform, hold_out, region_size, at, (step, bounds) != (None, None), cell_means)
     time = None if time is False else time
     dates.check(time, times, at, cell_means)
-    listener, out = listener or running.Listener(), Path(out).expanduser()
+    listener, out = listener or Listener(), Path(out).expanduser()
     path, drift, classes = accept(path), drifts.as_names(drift), drifts.as_names(classes)
     with running.noting_warnings() as warned:
         kept, crs = drifts.column_names([*drift, *classes], at), reading.get("crs")
@@ -303,7 +304,7 @@ def interpolate(
 
 
 def _conditioned(
-    config: Config, folder: OutputFolder, n_nodes: int, listener: running.Listener
+    config: Config, folder: OutputFolder, n_nodes: int, listener: Listener
 ) -> tuple[Problem, Posterior]:
     (folder.staging / CONFIG).write_text(config.to_toml(), encoding="utf-8")
     with running.noting_warnings() as warned:

@@ -225,7 +225,7 @@ def test_a_config_takes_polygons_as_its_mask_and_as_data(tmp_path):
     assert observed.values.tolist() == [20, 30]
     np.testing.assert_allclose(observed.operator(grid.lon), [10, 30], atol=0.05)
     config["observations"] = [data | {"value": "rain"}]
-    with pytest.warns(JsdssimWarning, match="dropped 1 rows .* feature 2"):
+    with pytest.warns(JsdssimWarning, match="dropped 1 row .* feature 2"):
         js.config.build(js.config.Config.from_dict(config, tmp_path))
     config["observations"] = [data | {"kind": "cell_average", "crs": 3857}]
     with pytest.raises(InputError, match="crs is only for"):
