@@ -11,9 +11,12 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jsdssim._checks.arrays import as_count, as_floats, as_positive, is_concrete, require
 from jsdssim._checks.parameters import parameter
+from jsdssim._runtime.compiling import in_chunks
 from jsdssim.covariance._legendre import legendre_transform
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry import Grid, Sites, arc
+
+_PAIRS = 2**18
 
 
 def as_arc(angle: ArrayLike) -> Array:
@@ -155,7 +158,13 @@ def _compiled_spectrum(model: Covariance, max_degree: int) -> Array:
 
 @eqx.filter_jit
 def _full_matrix(model: Covariance, rows: Sites, columns: Sites) -> Array:
-    return model.prepared().pair(rows[:, None], columns[None, :])
+    """A few rows at a time, since XLA keeps up to ten numbers for each pair on the way."""
+    model, pairs = model.prepared(), _PAIRS if jax.default_backend() == "cpu" else 64 * _PAIRS
+    return in_chunks(
+        lambda some: model.pair(some[:, None], columns[None, :]),
+        rows,
+        max(pairs // max(columns.size, 1), 16),
+    )
 
 
 @eqx.filter_jit

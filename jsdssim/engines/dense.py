@@ -111,7 +111,9 @@ class Factored(eqx.Module):
     def fields(self, problem: KrigingProblem, sites: Sites) -> Float[Array, "n c"]:
         """Each column kriged at `sites`."""
         cross = self._cross(problem)
-        return in_chunks(lambda some: cross(some).T @ self.weights, sites, self._chunk(problem))
+        return in_chunks(
+            lambda some: cross(some).T @ self.weights, sites, self._chunk(problem) // 8
+        )
 
     def kriged(self, problem: KrigingProblem, sites: Sites) -> Kriged:
         cross = self._cross(problem)
@@ -199,7 +201,7 @@ def held_out(problem: KrigingProblem, block: np.ndarray) -> HeldOut:
     return _held_out(problem, None if block.max() + 1 == block.size else constant(block))
 
 
-@eqx.filter_jit
+@quick_jit
 def _held_out(problem: KrigingProblem, block: Array | None) -> HeldOut:
     system = assemble(problem, _node_covariance(problem), may_compress=False)
     root = inverse_factor(system.covariance)

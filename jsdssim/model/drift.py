@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks.arrays import as_floats, as_one_or_each, as_positions, constant, is_concrete
+from jsdssim._checks.arrays import (
+    array_module,
+    as_floats,
+    as_one_or_each,
+    as_positions,
+    constant,
+    is_concrete,
+    on_device,
+)
 from jsdssim._checks.parameters import as_pytree
 from jsdssim._checks.times import dates_as_years
 from jsdssim.errors import InputError, warn_caller
@@ -44,7 +52,8 @@ class Plane(eqx.Module):
         self.axes = constant(np.degrees(np.asarray(east_and_north)))
 
     def __call__(self, lat: ArrayLike, lon: ArrayLike) -> Float[Array, "p n"]:
-        return self.axes @ unit_vectors(lat, lon).T
+        xp = array_module(self.axes, xyz := unit_vectors(lat, lon))
+        return on_device(xp.asarray(self.axes) @ xp.asarray(xyz).T)
 
 
 class Tabulated(eqx.Module):

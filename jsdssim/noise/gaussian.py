@@ -78,7 +78,7 @@ class Independent(Noise):
         return jnp.diag(self.variances)
 
     def whiten(self, columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
-        return columns * jax.lax.rsqrt(self.variances)[:, None]
+        return _over_root(columns, self.variances)
 
     def log_determinant(self) -> Float[Array, ""]:
         return jnp.log(self.variances).sum()
@@ -167,3 +167,8 @@ def joined(parts: Sequence[Noise]) -> Noise:
         return Independent(on_device(array_module(parts).concatenate([p.variance for p in parts])))
     with jax.ensure_compile_time_eval():
         return Correlated(block_diag(*(part.matrix() for part in parts)))
+
+
+@jax.jit
+def _over_root(columns: Array, variances: Array) -> Array:
+    return columns * jax.lax.rsqrt(variances)[:, None]

@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
-from scipy import stats
 
 from jsdssim.covariance import Covariance
 from jsdssim.errors import InputError
@@ -42,6 +41,8 @@ def residuals(result: xr.Dataset, *, title: str = "", ax: Axes | None = None) ->
         fine = np.linspace(-reach, reach, 200)
         assumed = bell_curve(fine, 0, width)
         if "degrees_of_freedom" in result:
+            from scipy import stats  # It takes a third of a second to load.
+
             assumed = stats.t.pdf(fine, result["degrees_of_freedom"].item(), scale=width)
         ax.plot(fine, assumed, "--", c=INK, lw=1.2, label="Assumed noise")
     ax.set_xlim(-reach, reach)

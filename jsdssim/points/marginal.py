@@ -2,7 +2,6 @@
 
 import numpy as np
 from jaxtyping import ArrayLike
-from scipy import stats
 
 from jsdssim._checks.arrays import as_floats
 from jsdssim.errors import InputError
@@ -110,5 +109,6 @@ def _is_heavy_tailed(values: np.ndarray) -> bool:
     if not values.std():
         return False
     unit = (values - values.mean()) / values.std()
+    skewness, kurtosis = np.mean(unit**3), np.mean(unit**4) - 3
     chance = 3 * np.sqrt(6 / values.size)
-    return bool(abs(stats.skew(unit)) > max(1, chance) or stats.kurtosis(unit) > max(2, 2 * chance))
+    return bool(abs(skewness) > max(1, chance) or kurtosis > max(2, 2 * chance))

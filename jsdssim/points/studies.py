@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jsdssim._checks.arrays import as_positive, require
+from jsdssim._runtime.threads import in_background
 from jsdssim.errors import InputError
 from jsdssim.model.drift import Covariate
 from jsdssim.points.declustering import regions
@@ -110,11 +111,14 @@ def study_with(
     unseen = _chosen(as_sites(sites), hold_out, region_size, seed)
     seen = sites[~unseen]
     require_enough(seen, "that are not held out")
+    by_regions = None
     if robust:
         model, one_by_one, reasons = without_suspects(choose, seen)
     else:
         model = choose(seen)
-        one_by_one = left_out(model)
+        with in_background() as start:
+            by_regions = None if drop_outliers else start(_in_regions, model, region_size)
+            one_by_one = left_out(model)
         reasons = outlier_reasons(one_by_one)
     is_suspect = reasons != ""
     outliers = {k: c[is_suspect] for k, c in (one_by_one.columns() | {"reason": reasons}).items()}
@@ -126,14 +130,18 @@ def study_with(
         one_by_one = left_out(model)
 
     trials, size = {"sites": one_by_one}, region_size or model.cell_size
-    if (blocks := regions(model.sites, size)).any():
-        trials["regions"] = left_out(model, blocks)
+    trials |= _in_regions(model, region_size) if by_regions is None else by_regions.result()
     if model.in_gaps is not None:
         trials["gaps"] = in_gaps(model)
     if unseen.any():
         trials["held_out"] = predict(model, sites[unseen])
     scale = noise_scale(one_by_one) if robust else None
     return Study(model, trials, size, outliers, drop_outliers, scale)
+
+
+def _in_regions(model: Model, size: float | None) -> dict[str, Predictions]:
+    blocks = regions(model.sites, size or model.cell_size)
+    return {"regions": left_out(model, blocks)} if blocks.any() else {}
 
 
 def check_trials(hold_out: float, region_size: float | None) -> None:

@@ -47,7 +47,7 @@ def _prior(prior: Any) -> str:
     if prior.trend is not None:
         text += ", plus a trend that the data set"
     if (histogram := prior.histogram) is not None:
-        low, high = np.min(histogram.values), np.max(histogram.values)
+        low, high = np.percentile(np.asarray(histogram.values), [0, 100])
         text += f"; a training histogram from {shown(low)} to {shown(high)}"
     return f"{text}."
 

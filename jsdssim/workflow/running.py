@@ -8,7 +8,6 @@ import platform
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,13 +15,13 @@ import jax
 import numpy as np
 
 from jsdssim import io
-from jsdssim._runtime.blas import blas_libraries
+from jsdssim._runtime.threads import in_background
 from jsdssim.config import Config, Problem, build
 from jsdssim.config.outcomes import Classes
 from jsdssim.errors import ConvergenceError, JsdssimWarning, OutputError
 from jsdssim.harmonics.transforms import resolved_degree
 from jsdssim.inference import Posterior, simulate_batches
-from jsdssim.inference.gaussian.accuracy import engine_error, has_engine
+from jsdssim.inference.gaussian.accuracy import EngineError, engine_error, has_engine
 from jsdssim.inference.sampling.paths import on_each_path
 from jsdssim.inference.sampling.simulation import Batch
 from jsdssim.io import ensemble
@@ -127,11 +126,12 @@ def write_result(
     devices: Sequence[jax.Device] | None = None,
     cluster: Cluster | None = None,
     listener: Listener | None = None,
-    extra_sections: Sequence["Section"] = (),
+    extra_sections: Callable[[], Sequence["Section"]] = tuple,
 ) -> dict[str, Any]:
     """Simulate into an entered `folder`, stage the files of a run, and return its summary.
 
     A command may add files of its own to `folder.staging` before it calls `folder.publish`.
+    What the report needs of the posterior alone is worked out while the realizations are drawn.
     """
     cluster, listener = cluster or Cluster(), listener or Listener()
     settings = problem.config.simulation
@@ -139,13 +139,12 @@ def write_result(
     store = BatchStore(folder.work, folder.fingerprint)
     share = cluster.share(settings.realizations, on_each_path(posterior, settings.per_path))
     of_saved = check_saved_batches(problem, posterior, store, folder)
-    blas_libraries()
-    # The plotting libraries take a second to load, and the simulation leaves Python idle.
-    with ThreadPoolExecutor(1) as background:
+    with in_background(2) as start, noting_warnings() as warned:
         if cluster.leads:
-            background.submit(importlib.import_module, "jsdssim.report")
-        with noting_warnings() as warned:
-            _draw(problem, posterior, store, share, devices, listener)
+            start(importlib.import_module, "jsdssim.report")
+            measured = start(lambda: engine_error(posterior) if has_engine(posterior) else None)
+            extra = start(extra_sections)
+        _draw(problem, posterior, store, share, devices, listener)
     problem.notes.extend(warned)
     cluster.leave()
     if not cluster.leads:
@@ -153,7 +152,9 @@ def write_result(
     if not _wait_for(lambda: not store.missing(range(settings.realizations)), cluster):
         raise OutputError(f"Batches are missing from {folder.work}. Repeat the command.")
     listener.say("Writing the ensemble, the figures and the report.")
-    return _assemble(problem, posterior, store, folder, extra_sections) | of_saved
+    return (
+        _assemble(problem, posterior, store, folder, measured.result(), extra.result()) | of_saved
+    )
 
 
 def _require_disk(folder: OutputFolder, problem: Problem, cluster: Cluster) -> None:
@@ -203,6 +204,7 @@ def _assemble(
     posterior: Posterior,
     store: BatchStore,
     folder: OutputFolder,
+    measured: EngineError | None,
     extra_sections: Sequence["Section"],
 ) -> dict[str, Any]:
     from jsdssim.report import write_report
@@ -251,7 +253,6 @@ def _assemble(
     for name in config.export:
         io.export_ensemble(path, folder.staging / name, overwrite=True)
     (held_out, tests), units = check_held_out(problem, posterior, mean), problem.data_units
-    measured = engine_error(posterior) if has_engine(posterior) else None
     of_engine, accuracy = check_engine(posterior, measured)
     of_data, linearity = check_linearisation(posterior)
     write_weights(folder.staging, problem, posterior)

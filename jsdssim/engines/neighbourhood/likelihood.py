@@ -1,5 +1,6 @@
 """The evidence and the cross-validation of many point data: each datum kriged from its cells."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -32,6 +33,11 @@ def held_out(problem: KrigingProblem, block: np.ndarray, k: int) -> HeldOut:
         gram, weights = solved(problem, cells, k)
     elif problem.n_columns > 1:
         gram, weights = evidence(problem, k, cells).gram, missed / deviation[:, None] ** 2
+    return _in_order(rank, missed, deviation, gram, weights)
+
+
+@jax.jit
+def _in_order(rank: Array, missed: Array, deviation: Array, gram: Array, weights: Array) -> HeldOut:
     return HeldOut(missed[rank], deviation[rank] ** 2, gram, weights[rank], missed[rank])
 
 

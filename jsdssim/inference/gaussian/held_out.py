@@ -1,13 +1,17 @@
 """Cross-validation of linear data with Gaussian noise, in closed form."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jsdssim._checks.arrays import array_module, constant
+from jsdssim._runtime.compiling import quick_jit
 from jsdssim.engines import Engine
+from jsdssim.engines.base import HeldOut
 from jsdssim.inference.gaussian.problem import Problem
-from jsdssim.inference.gaussian.terms import determined_without, without_block
+from jsdssim.inference.gaussian.terms import Basis, determined_without, without_block
 from jsdssim.model import Observations, Prior
 
 
@@ -24,11 +28,19 @@ def left_out(
     by_row = block[np.argsort(rows)]
     found = engine.held_out(problem.gaussian, by_row)
     labels = None if n_blocks == block.size else constant(by_row)
-    errors, deviations = without_block(found, problem.basis, labels, n_blocks)
-    if problem.n_terms:
-        columns = problem.gaussian.columns[:, :-1] / problem.units[:, None]
-        determined = determined_without(columns, labels, n_blocks)
-        errors, deviations = jnp.where(determined, jnp.stack([errors, deviations]), jnp.nan)
+    terms = problem.basis, [data.columns for data in problem.gaussian.sets], problem.units
+    errors, deviations = _with_terms(found, *terms, labels, n_blocks)
     xp = array_module(errors, problem.first)
     rows = rows if problem.first is None else xp.asarray(problem.first)[rows]
     return xp.asarray(errors)[rows], xp.asarray(deviations)[rows]
+
+
+@quick_jit
+def _with_terms(
+    found: HeldOut, basis: Basis, columns: list[Array], units: Array, block: Any, n_blocks: int
+) -> tuple[Array, Array]:
+    errors, deviations = without_block(found, basis, block, n_blocks)
+    if not basis.start.size:
+        return errors, deviations
+    determined = determined_without(jnp.vstack(columns)[:, :-1] / units[:, None], block, n_blocks)
+    return jnp.where(determined, errors, jnp.nan), jnp.where(determined, deviations, jnp.nan)

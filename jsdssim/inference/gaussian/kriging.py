@@ -306,7 +306,10 @@ _effect = quick_jit(Amplitudes.effect)
 
 
 def _plus(variance: Array, spread: Array | None) -> Array:
-    return variance if spread is None else variance + jnp.sum(spread**2, axis=1)
+    if spread is None:
+        return variance
+    xp = array_module(variance, spread)
+    return on_device(xp.asarray(variance) + xp.sum(xp.asarray(spread) ** 2, axis=1))
 
 
 @eqx.filter_jit

@@ -52,7 +52,7 @@ class Basis(NamedTuple):
                 f"cannot be had from {n_rows} data. Use fewer terms, or add data."
             )
         basis, columns, determined = _orthonormalise(design, residual, units, probes, prior)
-        if is_concrete(determined) and not np.all(determined):
+        if is_concrete(determined) and not np.asarray(determined).all():
             raise InputError(
                 f"The data do not determine trend or nuisance term {np.argmin(determined)} "
                 "(counted from 0): they do not see it, or cannot tell it from earlier terms. "

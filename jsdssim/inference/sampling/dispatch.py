@@ -3,22 +3,14 @@
 import contextlib
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any
 
-import jax
 import numpy as np
 
 from jsdssim._runtime.blas import cores_shared_among
+from jsdssim._runtime.threads import in_background
 from jsdssim.inference.sampling.schedule import Schedule
-
-# JAX keeps these for each thread, and they change what is drawn or where.
-_SETTINGS: tuple[Any, ...] = (
-    jax.enable_x64,
-    jax.default_device,
-    jax.default_matmul_precision,
-    jax.threefry_partitionable,
-)
 
 
 def dispatched(
@@ -45,26 +37,21 @@ def _results(
             yield draw(plans, indices)
         return
 
-    values = [setting.value for setting in _SETTINGS]
-
     def work(shared: Future, paths: np.ndarray, indices: np.ndarray, is_new: bool) -> Any:
-        with contextlib.ExitStack() as stack:
-            for setting, value in zip(_SETTINGS, values, strict=True):
-                stack.enter_context(setting(value))
-            if is_new:
-                try:
-                    shared.set_result(plan(paths))
-                except BaseException as error:
-                    shared.set_exception(error)
-            return draw(shared.result(), indices)
+        if is_new:
+            try:
+                shared.set_result(plan(paths))
+            except BaseException as error:
+                shared.set_exception(error)
+        return draw(shared.result(), indices)
 
     running: deque[Future] = deque()
-    with ThreadPoolExecutor(schedule.threads) as pool:
+    with in_background(schedule.threads) as start:
         for paths, indices, is_new in _dispatches(schedule):
             if is_new:
                 shared: Future = Future()
             oldest = [running.popleft().result()] if len(running) == schedule.threads else []
-            running.append(pool.submit(work, shared, paths, indices, is_new))
+            running.append(start(work, shared, paths, indices, is_new))
             yield from oldest
         while running:
             yield running.popleft().result()

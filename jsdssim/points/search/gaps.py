@@ -6,6 +6,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.spatial.distance import cdist
 
+from jsdssim._runtime.threads import on_all_cores
 from jsdssim.covariance.kriging import local_kriging
 from jsdssim.geometry.sites import SAME_PLACE
 from jsdssim.geometry.trees import search_tree
@@ -76,15 +77,18 @@ class Trial:
         factors: list[np.ndarray] | None = None,
     ) -> Outcome:
         """`factors` are the local standard deviations as each fold's own sites suggest them."""
-        residuals, found = sample.values - sample.design @ amplitudes, []
-        for number, fold in enumerate(self.folds):
-            own = sample._replace(factor=factors[number]) if factors else sample
-            for part in cached_rows(fold.members):
+        residuals = sample.values - sample.design @ amplitudes
+
+        def in_fold(number: int) -> np.ndarray:
+            own, found = sample._replace(factor=factors[number]) if factors else sample, []
+            for part in cached_rows(self.folds[number].members):
                 (matrix,) = candidate.matrices(own, part)
                 weights, variance = local_kriging(matrix)
                 kriged = (weights * residuals[part[:, :-1]]).sum(axis=1)
                 found.append([residuals[part[:, -1]] - kriged, variance])
-        errors, variances = np.hstack(found)
+            return np.hstack([np.zeros((2, 0)), *found])
+
+        errors, variances = np.hstack(on_all_cores(in_fold, range(len(self.folds))))
         errors += (sample.answers - sample.values)[self.tests]
         variances -= sample.censoring[self.tests]
         predicted = sample.answers[self.tests] - errors

@@ -1,12 +1,13 @@
 """Fitting a candidate to blocks of sites by Fisher scoring."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from jsdssim._runtime.compiling import chunks
+from jsdssim._runtime.threads import on_all_cores
 from jsdssim.points.search.candidates import VARIANCE, Candidate, Sample
 from jsdssim.points.search.levels import Blocks
 
@@ -88,34 +89,40 @@ def inverse_factors(matrices: np.ndarray) -> np.ndarray:
 
 
 def _evaluate(candidate: Candidate, sample: Sample, terms: list[Blocks], sill: float) -> _Point:
-    columns, count = np.column_stack([sample.values, sample.design]), candidate.free.sum()
-    # The gradient is a quadratic form in the residuals, so it is summed for all columns at once.
-    gram, forms = np.zeros((columns.shape[1],) * 2), np.zeros((count, *[columns.shape[1]] * 2))
-    log_root, traces, information = 0.0, np.zeros(count), np.zeros((count, count))
-    for members, scored in terms:
-        size = members.shape[1]
-        own = np.arange(scored), np.arange(size - scored, size)
-        earlier = np.tri(scored, size, size - scored)
-        for part in cached_rows(members):
-            matrix, *slopes = candidate.matrices(sample, part, slopes=True)
-            inverse = inverse_factors(matrix)
-            last, white = inverse[:, -scored:], inverse @ columns[part]
-            errors = white[:, -scored:].reshape(-1, columns.shape[1])
-            gram += errors.T @ errors
-            log_root -= np.log(last[:, *own]).sum()
-            change = np.array([last @ slope @ inverse.swapaxes(1, 2) for slope in slopes]) * earlier
-            diagonal = change[..., *own].reshape(count, -1)
-            change[..., *own] /= 2
-            traces += diagonal.sum(axis=1) / 2
-            forms += errors.T @ (change @ white).reshape(count, *errors.shape)
-            flat = change.reshape(count, -1)
-            information += flat @ flat.T + diagonal @ diagonal.T / 4
+    columns = np.column_stack([sample.values, sample.design])
+    parts = [(part, scored) for members, scored in terms for part in cached_rows(members)]
+    each = on_all_cores(lambda part: _sums(candidate, sample, columns, *part), parts)
+    gram, forms, log_root, traces, information = map(sum, zip(*each, strict=True))
     amplitudes = np.linalg.lstsq(gram[1:, 1:], gram[1:, 0])[0]
     mix = np.r_[1, -amplitudes]
     loss = log_root + mix @ gram @ mix / 2
     penalty, pull, stiffness = _prior(candidate, sill)
     gradient = traces - forms @ mix @ mix + pull
     return _Point(loss, loss + penalty, gradient, information + stiffness, amplitudes)
+
+
+def _sums(
+    candidate: Candidate, sample: Sample, columns: np.ndarray, members: np.ndarray, scored: int
+) -> tuple[Any, ...]:
+    """The gradient is a quadratic form in the residuals, so all columns are summed at once."""
+    size = members.shape[1]
+    own = np.arange(scored), np.arange(size - scored, size)
+    matrix, *slopes = candidate.matrices(sample, members, slopes=True)
+    inverse, count = inverse_factors(matrix), len(slopes)
+    last, white = inverse[:, -scored:], inverse @ columns[members]
+    errors = white[:, -scored:].reshape(-1, columns.shape[1])
+    change = np.array([last @ slope @ inverse.swapaxes(1, 2) for slope in slopes])
+    change *= np.tri(scored, size, size - scored)
+    diagonal = change[..., *own].reshape(count, -1)
+    change[..., *own] /= 2
+    flat = change.reshape(count, -1)
+    return (
+        errors.T @ errors,
+        errors.T @ (change @ white).reshape(count, *errors.shape),
+        -np.log(last[:, *own]).sum(),
+        diagonal.sum(axis=1) / 2,
+        flat @ flat.T + diagonal @ diagonal.T / 4,
+    )
 
 
 def _prior(candidate: Candidate, sill: float) -> tuple[float, np.ndarray, np.ndarray]:

@@ -260,7 +260,7 @@ def interpolate(
             extra, own = study.sections(study.trials(problem, posterior, folder.staging))
             earlier.mark(folder)
             summary = running.write_result(
-                folder, problem, posterior, listener=listener, extra_sections=extra
+                folder, problem, posterior, listener=listener, extra_sections=lambda: extra
             )
             if targets is not None:
                 cells = problem.cells
@@ -292,11 +292,11 @@ def interpolate(
         n_nodes = where.size
         config = config_of(table, found.model, sources, n_nodes, folder.staging)
         problem, posterior = _conditioned(config, folder, n_nodes, listener)
-        extra = sections.sections(found, posterior, sections.Labels(**labels), cell_means)
+        added = partial(sections.sections, found, posterior, sections.Labels(**labels), cell_means)
         if earlier.NOTE not in notes:
             earlier.mark(folder)
         summary = running.write_result(
-            folder, problem, posterior, listener=listener, extra_sections=extra
+            folder, problem, posterior, listener=listener, extra_sections=added
         )
         if targets is not None:
             targets.write(folder.staging, found.model)

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize, special
 
 from jsdssim import likelihoods
 from jsdssim._checks.times import dates_as_years
@@ -247,8 +247,8 @@ def _suits_logarithms(values: np.ndarray, sides: np.ndarray) -> bool:
 
         def loss(numbers: np.ndarray) -> float:
             own = (z - numbers[0]) / np.exp(numbers[1])
-            density = stats.norm.logpdf(own) - numbers[1] - np.log(unit)
-            return -np.where(sides == 0, density, stats.norm.logcdf(-sides * own)).sum()
+            density = -(own**2 + np.log(2 * np.pi)) / 2 - numbers[1] - np.log(unit)
+            return -np.where(sides == 0, density, special.log_ndtr(-sides * own)).sum()
 
         return -optimize.minimize(loss, np.zeros(2), bounds=[(-20, 20), (-5, 5)]).fun
 
