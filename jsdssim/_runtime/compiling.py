@@ -15,12 +15,14 @@ import numpy as np
 from jsdssim._checks.arrays import is_concrete, is_eager, on_device
 
 # The first two halve the time to compile for a CPU, and slow only long element-wise loops, such as
-# the draws. The third nearly halves the time of covariances where the CPU has AVX-512.
+# the draws. The third nearly halves the time of covariances where the CPU has AVX-512. The last
+# keeps a program in few pieces, each of which holds its own regions of memory.
 # XLA's options come and go, so they serve only the series on which that was measured.
 _OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_parallel_codegen_split_count": 4,
 }
 _MEASURED_SERIES = (0, 9)
 

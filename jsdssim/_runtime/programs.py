@@ -15,26 +15,29 @@ from jsdssim._runtime.compiling import clear_cache
 from jsdssim._runtime.host import mapped_regions, most_mapped_regions
 
 _SECONDS_BETWEEN_COUNTS = 1.0  # A count can take longer than a small compiled call.
+_MOST_NEW_REGIONS = 12_000  # Some 400 programs, which hold about 2 GB.
 
 
 class _RegionBudget:
     def __init__(self) -> None:
         self.counted_at = -math.inf
-        self.held_otherwise = 0
+        self.held_otherwise = self.after_dropping = 0
 
     def keep(self) -> None:
-        """Drop compiled programs once they fill half of the regions that are left to them.
+        """Drop compiled programs once they are many, or fill half of the regions left to them.
 
-        The user's go only if dropping ours frees less than half of that.
+        The user's go only in the latter case, if dropping ours frees less than half of that.
         """
         if time.monotonic() - self.counted_at < _SECONDS_BETWEEN_COUNTS:
             return
         left = most_mapped_regions() - self.held_otherwise
-        if mapped_regions() > self.held_otherwise + left / 2:
+        is_full = (regions := mapped_regions()) > self.held_otherwise + left / 2
+        if is_full or regions > self.after_dropping + _MOST_NEW_REGIONS:
             _drop_own_programs()
-            if mapped_regions() > self.held_otherwise + left / 4:
+            if is_full and mapped_regions() > self.held_otherwise + left / 4:
                 jax.clear_caches()
                 self.held_otherwise = mapped_regions()
+            self.after_dropping = mapped_regions()
         self.counted_at = time.monotonic()
 
 

@@ -85,6 +85,10 @@ class PosteriorInTime(DerivedPosterior):
     def _draws_on_host(self) -> bool:
         return self.flat._draws_on_host
 
+    @property
+    def _for_drawing(self) -> Any:
+        return self.flat._for_drawing
+
     def _in_float32(self, plan: Any) -> Any:
         return self.flat._in_float32(plan)
 

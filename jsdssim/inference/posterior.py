@@ -206,6 +206,11 @@ class Posterior(eqx.Module, Memoised):
         """Whether `realize` must run outside `jit`."""
         return False
 
+    @property
+    def _for_drawing(self) -> Any:
+        """The least that has its `plan`, `_in_float32` and `realize_with_status`."""
+        return self
+
     def _random_route(self, paths: Int[Array, "... n"]) -> Any:
         """`route` for paths that are known to be random."""
         return self.route(paths)

@@ -68,3 +68,25 @@ def test_the_users_programs_stay_if_dropping_ours_is_enough(set_limit):
     own(1.0)
     assert mapped_regions() < (start + full) / 2
     assert traces == [1]
+
+
+def test_point_data_of_similar_sizes_share_all_programs():
+    compiled, random = [], np.random.default_rng(0)
+    prior = js.Prior(js.Grid.gauss_legendre(4), js.covariance.Exponential(1.0, 30.0))
+
+    def draw(count):
+        data = js.Observations.points(*random.uniform(-80, 80, (3, count)), noise=1.0)
+        js.simulate(jax.random.key(0), js.condition(prior, data), 2, 2)
+
+    def note(event, *_, **__):
+        compiled.extend([event] * ("backend_compile" in event))
+
+    draw(21)
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        draw(30)
+        assert not compiled
+        draw(215)
+        assert len(compiled) == 1
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)

@@ -18,6 +18,7 @@ from jsdssim.engines.exact.walk import factor_path, steps_of, walk
 from jsdssim.engines.linalg import cholesky
 from jsdssim.engines.problem import KrigingProblem
 from jsdssim.engines.sampler import PathSampler, Steps, step_uniforms
+from jsdssim.engines.size_classes import in_size_class
 from jsdssim.geometry import Sites
 from jsdssim.transforms.table import Table
 
@@ -33,6 +34,7 @@ class Exact(Engine):
     name: ClassVar[str] = "exact"
 
     def solve(self, problem: KrigingProblem) -> Solution:
+        problem = in_size_class(problem)
         return ExactSolution(*_solve(problem), _problem=problem)  # type: ignore[misc]
 
     def means(self, problem: KrigingProblem, at_nodes: bool, at_points: bool) -> Means:

@@ -17,6 +17,7 @@ from jsdssim.engines.sampler import PathSampler
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry.timing import Timing
 from jsdssim.inference import prediction
+from jsdssim.inference.gaussian.drawing import Walker, centres_of
 from jsdssim.inference.gaussian.problem import Problem, steady_data
 from jsdssim.inference.gaussian.terms import Amplitudes
 from jsdssim.inference.posterior import Posterior
@@ -122,6 +123,12 @@ class KrigedPosterior(Posterior):
     def _path_cost(self) -> float:
         return self._sampler.path_cost
 
+    @property
+    def _for_drawing(self) -> Any:
+        if not self._takes_path:
+            return self
+        return Walker(self.mean, self._spread, self._sampler, self.prior.node_table)
+
     def _random_route(self, paths: Int[Array, "... n"]) -> Any:
         return self._sampler.route(paths, is_random=True)
 
@@ -146,13 +153,10 @@ class KrigedPosterior(Posterior):
         return self._drawn(plan, keys, self.prior.node_table)
 
     def _drawn(self, plan: Any, keys: Array, table: Table | None) -> tuple[Array, dict]:
-        centres = self.mean[:, None]
-        if self._spread is not None:
-            for_terms, keys = jax.vmap(jax.random.split, out_axes=1)(keys)
-            shape = self._spread.shape[1:]
-            centres += self._spread @ jax.vmap(lambda k: jax.random.normal(k, shape))(for_terms).T
         if self._takes_path:
-            return (centres + self._sampler.walk(plan, keys, centres, table)).T, {}
+            walker = Walker(self.mean, self._spread, self._sampler, table)
+            return walker.realize_with_status(plan, keys)
+        centres, keys = centres_of(self.mean, self._spread, keys)
         departures, status = self._solution.draw(keys)
         return centres.T + departures, status or {}
 

@@ -36,6 +36,8 @@ from jsdssim.inference.sampling.paths import (
 from jsdssim.inference.sampling.precision import as_dtype, warn_if_too_coarse
 from jsdssim.inference.sampling.schedule import Devices, MemoryBudget, Schedule, side_by_side
 
+_BRIEF = 400_000  # So few steps of a walk take less time than to compile it well.
+
 
 class Batch(NamedTuple):
     """Consecutive realizations, the first of which has the number `start`.
@@ -201,18 +203,21 @@ def _batches(
     keep_failed: bool,
     dtype: np.dtype,
 ) -> Iterator[Batch]:
-    posterior = group.replicate(posterior)
+    drawing = group.replicate(posterior._for_drawing)
+    is_brief = posterior._path_cost > 0 and schedule.indices.size * posterior.size <= _BRIEF
 
     def plan(paths: np.ndarray) -> Any:
         routes = random_routes(key, paths, posterior)
-        return group.map(_plan, (posterior, dtype), (routes,), quick=True)
+        return group.map(_plan, (drawing, dtype), (routes,), quick=True)
 
     def draw(plans: Any, indices: np.ndarray) -> Any:
         if posterior._draws_on_host:
             plan = jax.tree.map(lambda leaf: leaf[0], plans)  # There is but one path.
-            drawn = _realize(posterior, dtype, key, plan, jnp.ravel(indices))
+            drawn = _realize(drawing, dtype, key, plan, jnp.ravel(indices))
             return jax.tree.map(lambda x: np.reshape(x, (*indices.shape, *x.shape[1:])), drawn)
-        return jax.device_get(group.map(_realize, (posterior, dtype, key), (plans, indices)))
+        return jax.device_get(
+            group.map(_realize, (drawing, dtype, key), (plans, indices), is_brief)
+        )
 
     drawn = dispatched(schedule, plan, draw)
     for (fields, status), indices, wanted in zip(
