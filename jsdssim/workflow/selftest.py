@@ -24,9 +24,9 @@ class Timing(NamedTuple):
         Seconds of the first call, which compiles, and of the next.
     error, allowed
         The distance from an independent answer, and the most that passes.
-    from_cpu, allowed_from_cpu
-        The rms difference from the CPU's result, as a share of that result's spread, and the most
-        that passes. The first is None for the CPU itself in float64.
+    from_cpu
+        The rms difference from the CPU's result, as a share of that result's spread. It is None
+        for the CPU itself in float64.
     failure
         The message, if the case ended in an error.
     """
@@ -39,12 +39,19 @@ class Timing(NamedTuple):
     allowed: float = np.nan
     from_cpu: float | None = None
     failure: str = ""
-    allowed_from_cpu: float = SAME
 
     @property
     def passed(self) -> bool:
         """Whether the result is right."""
-        return self.error <= self.allowed and (self.from_cpu or 0.0) <= self.allowed_from_cpu
+        return self.error <= self.allowed and (self.from_cpu or 0.0) <= SAME
+
+
+class _TimingOfTraining(Timing):
+    """A network learns in float32, where rounding grows from step to step."""
+
+    @property
+    def passed(self) -> bool:
+        return self.error <= self.allowed and (self.from_cpu or 0.0) <= 0.2
 
 
 def benchmark(
@@ -75,8 +82,7 @@ def benchmark(
             if result is not None and reference is None and device == cpu:
                 references[case.name] = result
             elif result is not None and reference is not None:
-                apart = rms(result - reference) / rms(reference)
-                timing = timing._replace(from_cpu=apart, allowed_from_cpu=case.from_cpu)
+                timing = timing._replace(from_cpu=rms(result - reference) / rms(reference))
             yield timing
 
 
@@ -92,4 +98,5 @@ def _run(case: Case, device: jax.Device) -> tuple[Timing, np.ndarray | None]:
                 seconds.append(time.perf_counter() - start)
     except (InputError, RuntimeError, NotImplementedError) as error:
         return Timing(name, case.name, failure=str(error)), None
-    return Timing(name, case.name, seconds[0], seconds[1], *case.judge(result)), result
+    kind = _TimingOfTraining if case.trains else Timing
+    return kind(name, case.name, seconds[0], seconds[1], *case.judge(result)), result

@@ -21,7 +21,6 @@ SAME = 1e-3
 
 _SCALE, _DURATION, _NOISE, _RADIUS = 15.0, 5.0, 0.01, 3480.0
 _EXACT, _SAMPLING_ERRORS = 1e-5, 5
-_AFTER_TRAINING = 0.2  # A network learns in float32, where rounding grows from step to step.
 
 
 class Case(NamedTuple):
@@ -34,7 +33,7 @@ class Case(NamedTuple):
     work: Callable[[], np.ndarray]
     judge: Callable[[np.ndarray], tuple[float, float]]
     in_float64: str = ""
-    from_cpu: float = SAME
+    trains: bool = False
 
 
 class _Survey:
@@ -183,9 +182,7 @@ def all_cases(small: bool) -> list[Case]:
         drawn(f"Iterative: degree {degree}, {few} fields", spectral, tight, few, few, False),
         drawn(f"State space: {epochs} epochs, {few} fields", dated, "state_space", few, few),
         Case(f"Copula: {coarse.n_nodes:,} nodes, 4 realizations", copula, coarse.judge_misfit),
-        Case(
-            "Patterns: the same, with training", patterns, coarse.judge_misfit, "", _AFTER_TRAINING
-        ),
+        Case("Patterns: the same, with training", patterns, coarse.judge_misfit, trains=True),
     ]
 
 
