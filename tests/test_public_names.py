@@ -91,3 +91,10 @@ def test_every_public_function_and_class_has_a_docstring():
         if callable(value := getattr(module, name)) and not value.__doc__
     ]
     assert not bare
+
+
+def test_what_a_subclass_must_define_has_a_public_name():
+    sources = "".join(path.read_text("utf-8") for path in Path(js.__file__).parent.rglob("*.py"))
+    abstract = re.findall(r"abstractmethod\s+def (\w+)", sources)
+    assert "pair" in abstract
+    assert [name for name in abstract if re.match("_[^_]", name)] == []

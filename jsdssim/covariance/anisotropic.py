@@ -100,5 +100,5 @@ def _require_spatial(model: object) -> None:
 
 def _at_lag(model: Covariance, lag: Array, a: Sites, b: Sites) -> Array:
     if isinstance(model, Sum | Product | Scaled):
-        return model._combine(lambda member: _at_lag(member, lag, a, b))
+        return model.combine(lambda member: _at_lag(member, lag, a, b))
     return model._at(lag) if isinstance(model, _Family) else model.pair(a, b)

@@ -202,13 +202,14 @@ class _Combination(Covariance):
             )
 
     @abc.abstractmethod
-    def _combine(self, evaluate: Callable[[Covariance], Array]) -> Array: ...
+    def combine(self, evaluate: Callable[[Covariance], Array]) -> Array:
+        """The result for the whole, given the function that evaluates a member."""
 
     def pair(self, a: Sites, b: Sites) -> Array:
-        return self._combine(lambda member: member.pair(a, b))
+        return self.combine(lambda member: member.pair(a, b))
 
     def __call__(self, angle: ArrayLike) -> Array:
-        return self._combine(lambda member: member(angle))
+        return self.combine(lambda member: member(angle))
 
     @property
     def isotropic(self) -> bool:
@@ -221,11 +222,11 @@ class Sum(_Combination):
     first: Covariance
     second: Covariance
 
-    def _combine(self, evaluate: Callable[[Covariance], Array]) -> Array:
+    def combine(self, evaluate: Callable[[Covariance], Array]) -> Array:
         return evaluate(self.first) + evaluate(self.second)
 
     def _spectrum(self, max_degree: int) -> Array:
-        return self._combine(lambda member: member._spectrum(max_degree))
+        return self.combine(lambda member: member._spectrum(max_degree))
 
 
 class Product(_Combination):
@@ -234,7 +235,7 @@ class Product(_Combination):
     first: Covariance
     second: Covariance
 
-    def _combine(self, evaluate: Callable[[Covariance], Array]) -> Array:
+    def combine(self, evaluate: Callable[[Covariance], Array]) -> Array:
         return evaluate(self.first) * evaluate(self.second)
 
     @property
@@ -252,8 +253,8 @@ class Scaled(_Combination):
         self.factor = as_positive("The factor of a covariance", factor)
         self.model = model
 
-    def _combine(self, evaluate: Callable[[Covariance], Array]) -> Array:
+    def combine(self, evaluate: Callable[[Covariance], Array]) -> Array:
         return self.factor * evaluate(self.model)
 
     def _spectrum(self, max_degree: int) -> Array:
-        return self._combine(lambda member: member._spectrum(max_degree))
+        return self.combine(lambda member: member._spectrum(max_degree))

@@ -40,7 +40,8 @@ class _Family(Isotropic):
         self.distance = distance
 
     @abc.abstractmethod
-    def _correlation(self, r: Array) -> Array: ...
+    def correlation(self, r: Array) -> Array:
+        """ρ at `r`, the distance over the scale."""
 
     def __call__(self, angle: ArrayLike) -> Array:
         lag = as_arc(angle)
@@ -56,7 +57,7 @@ class _Family(Isotropic):
     def _at(self, lag: Array) -> Array:
         # A rough model would tell apart two spellings of one place, which differ by rounding.
         lag = jnp.where(lag < _SAME_ANGLE, 0.0, lag)
-        return self.variance * self._correlation(lag / self.scale)
+        return self.variance * self.correlation(lag / self.scale)
 
 
 class Exponential(_Family):
@@ -77,7 +78,7 @@ class Exponential(_Family):
     ) -> None:
         _Family.__init__(self, variance, scale, distance)
 
-    def _correlation(self, r: Array) -> Array:
+    def correlation(self, r: Array) -> Array:
         return jnp.exp(-r)
 
 
@@ -107,7 +108,7 @@ class Spherical(_Compact):
     ) -> None:
         _Family.__init__(self, variance, scale, distance)
 
-    def _correlation(self, r: Array) -> Array:
+    def correlation(self, r: Array) -> Array:
         return jnp.maximum(1 - r, 0) ** 2 * (1 + r / 2)
 
 
@@ -124,7 +125,7 @@ class Wendland(_Compact):
         remedy = "For a longer reach, use Matern."
         require("scale", self.scale, lambda s: s <= 180, "at most 180 degrees", remedy)
 
-    def _correlation(self, r: Array) -> Array:
+    def correlation(self, r: Array) -> Array:
         return jnp.maximum(1 - r, 0) ** 4 * (1 + 4 * r)
 
 
@@ -165,7 +166,7 @@ class Matern(_Family):
                 f'smoothness is {self.smoothness:g}. Use distance="chord".'
             )
 
-    def _correlation(self, r: Array) -> Array:
+    def correlation(self, r: Array) -> Array:
         return matern(r, self.smoothness)
 
 
@@ -184,7 +185,7 @@ class Gaussian(_Family):
             )
         super().__init__(variance, scale, distance)
 
-    def _correlation(self, r: Array) -> Array:
+    def correlation(self, r: Array) -> Array:
         return jnp.exp(-r * r)
 
 

@@ -153,7 +153,7 @@ class Metric(_InTime):
         is_near = apart < _ONE_PLACE
         both = jnp.sqrt(jnp.where(is_near, 1.0, apart * apart + moved * moved))
         distance = jnp.where(is_near, moved, both)
-        return family.variance * family._correlation(distance / family.scale)
+        return family.variance * family.correlation(distance / family.scale)
 
     @property
     def _family(self) -> Any:

@@ -67,15 +67,15 @@ def by_linearising(
     if timing.derivative is None:
         return operator._of_parts([values]), variance_of([(operator._jacobian(values), timing)])
     rate, slopes, turn = _rates(operator, values, inner(timing))
-    terms = [(operator._along(slopes), timing), (operator._along(turn), of_values)]
+    terms = [(operator.along(slopes), timing), (operator.along(turn), of_values)]
     return rate, variance_of(terms)
 
 
 @jax.jit
 def _rates(operator: NonLinear, values: Array, rates: Array) -> tuple[Array, Array, Array]:
     """The data's rate, their slopes, and the rate of those."""
-    rate = jax.jvp(operator._of_inner, (values,), (rates,))[1]
-    return rate, *jax.jvp(operator._slopes, (values,), (rates,))
+    rate = jax.jvp(operator.of_inner, (values,), (rates,))[1]
+    return rate, *jax.jvp(operator.slopes, (values,), (rates,))
 
 
 def _draws(posterior: Posterior) -> Float[Array, "r n"]:

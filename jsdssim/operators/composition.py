@@ -92,24 +92,26 @@ class NonLinear(Indirect):
         """The operator of some of the data, given by their numbers or by a Boolean mask."""
 
     @abc.abstractmethod
-    def _of_inner(self, inner: Float[Array, " inner"]) -> Float[Array, " n_data"]: ...
+    def of_inner(self, inner: Float[Array, " inner"]) -> Float[Array, " n_data"]:
+        """The data, from what the linear `parts` give, end to end."""
 
     @abc.abstractmethod
-    def _slopes(self, inner: Float[Array, " inner"]) -> Array:
-        """The derivatives in the form that `_along` takes; 0 where a datum is not defined."""
+    def slopes(self, inner: Float[Array, " inner"]) -> Array:
+        """The derivatives in the form that `along` takes; 0 where a datum is not defined."""
 
     @abc.abstractmethod
-    def _along(self, slopes: Array) -> Operator: ...
+    def along(self, slopes: Array) -> Operator:
+        """The linear operator that weights the `parts` by these derivatives."""
 
     def _jacobian(self, inner: Float[Array, " inner"]) -> Operator:
-        return self._along(_slopes(self, inner))
+        return self.along(_slopes(self, inner))
 
     def _of_parts(self, parts: Sequence[Array]) -> Float[Array, "... n_data"]:
         return _of_all(self, list(parts))
 
     def _defined(self, inner: Float[Array, " inner"]) -> Bool[Array, " n_data"]:
         """Whether each datum has a value and a derivative."""
-        return jnp.isfinite(sum(jax.jvp(self._of_inner, (inner,), (jnp.ones_like(inner),))))
+        return jnp.isfinite(sum(jax.jvp(self.of_inner, (inner,), (jnp.ones_like(inner),))))
 
     @property
     def _undefined(self) -> str:
@@ -119,12 +121,12 @@ class NonLinear(Indirect):
 
 @eqx.filter_jit
 def _of_all(operator: NonLinear, parts: list[Array]) -> Array:
-    return jnp.vectorize(operator._of_inner, signature="(k)->(d)")(jnp.concatenate(parts, axis=-1))
+    return jnp.vectorize(operator.of_inner, signature="(k)->(d)")(jnp.concatenate(parts, axis=-1))
 
 
 @eqx.filter_jit
 def _slopes(operator: NonLinear, inner: Array) -> Array:
-    return operator._slopes(inner)
+    return operator.slopes(inner)
 
 
 @jax.jit
@@ -186,18 +188,18 @@ class Composed(NonLinear):
     def _whole(self, inner: Array) -> Array:
         return jnp.atleast_1d(self.function(*self._split(inner)))
 
-    def _of_inner(self, inner: Array) -> Array:
+    def of_inner(self, inner: Array) -> Array:
         return self._whole(inner)[self.kept]
 
-    def _slopes(self, inner: Array) -> Array:
+    def slopes(self, inner: Array) -> Array:
         if self.by_datum:
             slopes = jax.grad(lambda inner: self._whole(inner).sum())(inner)
             slopes = slopes.reshape(len(self.parts), -1)[:, self.kept].T
         else:
-            slopes = jax.jacfwd(self._of_inner)(inner)
+            slopes = jax.jacfwd(self.of_inner)(inner)
         return jnp.where(self._defined(inner)[:, None], slopes, 0.0)
 
-    def _along(self, slopes: Array) -> Operator:
+    def along(self, slopes: Array) -> Operator:
         if not self.by_datum:
             return summed(list(map(mixed, self._split(slopes), self.parts)))
         pairs = zip(self.parts, slopes.T, strict=True)

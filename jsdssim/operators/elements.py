@@ -45,7 +45,7 @@ class Elements(NonLinear):
 
     @property
     def parts(self) -> tuple[Operator, ...]:
-        return self._once("parts", lambda: tuple(map(self._along, self.axes)))
+        return self._once("parts", lambda: tuple(map(self.along, self.axes)))
 
     @property
     def positions(self) -> tuple[Array, Array] | None:
@@ -76,7 +76,7 @@ class Elements(NonLinear):
         field = join(self.field, *(other.field for other in others))
         return type(self)(self.period, nuisance, field, self.element, self.axes)
 
-    def _of_inner(self, inner: Array) -> Array:
+    def of_inner(self, inner: Array) -> Array:
         north, east, down = inner.reshape(3, -1)
 
         def only(element: int) -> tuple[Array, ...]:
@@ -102,12 +102,12 @@ class Elements(NonLinear):
     def _undefined(self) -> str:
         return "D, I and H have none where the field is zero or vertical, nor F where it is zero."
 
-    def _slopes(self, inner: Array) -> Array:
-        slopes = jax.grad(lambda inner: self._of_inner(inner).sum())(inner).reshape(3, -1)
+    def slopes(self, inner: Array) -> Array:
+        slopes = jax.grad(lambda inner: self.of_inner(inner).sum())(inner).reshape(3, -1)
         slopes = jnp.where(self._defined(inner), slopes, 0.0)
         return jnp.einsum("kd,kdc->dc", slopes, jnp.stack(self.axes))
 
-    def _along(self, slopes: Array) -> Operator:
+    def along(self, slopes: Array) -> Operator:
         """A weighted sum of the components is one component, and costs no more."""
 
         def turned(part: Any) -> Any:

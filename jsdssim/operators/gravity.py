@@ -21,7 +21,7 @@ class GravityPotential(PotentialField):
     def components(self, degrees: np.ndarray) -> list[tuple[Component, Any, Any]]:
         return [("value", 1000 * self.radius, _of_sheet(degrees))]
 
-    def _green(self, index: Array, h: Array, f: Array, nodes: Array) -> Array:
+    def green(self, index: Array, h: Array, f: Array, nodes: Array) -> Array:
         return GRAVITATIONAL_CONSTANT * 1000 * self.grid.radius * h / f
 
 
@@ -29,7 +29,7 @@ class GravityAttraction(PotentialField):
     def components(self, degrees: np.ndarray) -> list[tuple[Component, Any, Any]]:
         return [("value", self.radius**0, (degrees + 1) * _of_sheet(degrees))]
 
-    def _green(self, index: Array, h: Array, f: Array, nodes: Array) -> Array:
+    def green(self, index: Array, h: Array, f: Array, nodes: Array) -> Array:
         return GRAVITATIONAL_CONSTANT * h**2 * (1 - h**2 + f**2) / (2 * f**3)
 
 

@@ -39,7 +39,7 @@ class Magnetic(PotentialField):
         (up, south, east), level = self.direction.T, -1 / (degrees + 1)
         return [("value", up, 1.0), ("theta", south, level), ("phi", east, level)]
 
-    def _green(self, index: Array, h: Array, f: Array, nodes: Array) -> Array:
+    def green(self, index: Array, h: Array, f: Array, nodes: Array) -> Array:
         scale = h**2 / (4 * np.pi)
         radial = scale * (1 - h**2) / f**3
         if self.direction is None:

@@ -47,7 +47,7 @@ class PotentialField(Operator):
         return _too_coarse(self.grid, np.asarray(self.radius))
 
     @abc.abstractmethod
-    def _green(self, index: Array, h: Array, f: Array, nodes: Array) -> Array:
+    def green(self, index: Array, h: Array, f: Array, nodes: Array) -> Array:
         """The data per unit of field and of solid angle at the unit vectors `nodes`.
 
         `h` is the grid's radius and `f` the distance from datum to node, over the datum's radius.
@@ -83,7 +83,7 @@ class PotentialField(Operator):
         # Without the barrier, XLA takes the sines and cosines anew for each entry of the matrix.
         above, nodes = jax.lax.optimization_barrier((above, nodes))
         x, y, z = (above[:, i, None] - h * nodes[:, i] for i in range(3))
-        return _quadrature_weights(self.grid) * self._green(
+        return _quadrature_weights(self.grid) * self.green(
             index, h, jnp.sqrt(x * x + y * y + z * z), nodes
         )
 

@@ -96,7 +96,7 @@ class Misfit(eqx.Module):
 
     def predicted(self, state: State) -> Float[Array, " n"]:
         inner = self.inner(state)
-        made = inner if self.function is None else self.function._of_inner(inner)
+        made = inner if self.function is None else self.function.of_inner(inner)
         return made + state[-self.data.size :]
 
     def residual(self, state: State) -> Float[Array, " n"]:
@@ -128,7 +128,7 @@ class Misfit(eqx.Module):
     def linearised(self, state: State, tempering: Any = None, damping: Any = None) -> Observations:
         """Linear data with Gaussian noise, whose misfit is the quadratic."""
         values, noise, nuisance, slopes = _linearised(self, state, tempering, damping)
-        link = self.data.operator if self.function is None else self.function._along(slopes)
+        link = self.data.operator if self.function is None else self.function.along(slopes)
         return self.data._with(
             operator=link, values=values, noise=noise, nuisance=nuisance, likelihood=None
         )
@@ -171,7 +171,7 @@ def _linearised(misfit: Misfit, state: State, tempering: Any, damping: Any) -> t
         padded = jnp.pad(within, ((0, misfit.data.size), (0, 0)))
         columns = jax.vmap(tangent, 1, 1)(padded)
         nuisance = columns if nuisance is None else jnp.hstack([nuisance, columns])
-    slopes = None if misfit.function is None else misfit.function._slopes(misfit.inner(state))
+    slopes = None if misfit.function is None else misfit.function.slopes(misfit.inner(state))
     given = jnp.sqrt(noise.variance) if noise.is_independent else noise.matrix()
     return tangent(state - misfit.offset) + residual, given, nuisance, slopes
 

@@ -92,7 +92,7 @@ def _evaluate(candidate: Candidate, sample: Sample, terms: list[Blocks], sill: f
     columns = np.column_stack([sample.values, sample.design])
     parts = [(part, scored) for members, scored in terms for part in cached_rows(members)]
     each = on_all_cores(lambda part: _sums(candidate, sample, columns, *part), parts)
-    gram, forms, log_root, traces, information = map(sum, zip(*each, strict=True))
+    gram, forms, log_root, traces, information = (np.sum(x, 0) for x in zip(*each, strict=True))
     amplitudes = np.linalg.lstsq(gram[1:, 1:], gram[1:, 0])[0]
     mix = np.r_[1, -amplitudes]
     loss = log_root + mix @ gram @ mix / 2

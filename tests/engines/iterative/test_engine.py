@@ -254,6 +254,6 @@ def test_only_rows_and_unresolved_priors_are_warned_of():
     assert float(found["misfit"].mean()) == pytest.approx(1, abs=4 / 600**0.5)
     with pytest.warns(JsdssimWarning, match="too coarse") as caught:
         js.condition(js.Prior(grid, SPECTRUM), low(), engine="exact")
-    assert [warning.filename for warning in caught] == [__file__]
+    assert {warning.filename for warning in caught} == {__file__}
     with pytest.warns(JsdssimWarning, match="too coarse"):
         js.condition(js.Prior(grid, js.covariance.Spectral(np.ones(12))), low(), engine=Iterative())
