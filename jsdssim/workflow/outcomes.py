@@ -81,12 +81,12 @@ def add_maps(path: Path, problem: Problem, maps: Maps) -> None:
 
 
 def map_sections(problem: Problem, maps: Maps) -> list["Section"]:
+    grid, coasts = problem.prior.grid, problem.config.coastlines
+    if not maps or not isinstance(grid, Grid):
+        return []
     from jsdssim.report.outcomes import probability_map
     from jsdssim.report.page import Section
 
-    grid, coasts = problem.prior.grid, problem.config.coastlines
-    if not isinstance(grid, Grid):
-        return []
     pictures = [
         probability_map(f"smooth_{number}", title, grid, values, coasts, title * (name == "rate"))
         for number, (name, (title, values)) in enumerate(maps.items(), 1)

@@ -24,7 +24,7 @@ kept = set().union({"jsdssim"}, *map(needs, names.split()))
 for module, owners in metadata.packages_distributions().items():
     if not kept & {re.sub("[-_.]", "-", x).lower() for x in owners}:
         sys.modules.setdefault(module, None)
-assert sys.modules["pydantic"] is sys.modules["matplotlib"] is None
+assert sys.modules["netCDF4"] is sys.modules["matplotlib"] is None
 
 from jsdssim.cli import main
 main()
