@@ -13,7 +13,7 @@ from jsdssim.config.outcomes import Classes
 from jsdssim.geometry import Grid
 from jsdssim.inference import Posterior
 from jsdssim.io import ensemble
-from jsdssim.io.ensemble.fields import OWN_MAP, exceedance_name
+from jsdssim.io.ensemble.store import OWN_MAP, exceedance_name
 from jsdssim.likelihoods import Binomial
 from jsdssim.likelihoods.counts import Counts
 from jsdssim.model import Prior

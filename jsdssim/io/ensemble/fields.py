@@ -15,11 +15,10 @@ from jsdssim.diagnostics._epochs import epoch_index
 from jsdssim.errors import InputError
 from jsdssim.geometry import Grid
 from jsdssim.io.ensemble.opening import ensemble_grid
+from jsdssim.io.ensemble.store import OWN_MAP, exceedance_name
 
 REALIZATIONS = "realizations"
 BLOCK_FLOATS = 2**23
-OWN_MAP = {"source": "the posterior itself, without sampling error"}
-"""It marks the maps that a run stores beside the moments of its realizations."""
 
 _STORED = {"mean": "mean", "deviation": "standard deviation", "truth": "synthetic truth"}
 _QUANTILE = re.compile(r"q(\d\d?(\.\d+)?)")
@@ -157,10 +156,6 @@ class Fields:
 
 def layer_names(ensemble: xr.Dataset) -> list[str]:
     return [own["layer"] for own in json.loads(ensemble.attrs["grids"]) if own["layer"]]
-
-
-def exceedance_name(value: float) -> str:
-    return f"p_above_{value:.12g}"
 
 
 def _probability(name: str) -> float | None:

@@ -19,6 +19,8 @@ from jsdssim.model import LayeredGrid
 
 FORMAT_VERSION = 3
 FILE_NAME = "ensemble.nc"
+OWN_MAP = {"source": "the posterior itself, without sampling error"}
+"""It marks the maps that a run stores beside the moments of its realizations."""
 
 _ON_NODES = {
     "lat": {"standard_name": "latitude", "units": "degrees_north"},
@@ -27,6 +29,10 @@ _ON_NODES = {
     "radius": {"long_name": "distance from the centre", "units": "km"},
 }
 REALIZATION_AXIS = {"standard_name": "realization", "long_name": "realization", "units": "1"}
+
+
+def exceedance_name(value: float) -> str:
+    return f"p_above_{value:.12g}"
 
 
 def file_in(path: str | PathLike[str]) -> Path:
