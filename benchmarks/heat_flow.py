@@ -46,7 +46,8 @@ def main():
         for trial, scores in summary["validation"].items():
             print(
                 f"  {f'The report, {trial}':<46}{scores['count']:8,} sites  error "
-                f"{scores['median_absolute_error']:5.1f}  inside {scores['coverage']['90']:6.1%}  "
+                f"{scores['median_absolute_error']:5.1f}  inside {scores['coverage']['90']:6.1%}, "
+                f"and {scores['coverage']['95']:.1%} at 95 %  "
                 f"(a constant: {scores['median_absolute_error_of_constant']:.1f})"
             )
 

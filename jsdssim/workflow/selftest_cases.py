@@ -121,11 +121,13 @@ class _Survey:
         return abs(misfit - 1), _SAMPLING_ERRORS / np.sqrt(2 * self.values.size)
 
     def judge_slope(self, slope: np.ndarray) -> tuple[float, float]:
+        """In units of its scatter among data sets: at the true scale, its own mean is zero."""
         inverse = scipy.linalg.cho_solve((self.root, True), np.eye(self.values.size))
         weights = inverse @ self.values
         change = self.rows @ (self.covariance * self.lags / _SCALE**2) @ self.rows.T
-        expected = (weights @ change @ weights - np.sum(inverse * change)) / 2
-        return abs(float(slope) / expected - 1), _EXACT
+        relative = inverse @ change
+        expected = (weights @ change @ weights - np.trace(relative)) / 2
+        return abs(float(slope) - expected) / np.sqrt(np.sum(relative * relative.T) / 2), SAME
 
 
 def all_cases(small: bool) -> list[Case]:
