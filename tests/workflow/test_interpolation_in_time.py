@@ -173,3 +173,33 @@ def test_a_raster_in_float32_is_recognised_across_the_date_line(step):
 def test_what_time_does_not_take_is_refused(tmp_path, options, error, words):
     with pytest.raises(error, match=words):
         interpolate(stations(), tmp_path, "value", **options)
+
+
+@pytest.mark.parametrize(
+    ("header", "stated", "ages"),
+    [
+        ("Age [ka BP]", {}, [0.5, 21.0, 125.0, 400.0]),
+        ("Age [cal yr BP]", {}, [-50.0, 0.0, 300.0, 1200.0]),
+        ("Age", {"time": "yr BC"}, [500.0, 900.0, 3000.0, 11000.0]),
+        ("Age", {"time": "year"}, [-12000.0, -500.0, 800.0, 1900.0]),
+        ("Age", {"time": "none"}, [1850.5, 1900.5, 1950.5, 2000.5]),
+    ],
+)
+def test_ages_stay_in_their_own_unit(header, stated, ages):
+    table = pd.DataFrame({"lat": [1, 2, 3, 4], "lon": 5, header: ages, "value": [1.5, 2, 0, 4]})
+    found = rows.read(table, "value", None, {"units": stated}, [], "Age")[0]
+    assert found.time.tolist() == ages
+    wanted = dates.of_targets(table[::-1], found.data, {"keep": []}, {"units": stated})
+    assert dates.of_rows(wanted).tolist() == ages[::-1]
+
+
+def test_targets_in_another_unit_of_time_are_refused():
+    def table(unit):
+        columns = {"lat": [1.0, 2], "lon": [3.0, 4], "age": [6.0, 21], "value": [0.5, 1.5]}
+        found = xr.Dataset({name: ("row", values) for name, values in columns.items()})
+        found["age"].attrs["units"] = unit
+        return found
+
+    values = rows.read(table("ka BP"), "value", None, {}, [], "age")[0]
+    with pytest.raises(InputError, match=r"in ka BP, but .* in yr BP"):
+        dates.of_targets(table("yr BP"), values.data, {"keep": []}, {})

@@ -180,13 +180,15 @@ def _from_column(table: Table, column: int, cells: Cells, stated: str | None) ->
     raw, where = cells.columns[column], table.where(column)
     if stated is not None and _ZONE.fullmatch(stated):
         stated = None
-    if stated is not None and not times.is_unit(stated):
+    if stated not in (None, times.AS_GIVEN) and not times.is_unit(str(stated)):
         raise InputError(f"The unit of time must be {times.UNITS}, but is {stated!r}.")
     if raw.dtype.kind == "M":
         return raw
     if not table.is_numeric(column):
         return times.from_text(raw, where, table.options)
     counts = _numbers(table, column, cells)
+    if stated == times.AS_GIVEN:
+        return counts
     if stated is None and (spelling := table.options.get("date_format")):
         # As numbers, dates have lost their leading zeros.
         width = len(datetime.date(2000, 1, 1).strftime(spelling))
@@ -196,7 +198,9 @@ def _from_column(table: Table, column: int, cells: Cells, stated: str | None) ->
     if unit in ("jd", "julian_date") and not stated and not (counts > 1e6).any():
         unit = ""  # Many call the day of the year so.
     if not unit and " since " not in table.units[column] and _are_years(table, column, counts):
-        unit = table.notes["time_unit"] = "decimal year"
+        unit = "decimal year"
+    if unit:
+        table.notes["time_unit"] = unit
     result = times.from_numbers(counts, unit, where) if unit else times.from_digits(counts)
     if result is None:
         what = f"counts {table.units[column]!r}" if table.units[column] else "holds plain numbers"

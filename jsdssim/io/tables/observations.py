@@ -24,6 +24,7 @@ from jsdssim.io.tables import (
 )
 from jsdssim.io.tables.outcomes import decode
 from jsdssim.io.tables.table import Cells, Table, TableOptions
+from jsdssim.io.tables.times import AS_GIVEN
 from jsdssim.io.units import convert
 
 _UNITS = {
@@ -183,6 +184,8 @@ def observations(
     if {"time", "year"} & set(found):
         result["time"] = dating.assemble(table, found, cells, stated)
     unit = {role: stated.get(role, table.units[column]) for role, column in found.items()}
+    if unit.get("time") == AS_GIVEN:
+        unit["time"] = table.units[found["time"]]
     unit |= {name: _UNITS[name] for name in result if name in _UNITS}
     if (column := found.get("noise")) is not None:
         errors = result["noise"] = noise.read(table, column, cells, fill.get("noise"))

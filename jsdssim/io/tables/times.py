@@ -19,6 +19,8 @@ from jsdssim.io.tables.table import TableOptions
 
 DAY = 86_400.0
 UNITS = '"year", "mjd2000", "mjd", "jd", "excel", "unix" or "days since 2000-01-01"'
+AS_GIVEN = "none"
+"""The unit of times that are to stay numbers."""
 
 _COUNTS = {
     "mjd2000": ("2000-01-01", DAY),
@@ -105,7 +107,7 @@ def from_numbers(numbers: np.ndarray, unit: str, where: str = "") -> np.ndarray 
     unit = " ".join(unit.lower().split())
     if _YEARS.fullmatch(unit):
         return from_years(numbers)
-    if era := _ERA.fullmatch(unit.replace(".", " ").strip()):
+    if era := _era(unit):
         if era[2] == "bp":
             return from_years(1950 - numbers * (1000 if era[1] in ("ka", "kyr") else 1))
         return from_years(1 - numbers if era[2].startswith("b") else numbers)
@@ -125,6 +127,14 @@ def from_numbers(numbers: np.ndarray, unit: str, where: str = "") -> np.ndarray 
         # Counted from antiquity, float64 resolves little more than milliseconds.
         return after(instant, np.round(numbers * length, 3 if start.year < 0 else 6))
     return _in_model_calendar(start, numbers * length, where)
+
+
+def _era(unit: str) -> re.Match[str] | None:
+    return _ERA.fullmatch(" ".join(unit.lower().replace(".", " ").split()))
+
+
+def counts_backward(unit: str) -> bool:
+    return (era := _era(unit)) is not None and era[2].startswith("b")
 
 
 def is_unit(unit: str) -> bool:

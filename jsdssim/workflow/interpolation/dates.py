@@ -1,6 +1,7 @@
 """The times of an interpolation: those of the rows and of the targets, and the epochs of a map."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,9 +13,9 @@ from jsdssim import io
 from jsdssim._checks.times import dates_as_years
 from jsdssim.config.sections import TIME_ROLES
 from jsdssim.config.times import Span, is_date
-from jsdssim.errors import InputError, UnsupportedError
+from jsdssim.errors import InputError, JsdssimWarning, UnsupportedError
 from jsdssim.io.source import Data, warn
-from jsdssim.io.tables.times import from_years
+from jsdssim.io.tables.times import AS_GIVEN, counts_backward, from_years
 from jsdssim.points import SiteTable
 
 Column = str | int | bool
@@ -22,6 +23,7 @@ Column = str | int | bool
 _ALL_UP_TO, _SOME = 24, 12  # epochs
 _SHARED = 3  # Sites at each date, on average, if dates are common to them.
 _ONE_STEP = 1e-3
+_YEAR_1 = np.datetime64("0001-01-01")
 PLAIN_NUMBERS = ".*which are ambiguous as dates"
 UNREADABLE = ".*with no readable time"
 
@@ -70,6 +72,11 @@ def read(
         raise InputError(
             f"No time was found in {data.attrs['source']}. Name its column with time=."
         )
+    if _are_ages(data):
+        unit, units = data.attrs["time_unit"], {**(reading.get("units") or {}), "time": AS_GIVEN}
+        with warnings.catch_warnings(action="ignore", category=JsdssimWarning):  # Given above.
+            data = io.read_observations(path, value, columns | role, **reading | {"units": units})
+        data["time"].attrs["units"] = unit
     has_time, source = data["time"].notnull().values, data.attrs["source"]
     if not has_time.any():
         raise InputError(f"No row of {source} has a readable time. Is it the right column?")
@@ -80,6 +87,13 @@ def read(
             "They were left out."
         )
     return data.isel(observation=has_time)
+
+
+def _are_ages(data: xr.Dataset) -> bool:
+    """Counts that run backward, or from before the calendar, are of more use as they are."""
+    if "time_unit" not in data.attrs:
+        return False
+    return counts_backward(data.attrs["time_unit"]) or bool((data["time"].values < _YEAR_1).any())
 
 
 def of_rows(data: xr.Dataset) -> np.ndarray:
@@ -102,12 +116,19 @@ def of_targets(
         reading = reading | {"keep": kept}
         data = io.read_observations(path, None, unused | {"time": False}, **reading)
         column = data[list(data.data_vars)[-len(kept)]]
+        ours, theirs = (own.attrs.get("units") for own in (rows["time"], column))
+        is_stated = "time" in (stated.get("units") or {})
+        if ours and theirs and ours.lower() != theirs.lower() and not is_stated:
+            raise InputError(
+                f"The times of the values are in {ours}, but those of {data.attrs['source']} in "
+                f"{theirs}. Write both alike."
+            )
         data = xr.Dataset(
             {"time": column} | {k: data[k] for k in data if k != "time"}, attrs=data.attrs
         )
     else:
         units = {role: unit for role, unit in (stated.get("units") or {}).items() if role in named}
-        units = ({"time": "year"} if "time_unit" in rows.attrs else {}) | units
+        units = ({"time": "year"} if rows.attrs.get("time_unit") == "decimal year" else {}) | units
         spelling = {
             key: stated[key] for key in ("date_format", "day_first", "first_year") if key in stated
         }

@@ -105,6 +105,8 @@ def read(
     used = ", ".join(f"{data.attrs[f'{role}_column']!r} as {role}" for role in roles)
     rows = Rows(data, kept, None if time is None else dates.of_rows(data))
     notes = [f"Read {rows.line.size:,} rows of {rows.name}, with {used}."]
+    if time is not None and (unit := data["time"].attrs.get("units")):
+        notes.append(f"All times, those of --times and of the results too, are in {unit}.")
     if time is not None and data.attrs["rows_dropped"]:
         notes.append(f"Rows left out: {data.attrs['dropped']}.")
     if "not converted" in data.attrs.get("latitude", ""):
