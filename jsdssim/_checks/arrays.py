@@ -74,7 +74,9 @@ def as_host_floats(name: str, value: Any) -> np.ndarray:
             raise TypeError("it holds times: give years, as io.decimal_years does for dates")
         return np.ma.filled(mask_unseen(name, array.astype(np.float64, copy=False)), np.nan)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be real numbers in a regular array ({error}).") from None
+        fault = f"{name} must be real numbers in a regular array ({error})."
+        dates = " Write dates as 2016-08-04, or convert them with pandas.to_datetime."
+        raise InputError(fault + dates * (name in ("time", "times"))) from None
 
 
 def as_floats(name: str, value: Any, ndim: int | tuple[int, ...] | None = None) -> Array:

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,13 @@ import numpy as np
 from jsdssim._checks.arrays import is_concrete
 
 _YEAR = np.timedelta64(31_557_600, "s")  # Julian
+_ISO = re.compile(r"(-\d{3,6}|\d{4})-\d\d")
+_DATES = datetime.date, np.datetime64
+_UNREAL_YEARS = {"360_day": 360, "all_leap": 366}  # Their dates keep their share of the year.
 
 
 def dates_as_years(given: Any) -> Any:
-    """Dates of NumPy, pandas or Python, or in ISO text, as decimal years; all else as it is."""
+    """Dates of NumPy, pandas, cftime, Python or ISO text as decimal years; all else as it is."""
     if (dates := _as_array(given, "M")) is None:
         return given
     year = dates.astype("M8[Y]")
@@ -33,14 +37,30 @@ def per_time(time_units: str) -> str:
 def _as_array(given: Any, kind: str) -> np.ndarray | None:
     try:
         array = np.asarray(given if is_concrete(given) else None)
+        if array.dtype == object and kind == "M":
+            array = np.frompyfunc(_as_instant, 1, 1)(array[None]).reshape(array.shape)
         first = array.flat[0] if array.size else None
-        if isinstance(first, datetime.datetime) and first.tzinfo:
-            in_utc = [x.astimezone(datetime.UTC).replace(tzinfo=None) for x in array.flat]
-            array = np.reshape(in_utc, array.shape)
-        is_text = kind == "M" and isinstance(first, str) and re.match(r"\d{4}-\d\d", first)
-        is_own = isinstance(first, datetime.date if kind == "M" else datetime.timedelta)
-        return (
-            array.astype(f"{kind}8[us]") if array.dtype.kind == kind or is_text or is_own else None
-        )
+        is_text = kind == "M" and isinstance(first, str) and _ISO.match(first)
+        is_own = isinstance(first, _DATES if kind == "M" else datetime.timedelta)
+        if not (array.dtype.kind == kind or is_text or is_own):
+            return None
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "no explicit representation of timezones")
+            return array.astype(f"{kind}8[us]")  # Times with a zone become UTC.
     except (TypeError, ValueError):  # The caller's own check says what is wrong with it.
         return None
+
+
+def _as_instant(date: Any) -> Any:
+    """A period's start, or a date of cftime in the real calendar. All else stays as it is."""
+    if not hasattr(date, "calendar"):
+        return getattr(date, "start_time", date)
+    if date.calendar in ("standard", "julian"):
+        date = date.change_calendar("proleptic_gregorian", has_year_zero=True)
+    year = np.datetime64(date.year - 1970, "Y")
+    midnight = {"hour": 0, "minute": 0, "second": 0, "microsecond": 0}
+    if (days := _UNREAL_YEARS.get(date.calendar)) is None:
+        since = date - date.replace(day=1, **midnight)
+        return year + np.timedelta64(date.month - 1, "M") + np.timedelta64(since)
+    share = (date - date.replace(month=1, day=1, **midnight)) / datetime.timedelta(days)
+    return year + share * ((year + 1).astype("M8[us]") - year)

@@ -135,7 +135,8 @@ class Likelihood(eqx.Module):
         def halve(_: Array, ends: Array) -> Array:
             middle = ends.mean(axis=0)
             offset = jnp.sinh(middle)
-            rises = deviation * slope(mean + deviation * offset) > offset
+            pull = deviation * slope(mean + deviation * offset)
+            rises = jnp.where(jnp.isnan(pull), 0, pull) > offset  # NaN is overflow, far out.
             return jnp.where(rises, jnp.stack([middle, ends[1]]), jnp.stack([ends[0], middle]))
 
         # Under a log-concave density, the mode lies no farther than the slope at the mean leads.

@@ -15,6 +15,7 @@ from jsdssim._checks.arrays import (
     is_concrete,
     require,
 )
+from jsdssim.errors import InputError
 from jsdssim.likelihoods.base import Likelihood, Tilted
 
 _FAR = 1e3  # in standard deviations
@@ -95,6 +96,11 @@ class Within(Likelihood):
 def _as_limit(name: str, value: Any) -> Array:
     if not is_concrete(value):
         return jnp.asarray(value, float)
+    if np.asarray(value).dtype == bool:
+        raise InputError(
+            f"{name} takes the limits themselves, not True and False. Give such as "
+            f"np.where(is_censored, values, {'-' * (name == 'below')}np.inf)."
+        )
     limit = as_host_floats(name, value)
     require(name, limit, lambda x: ~np.isnan(x), "a number", "For no limit, give -inf or inf.")
     return constant(limit)

@@ -14,6 +14,7 @@ from jsdssim._checks.parameters import parameter
 from jsdssim.likelihoods.base import Likelihood
 
 _UNITS = np.linspace(-7, 7, 141)[:, None]
+_LARGEST_LOG = 300.0
 
 
 class Counts(Likelihood):
@@ -96,7 +97,9 @@ class Poisson(Counts):
 
     def log_density(self, values: Array, latent: Array) -> Array:
         log_mean = latent + jnp.log(self.exposure)
-        return values * log_mean - jnp.exp(log_mean.clip(max=300)) - gammaln(values + 1)
+        # A straight line takes over before overflow. A cap would turn the slope's sign.
+        held = jnp.minimum(log_mean, _LARGEST_LOG)
+        return values * log_mean - jnp.exp(held) * (1 + (log_mean - held)) - gammaln(values + 1)
 
     def moments(self, latent: Array) -> tuple[Array, Array]:
         return (self.exposure * jnp.exp(latent),) * 2

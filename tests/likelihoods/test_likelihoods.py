@@ -107,3 +107,17 @@ def test_draws_have_the_moments():
 def test_impossible_data_are_refused_by_row(likelihood, values, message):
     with pytest.raises(InputError, match=message):
         js.Observations.points([0, 1], [0, 1], values, likelihood=likelihood)
+
+
+@pytest.mark.parametrize(("count", "exposure"), [(1e5, 1.0), (1e8, 1.0), (1e6, 1e12)])
+def test_large_counts_far_from_the_prior_give_their_logarithm(count, exposure):
+    prior = js.Prior(js.Grid.equal_area(12), js.covariance.Exponential(1.0, 30.0))
+    data = js.Observations.points([0], [0], [count], likelihood=likelihoods.Poisson(exposure))
+    found, rate, deviation = js.condition(prior, data).at(0, 0), count / exposure, count**-0.5
+    assert float(found.mean) == pytest.approx(np.log(rate), abs=0.06 * deviation)
+    assert float(found.deviation) == pytest.approx(deviation, rel=0.01)
+
+
+def test_flags_are_not_taken_for_limits():
+    with pytest.raises(InputError, match="limits themselves"):
+        likelihoods.Censored(below=[True, False])

@@ -162,9 +162,8 @@ def read(
     amount, results = np.bincount(site, amount), "probabilities"
     if kind == "poisson":
         results = "expected counts" if column is None else "rates for each unit of the exposure"
-    said += (
-        f": {sites.value.sum():,.0f} in {round(amount.sum(), 2):,.10g}. The results are {results}."
-    )
+    total = round(amount.sum(), 2)
+    said += f": {sites.value.sum():,.0f} in {total:,.10g}. The results are {results}."
     if kind == "bernoulli":
         said += " If they are measurements, give --likelihood gaussian."
     if not sites.value.any() or (kind != "poisson" and (sites.value == amount).all()):
