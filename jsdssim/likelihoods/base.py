@@ -18,6 +18,7 @@ LEAST_GAIN = 1e-5
 _REACH = 8.0  # in standard deviations
 _NODES = np.linspace(-1, 1, 64)[:, None]
 _UNITS = np.linspace(-7, 7, 141)
+_FRACTIONS = 0.25 ** np.arange(1, 13)[:, None]
 _HALVINGS = 40
 _FIRST_VARIANCE = 4.0
 
@@ -144,9 +145,17 @@ class Likelihood(eqx.Module):
         ends = jax.lax.fori_loop(0, _HALVINGS, halve, jnp.stack([-far, far]))
         mode = mean + deviation * jnp.sinh(ends[0])
         width = jax.lax.rsqrt(1 / variance + 1 / own.pseudo_data(values, mode)[1])
+        width = jnp.minimum(width, own._width_of_peak(values, mode, deviation))
         span = jnp.arcsinh(_REACH * deviation / width)
         widths = width * jnp.cosh(span * _NODES) * span * 2 / (len(_NODES) - 1)
         return mode + width * jnp.sinh(span * _NODES), jnp.log(widths)
+
+    def _width_of_peak(self, values: Array, mode: Array, deviation: Array) -> Array:
+        """About where the density has fallen on both sides. A kink has no curvature to tell."""
+        steps = deviation * _FRACTIONS
+        sides = self.log_density(values, mode + jnp.stack([steps, -steps]))
+        has_fallen = sides.max(axis=0) < self.log_density(values, mode) - 0.5
+        return jnp.where(has_fallen, steps, deviation).min(axis=0)
 
 
 @eqx.filter_jit

@@ -121,3 +121,26 @@ def test_large_counts_far_from_the_prior_give_their_logarithm(count, exposure):
 def test_flags_are_not_taken_for_limits():
     with pytest.raises(InputError, match="limits themselves"):
         likelihoods.Censored(below=[True, False])
+
+
+class Laplace(likelihoods.Likelihood):
+    scale: jax.Array
+
+    def log_density(self, values, latent):
+        return jax.scipy.stats.laplace.logpdf(values, latent, self.scale)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-9, 1e6])
+def test_the_posterior_does_not_depend_on_the_unit(unit):
+    prior = js.Prior(js.Grid.equal_area(12), js.covariance.Exponential(unit**2, 30.0))
+
+    def moments(value, likelihood):
+        data = js.Observations.points([0], [0], [value * unit], likelihood=likelihood)
+        return np.array(js.condition(prior, data).at(0, 0)) / unit
+
+    below = stats.truncnorm(-np.inf, -1)
+    found = moments(-1, likelihoods.Censored(below=-unit))
+    np.testing.assert_allclose(found, [below.mean(), below.std()], atol=0.01)
+    # So narrow a peak keeps its own moments, and has no curvature to show its width.
+    found = moments(0.4, Laplace(jnp.array(1e-3 * unit)))
+    np.testing.assert_allclose(found, [0.4, 2**0.5 * 1e-3], rtol=0, atol=2e-5)

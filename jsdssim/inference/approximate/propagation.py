@@ -29,6 +29,7 @@ _MOST_EXACT = 4000  # data, and nodes under integral data
 _SHARE_OF_NEIGHBOURS = 0.4
 _DRAWS, _MOST_LEVERAGE = 128, 0.95
 LEAST_VARIANCE = 1e-12
+_ASTRAY = np.log(1e4)
 
 
 class PseudoData(NamedTuple):
@@ -99,10 +100,12 @@ def _rematched(terms: Terms, now: PseudoData, cavity: Cavity, damping: float) ->
     each = [xp.stack(xp.broadcast_arrays(a, b, 1.0 * xp.asarray(c))) for a, b, c in each]  # type: ignore[assignment]
     precision, pull, found = xp.hstack(each)
     old = 1 / xp.where(active, now.variances, 1.0)
-    step, old_pull = (1 - damping) * found, old * (now.values - centre)
-    precision, pull = old + step * (precision - old), old_pull + step * (pull - old_pull)
+    # A first guess knows nothing of the field's units. Where it is out of scale, none of it stays.
+    is_astray = xp.isinf(now.moved) & (abs(xp.log(variance * old)) > _ASTRAY)
+    step, old_pull = xp.where(is_astray, 1, 1 - damping) * found, old * (now.values - centre)
+    precision, pull = (1 - step) * old + step * precision, (1 - step) * old_pull + step * pull
     mean = centre + pull / (precision + 1 / variance)
-    open_ = active & (variance * old > LEAST_VARIANCE)
+    open_ = active & (is_astray | (variance * old > LEAST_VARIANCE))
     squares = xp.where(open_, (mean - now.mean) ** 2 * (precision + 1 / variance), 0.0)
     progress = mean, xp.sqrt(squares.sum() / xp.maximum(open_.sum(), 1))
     return PseudoData(
