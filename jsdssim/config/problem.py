@@ -161,7 +161,7 @@ def _of_classes(problem: Problem) -> Problem:
     classes: Any = sets[0].likelihood
     if any(data.likelihood != classes for data in sets):
         raise ConfigError("beside classes, all data need the same likelihood, with its classes.")
-    for key in ("cell_means", "exceed", "times", "truth"):
+    for key in ("cell_means", "exceed", "truth"):
         if np.size(value := getattr(config, key)) and value is not None:
             raise ConfigError(f"classes do not go with {key} in a config. Leave it out.")
     prior = by_field(problem.prior, sets)[0]
@@ -229,9 +229,10 @@ class _Builder:
         self.scope = Scope(config.folder, notes=list(config.notes), times=config.times)
         given = (section.times for section in config.priors.values() if section.times is not None)
         self.scope.in_years = any(is_date(x.start if isinstance(x, Span) else x[0]) for x in given)
-        if config.prior is not None and (own := config.prior.node_times) is not None:
-            with located("prior.node_times"):
-                self.scope.times = np.asarray(kinds.build_argument("", own, self.scope), float)
+        name, first = next(iter(config.priors.items()))
+        if (dated := first.node_times) is not None:
+            with located(f"{_key(name)}.node_times"):
+                self.scope.times = np.asarray(kinds.build_argument("", dated, self.scope), float)
         units = config.label("units")
         self.scope.units.update({None: units} if isinstance(units, str) else units)
         self.sections = config.priors

@@ -234,8 +234,10 @@ class Config(Section):
     @model_validator(mode="after")
     def _check_time(self) -> Self:
         own = [section for section in self.priors.values() if section.node_times is not None]
-        if own and (self.times is not None or self.layer_names):
-            raise ConfigError("node_times takes no times and no layers. Leave one of them out.")
+        if own and (self.times is not None or any(section.members for section in own)):
+            raise ConfigError("node_times takes no times and no members. Leave one of them out.")
+        if own and any(section.node_times != own[0].node_times for section in self.priors.values()):
+            raise ConfigError("all layers need the same node_times.")
         if self.times is None and not own:
             for number, data in enumerate(self.observations, 1):
                 keys = [*data.given(*TIMING_KEYS), *["derivative"] * data.derivative]
@@ -245,7 +247,7 @@ class Config(Section):
                         "its times, and a covariance of the kind evolving or metric."
                     )
             return self
-        keys = [key for key in ("cell_means", "period", "truth") if getattr(self, key) is not None]
+        keys = [key for key in ("cell_means", "truth") if getattr(self, key) is not None]
         for name, section in self.priors.items():
             keys += [f"method = {section.method!r}"] * (section.method in ("copula", "patterns"))
             keys += ["members with an epoch"] * bool(section.epochs(name))

@@ -87,6 +87,11 @@ class Subject:
         return times_of(self.model)
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one realization of all layers."""
+        return (self.n_all,) if (times := self.times) is None else (times.size, self.n_all)
+
+    @property
     def in_space(self) -> Covariance:
         """The layer's covariance at one instant."""
 

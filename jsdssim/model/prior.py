@@ -183,8 +183,9 @@ class Prior(eqx.Module):
                 "Prior.stack takes one Prior per name, as in stack(core=a, crust=b). A CopulaPrior "
                 "or PatternPrior cannot be a layer: give the layer a lookup table instead."
             )
-        if any(layer.node_times is not None for layer in layers.values()):
-            raise UnsupportedError("A prior with node_times cannot be a layer. Give it times=.")
+        own = [layer.node_times for layer in layers.values() if layer.node_times is not None]
+        if 0 < len(own) < len(layers):
+            raise UnsupportedError("Give node_times to all layers, or give times= instead.")
         times = [layer.times for layer in layers.values() if layer.times is not None]
         if is_concrete(times) and not all(np.array_equal(own, times[0]) for own in times):
             raise InputError("The layers have different times. Give all the same epochs.")
@@ -198,6 +199,7 @@ class Prior(eqx.Module):
             {name: layer._each(layer.table)[0] for name, layer in flat.items()},
             trend={name: layer._each(layer.trend)[0] for name, layer in flat.items()},
             times=times[0] if times else None,
+            node_times=array_module(own).concatenate(own) if own else None,
         )
 
     @classmethod
@@ -253,8 +255,10 @@ class Prior(eqx.Module):
         found = {}
         for i, (name, grid, mean, table, trend) in enumerate(layers):
             model = _marginal(self.covariance, i)
-            times = self.times if model.in_time else None
-            found[name] = Prior(grid, model, mean, table, trend=trend, times=times)
+            when = {"times": self.times} if model.in_time else {}
+            if when and self.node_times is not None:
+                when = {"node_times": self.node_times[self.grid.slices[name]]}
+            found[name] = Prior(grid, model, mean, table, trend=trend, **when)
         return found
 
     @property

@@ -76,6 +76,6 @@ def as_node_times(
 ) -> Array | None:
     if node_times is None:
         return None
-    if times is not None or not isinstance(grid, Grid) or not covariance.in_time:
-        raise InputError("node_times= needs a covariance in time, and no times= and no layers.")
+    if times is not None or not covariance.in_time:
+        raise InputError("node_times= needs a covariance in time, and no times=.")
     return as_one_or_each("node_times", dates_as_years(node_times), grid.size, "node")

@@ -42,7 +42,8 @@ class Directions:
                 'Angles need a Gaussian prior without layers: method = "gaussian" in a config.'
             )
         self.period, self.signed = float(as_positive("period", period)), signed
-        part = Prior(prior.grid, prior.covariance, trend=prior.trend or Trend.constant())
+        when: Any = {"times": prior.times, "node_times": prior.node_times}
+        part = Prior(prior.grid, prior.covariance, trend=prior.trend or Trend.constant(), **when)
         self.grid, self.prior = prior.grid, Prior.stack(**dict.fromkeys(PARTS, part))
 
     def observations(self, data: Observations) -> tuple[Observations, ...]:
@@ -50,12 +51,15 @@ class Directions:
         places, turn = data.operator.positions, 2 * np.pi / self.period
         if not (places and data.operator.gives_values_of(None)) or data.nuisance is not None:
             raise UnsupportedError("Angles must be point data, without nuisance terms.")
+        if data.derivative:
+            raise UnsupportedError("The rate of an angle is no angle. Leave out the period.")
+        when: Any = {"time": data.time, "time_error": data.time_error, "interval": data.interval}
         noise: Any = np.asarray(data.noise) * turn ** max(np.ndim(data.noise), 1)
         if data.degrees_of_freedom is not None:
             noise = StudentT(noise, data.degrees_of_freedom)
         vectors = as_vectors(np.asarray(data.values), self.period)
         return tuple(
-            Observations(Points(*places, name), part, noise)
+            Observations(Points(*places, name), part, noise, **when)
             for name, part in zip(PARTS, (vectors.real, vectors.imag), strict=True)
         )
 

@@ -13,7 +13,7 @@ from jsdssim._checks.arrays import as_one_or_each, as_positions, as_positive
 from jsdssim._checks.times import dates_as_years
 from jsdssim._runtime.blas import cores_shared_among
 from jsdssim.covariance import Covariance
-from jsdssim.errors import InputError, UnsupportedError
+from jsdssim.errors import InputError
 from jsdssim.geometry import Grid, Raster
 from jsdssim.geometry.coverage import host_vectors
 from jsdssim.model import Cycle, Elapsed, Observations, Plane, Prior, Trend
@@ -166,8 +166,6 @@ def choose_model(
     covariates, name = [drift] if callable(drift) else list(drift), as_transform_name(transform)
     is_few = len(sites) <= _FEW_SITES
     if period is not None:
-        if sites.time is not None:
-            raise UnsupportedError("Angles take no time. Interpolate their cosines and sines.")
         if limits is not None or name not in ("auto", "none"):
             raise InputError("Angles take no limits= and no transform=. Leave them out.")
         return _of_angles(sites, float(as_positive("period", period)), targets, covariates, is_few)

@@ -52,6 +52,7 @@ class LayerReport:
     cmap: Any
     history: History | None = None
     suffix: str = ""
+    smooth: bool = True
     magnetic: bool = False
     truth: Ensemble | None = None
     training: Ensemble | None = None
@@ -65,7 +66,7 @@ class LayerReport:
         maps = replace(maps, pictures=[*maps.pictures, *self._reduction(shown)])
         reproduction = [self._histograms(), *self._variogram(), *self._spectra()]
         agreement = Section(self._titled("Agreement with the prior"), self._basis(), reproduction)
-        return [maps, *time_sections(self), agreement, *self._shapes(), *others]
+        return [maps, *time_sections(shown), agreement, *self._shapes(), *others]
 
     def _of_values(self) -> list[Section]:
         mean, deviation = self.moments
@@ -366,7 +367,8 @@ class LayerReport:
 
     @property
     def _style(self) -> dict[str, Any]:
-        return {"colorbar": False, "coastlines": self.coastlines, "cmap": self.cmap}
+        own = {"coastlines": self.coastlines, "cmap": self.cmap, "smooth": self.smooth}
+        return {"colorbar": False, **own}
 
     @property
     def _as_simulated(self) -> dict[str, Any]:

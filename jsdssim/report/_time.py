@@ -12,16 +12,16 @@ from matplotlib.dates import date2num
 from jsdssim import operators, plot
 from jsdssim.diagnostics._coefficients import coefficients_of
 from jsdssim.diagnostics._ensemble import Ensemble
-from jsdssim.diagnostics._epochs import as_dates, epoch_labels
+from jsdssim.diagnostics._epochs import as_dates, epoch_index, epoch_labels
 from jsdssim.diagnostics._subject import Subject, labels
 from jsdssim.diagnostics.curves import ELEMENT_NAMES
-from jsdssim.geometry import EARTH_RADIUS
+from jsdssim.geometry import EARTH_RADIUS, Grid
 from jsdssim.geometry.coverage import host_vectors
 from jsdssim.geometry.trees import search_tree
 from jsdssim.inference import Posterior
 from jsdssim.inference.forward import Forward
 from jsdssim.io.ensemble.store import Moments
-from jsdssim.model import Observations
+from jsdssim.model import LayeredGrid, Observations
 from jsdssim.operators.elements import ELEMENTS, Elements
 from jsdssim.plot import _style
 from jsdssim.plot._colours import add_colorbar, colour_limits
@@ -69,6 +69,14 @@ def usual_epoch(posterior: Posterior) -> float:
     times = np.asarray(posterior.prior.times)
     dates = [np.asarray(data.time) for data in posterior.observations if data.size]
     return times[abs(times - np.median(np.concatenate(dates or [times]))).argmin()]
+
+
+def derived_subject(grid: Grid, posterior: Posterior, time: Any = None) -> Subject:
+    """For values that are made of the posterior's fields: they have its epochs, but no prior."""
+    if (times := posterior.prior.times) is None:
+        return Subject.of(grid)
+    epoch = epoch_index(np.asarray(times), usual_epoch(posterior) if time is None else time)
+    return Subject(LayeredGrid({"": grid}, times), grid, None, slice(None), grid.size, epoch)
 
 
 def time_sections(layer: Any) -> list[Section]:
@@ -222,7 +230,7 @@ def _busiest(lat: np.ndarray, lon: np.ndarray, angle: float) -> tuple[int, np.nd
 
 
 def _sets(layer: Any) -> list[Observations]:
-    return [data for data in layer.subject.model.observations if data.size]
+    return [data for data in getattr(layer.subject.model, "observations", ()) if data.size]
 
 
 def _in_words(lat: float, lon: float) -> str:

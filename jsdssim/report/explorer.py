@@ -131,6 +131,7 @@ def _layer(
             f"The mean and deviation use all {count:,} realizations; probabilities and histograms "
             f"use the {len(sample):,} that the page holds."
         )
+    may_smooth = layer.smooth and nodes.size == grid.size
     return {
         "name": layer.subject.layer,
         "quantity": layer.quantity,
@@ -139,7 +140,7 @@ def _layer(
         "box": box,
         "cap": _cap(grid),
         "shape": cells.shape,
-        "spacing": _coarse_spacing(grid, box.height / len(cells)) if nodes.size == grid.size else 0,
+        "spacing": _coarse_spacing(grid, box.height / len(cells)) if may_smooth else 0,
         "cells": arrays.add(cells, "<u2"),
         "lat": arrays.add(np.asarray(grid.lat)[nodes]),
         "lon": arrays.add(np.asarray(grid.lon)[nodes]),

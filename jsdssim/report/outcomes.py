@@ -12,6 +12,7 @@ from matplotlib.colors import ListedColormap
 
 from jsdssim import plot
 from jsdssim.diagnostics._ensemble import Ensemble, Fields
+from jsdssim.diagnostics._epochs import epoch_labels
 from jsdssim.diagnostics._subject import Subject
 from jsdssim.engines import Auto
 from jsdssim.errors import InputError
@@ -20,6 +21,7 @@ from jsdssim.inference import Posterior
 from jsdssim.inference.approximate.propagation import for_cavities
 from jsdssim.model import Observations
 from jsdssim.report._layer import LayerReport
+from jsdssim.report._time import History
 from jsdssim.report.explorer import FILE_NAME, explorer
 from jsdssim.report.figures import colorbar_below, map_figure, new_figure
 from jsdssim.report.page import Picture, Section, Table, write_page
@@ -118,14 +120,21 @@ def probability_map(
 
 @dataclasses.dataclass(frozen=True)
 class ClassReport:
-    """Classes with these `names`, which `fields` hold as their `codes`."""
+    """Classes with these `names`, which `fields` hold as their `codes`.
 
-    grid: Grid
+    In time, `probability` is that of the subject's epoch.
+    """
+
+    subject: Subject
     names: Sequence[str]
     codes: np.ndarray
     probability: np.ndarray
     fields: Fields
     coastlines: bool
+
+    @property
+    def grid(self) -> Grid:
+        return self.subject.grid
 
     def write(
         self,
@@ -135,10 +144,13 @@ class ClassReport:
         sections: Sequence[Section],
         **page: Any,
     ) -> dict[str, Any]:
-        ensemble, areas = Ensemble.of(self.fields), abs(np.asarray(self.grid.weights))
+        ensemble = Ensemble.of_shape(self.fields, self.subject.shape)
+        areas, when = abs(np.asarray(self.grid.weights)), ""
+        if (times := self.subject.times) is not None:
+            when = f" at {epoch_labels(times)[self.subject.epoch or 0]}"
         likeliest = self.probability.argmax(axis=0)
         pictures = [self._map("most_probable", "Most probable class", likeliest, data)]
-        for number, field in enumerate(ensemble.take(slice(3)).read()):
+        for number, field in enumerate(self.subject.view(ensemble).take(slice(3)).read()):
             which = (field == self.codes[:, None]).argmax(axis=0)
             pictures.append(self._map(f"realization_{number}", f"Realization {number}", which))
         each = [
@@ -148,7 +160,10 @@ class ClassReport:
         shares = np.average(self.probability, axis=1, weights=areas).tolist()
         rows = list(zip(self.names, self.codes.tolist(), shares, strict=True))
         table = Table(("Class", "Stored as", "Expected share of the area"), rows)
-        own = [Section("Classes", "", pictures, [table]), Section("Probabilities", "", each)]
+        own = [
+            Section(f"Classes{when}", "", pictures, [table]),
+            Section(f"Probabilities{when}", "", each),
+        ]
         counts = {"n_realizations": len(ensemble), "n_nodes": self.grid.size}
         counts["n_data"] = sum(x.size for x in data)
         facts = dict(zip(("Realizations", "Nodes", "Data"), counts.values(), strict=True))
@@ -166,10 +181,12 @@ class ClassReport:
 
     def _layer(self, ensemble: Ensemble, name: str, code: float) -> LayerReport:
         """1 where a realization has the class, and 0 elsewhere."""
-        subject = dataclasses.replace(Subject.of(self.grid), layer=name)
+        subject = dataclasses.replace(self.subject, layer=name)
         own = ensemble.transformed(lambda fields: 1.0 * (fields == code))
         sample = Ensemble.of(own.thinned(_MOST_SAMPLED).read())
-        return LayerReport(subject, own, sample, name, "", None, self.coastlines, "viridis")
+        history = None if subject.times is None else History(subject, own, sample, None)
+        shown = subject.view(own), subject.view(sample)
+        return LayerReport(subject, *shown, name, "", None, self.coastlines, "viridis", history)
 
     def _map(
         self, name: str, title: str, which: np.ndarray, data: Sequence[Observations] = ()

@@ -29,7 +29,7 @@ from jsdssim.report import verdicts
 from jsdssim.report._case import case_section
 from jsdssim.report._data import compared, data_part
 from jsdssim.report._layer import LayerReport
-from jsdssim.report._time import History, usual_epoch
+from jsdssim.report._time import History, derived_subject, usual_epoch
 from jsdssim.report.explorer import FILE_NAME, Explorer, explorer
 from jsdssim.report.outcomes import left_out_part
 from jsdssim.report.page import Section, Table, write_page
@@ -172,7 +172,8 @@ def write_report(
             if len(layers) > 1 and names != list(PARTS):
                 raise InputError("cell_means needs a prior without layers.")
             layers = layers[:1]  # Of the two parts of an angle, one shows the prior's reproduction.
-            shown = [_of_cells(layers, *cell_means, status or {})]
+            cells = derived_subject(cell_means[0], posterior, time)
+            shown = [_of_cells(layers[0], cells, cell_means[1], status or {})]
         parts = [layer.sections(own) for layer, own in zip(layers, shown, strict=True)]
         view = explorer(title or "Ensemble", shown, fits)
         sections = [own[0] for own in parts] + on_data + [s for own in parts for s in own[1:]]
@@ -281,11 +282,21 @@ def _thresholds(given: Sequence[float] | None) -> list[float]:
 
 
 def _of_cells(
-    layers: list[LayerReport], grid: Grid, fields: Fields, status: Mapping[str, np.ndarray]
+    layer: LayerReport, subject: Subject, fields: Fields, status: Mapping[str, np.ndarray]
 ) -> LayerReport:
-    means = _converged(Ensemble.of(fields, grid.size, "cell_means"), status)[0]
-    own = replace(layers[0], subject=Subject.of(grid), fields=means, sample=_sample(means, []))
-    return replace(own, back_transform=None, truth=None)
+    means = _converged(Ensemble.of_shape(fields, subject.shape, "cell_means"), status)[0]
+    sample = _sample(means, [])
+    return replace(
+        layer,
+        subject=subject,
+        fields=subject.view(means),
+        sample=subject.view(sample),
+        history=layer.history and History(subject, means, sample, None),
+        back_transform=None,
+        truth=None,
+        suffix="",
+        smooth=False,  # A blend of 359° and 1° would show as 180°.
+    )
 
 
 def _sample(ensemble: Ensemble, notes: list[str]) -> Ensemble:

@@ -35,7 +35,7 @@ def smooth_maps(problem: Problem, posterior: Posterior) -> Maps:
         return {}
     mean, deviation = np.asarray(posterior.mean), np.asarray(posterior.deviation)
     if isinstance(cells, Classes):
-        chances = np.asarray(cells.likelihood.mean_response(mean, deviation))
+        chances = np.moveaxis(np.asarray(cells.likelihood.mean_response(mean, deviation)), -2, 0)
         maps = {"most_probable": ("Most probable class", cells.codes[chances.argmax(axis=0)])}
         for label, key, chance in zip(cells.names, _keys(cells), chances, strict=True):
             maps[f"p_{key}"] = f"Probability of {label}", chance
@@ -103,6 +103,7 @@ def write_class_report(
     notes: list[str],
     extra_sections: Sequence["Section"],
 ) -> dict[str, Any]:
+    from jsdssim.report._time import derived_subject
     from jsdssim.report.outcomes import ClassReport, scored
     from jsdssim.validation import cross_validate
 
@@ -113,9 +114,12 @@ def write_class_report(
         scores = cross_validate(problem.prior, *sets, engine=problem.engine)
         part = scored("Each datum left out in turn", "reliability", {"classes": scores})
     chances = np.array([values for name, (_, values) in maps.items() if name.startswith("p_")])
+    subject = derived_subject(classes.grid, posterior)
+    if subject.epoch is not None:
+        chances = chances[:, subject.epoch]
     with ensemble.stored_realizations(directory / ensemble.FILE_NAME) as fields:
         report = ClassReport(
-            classes.grid, classes.names, classes.codes, chances, fields, config.coastlines
+            subject, classes.names, classes.codes, chances, fields, config.coastlines
         )
         summary = report.write(
             directory,

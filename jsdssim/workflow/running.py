@@ -233,16 +233,17 @@ def _assemble(
             yield batch._replace(fields=fields)
 
     path = folder.staging / ensemble.FILE_NAME
+    stored, own_times = cells.grid if cells else grid, problem.prior.node_times
     mean = ensemble.write_batches(
         path,
-        cells.grid if cells else grid,
+        stored,
         in_users_units(),
         count,
         attributes,
         truth=problem.truth,
         times=config.times,
         time_units=problem.time_units,
-        node_times=problem.prior.node_times,
+        node_times=None if own_times is None else own_times[: stored.size],
         **labels,
     )
     shared = [name for name in statuses[0] if all(name in part for part in statuses)]

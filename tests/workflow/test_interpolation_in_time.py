@@ -162,7 +162,6 @@ def test_a_raster_in_float32_is_recognised_across_the_date_line(step):
     [
         ({"times": [2001.5]}, InputError, "Name their column"),
         ({"time": "date", "cell_means": True}, UnsupportedError, "Cell means take no time"),
-        ({"time": "date", "period": 360}, UnsupportedError, "angles"),
         ({"time": "date", "times": "soon"}, InputError, "times= takes"),
         ({"time": "date", "times": "2001-01-01/2002-01-01/5"}, InputError, "needs a unit"),
         ({"time": "cloud", "times": "2001-01-01"}, InputError, "plain numbers"),
@@ -203,3 +202,50 @@ def test_targets_in_another_unit_of_time_are_refused():
     values = rows.read(table("ka BP"), "value", None, {}, [], "age")[0]
     with pytest.raises(InputError, match=r"in ka BP, but .* in yr BP"):
         dates.of_targets(table("yr BP"), values.data, {"keep": []}, {})
+
+
+def travelling_wave(count):
+    """Rows at whole years, and a phase that moves east by half a wave in three years."""
+    random = np.random.default_rng(3)
+    lat, lon = random.uniform([[40], [0]], [[46], [8]], (2, count))
+    table = pd.DataFrame({"lat": lat, "lon": lon, "year": random.integers(2010, 2014, count)})
+    return table, lambda lon, year: 25 * np.asarray(lon) - 60 * (np.asarray(year) - 2010)
+
+
+@pytest.mark.slow
+def test_angles_turn_through_north_in_time(tmp_path):
+    table, phase = travelling_wave(300)
+    table["azimuth"] = (phase(table.lon, table.year) + np.resize([-4, 4], 300)) % 360
+    interpolate(table, tmp_path / "map", "azimuth", time="year", step=1, bounds=(41, 45, 1, 7))
+    with io.open_ensemble(tmp_path / "map") as ensemble:
+        errors = ensemble["mean"].values - phase(ensemble["lon"], ensemble["time"].values[:, None])
+    assert errors.shape == (4, 24) and abs((errors + 180) % 360 - 180).max() < 12
+
+    at = table[250:].drop(columns="azimuth")
+    interpolate(table[:250], tmp_path / "at", "azimuth", time="year", at=at)
+    errors = pd.read_csv(tmp_path / "at/predictions.csv")["mean"] - phase(at.lon, at.year)
+    assert np.std((errors + 180) % 360) < 6
+
+
+@pytest.mark.slow
+def test_classes_move_in_time(tmp_path):
+    table, phase = travelling_wave(200)
+    names = np.array(["open", "thin", "thick"])
+    seen = phase(table.lon, table.year) + np.random.default_rng(4).normal(0, 15, 200)
+    table["ice"] = names[np.digitize(seen, [-30, 50])]
+    interpolate(table, tmp_path, "ice", time="year", step=1, bounds=(41, 45, 1, 7))
+    with io.open_ensemble(tmp_path) as ensemble:
+        truth = np.digitize(phase(ensemble["lon"], ensemble["time"].values[:, None]), [-30, 50])
+        found = np.array([ensemble[f"p_{name}"] for name in names]).argmax(axis=0)
+    best_without_time = np.mean(stats.mode(truth, axis=0).mode == truth)
+    assert np.mean(found != truth) < (1 - best_without_time) / 3
+
+
+def test_layers_keep_the_times_of_their_nodes():
+    model = js.covariance.Evolving(js.covariance.Exponential(1.0, 20.0), 2.0, smoothness=0.5)
+    grid = Grid.from_points([0.0, 10.0], [0.0, 0.0])
+    first, second = (js.Prior(grid, model, node_times=times) for times in ([0, 1], [2, 4]))
+    data = js.Observations.points([0.0], [0.0], [1.0], time=0.0, layer="second")
+    posterior = js.condition(js.Prior.stack(first=first, second=second), data)
+    assert_allclose(posterior.mean, [0, 0, np.exp(-1), np.exp(-2.5)], atol=1e-9)
+    assert posterior.prior.layers["second"].node_times.tolist() == [2, 4]

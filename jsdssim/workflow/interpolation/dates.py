@@ -37,19 +37,6 @@ def check(time: Column | None, times: Any, at: Data | None, cell_means: bool) ->
         raise UnsupportedError("Cell means take no time=. Leave out one of them.")
 
 
-def require_plain(kind: str, are_angles: bool) -> None:
-    if are_angles:
-        raise UnsupportedError(
-            "The values are angles, which take no time=. Interpolate their cosines and sines, or "
-            "take them as plain numbers with period=0."
-        )
-    if kind == "categorical":
-        raise UnsupportedError(
-            "The values are classes, which take no time= here. Interpolate each date by itself, or "
-            "each class as a yes or no, or use likelihoods.Categorical in Python."
-        )
-
-
 def _roles(time: Column, columns: Mapping[str, Any]) -> list[dict[str, Any]]:
     """The ways to tell the reader of this column of times, of which the first that works holds."""
     if time is True or time == "auto":
@@ -74,8 +61,9 @@ def read(
         )
     if _are_ages(data):
         unit, units = data.attrs["time_unit"], {**(reading.get("units") or {}), "time": AS_GIVEN}
+        reading = reading | {"units": units}
         with warnings.catch_warnings(action="ignore", category=JsdssimWarning):  # Given above.
-            data = io.read_observations(path, value, columns | role, **reading | {"units": units})
+            data = io.read_observations(path, value, columns | role, **reading)
         data["time"].attrs["units"] = unit
     has_time, source = data["time"].notnull().values, data.attrs["source"]
     if not has_time.any():

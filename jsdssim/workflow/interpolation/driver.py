@@ -171,8 +171,6 @@ def interpolate(
         if kind in ("gaussian", "censored"):
             meaning, said = _meaning(rows, transform, limits, period if kind == "gaussian" else 0)
         said += hints
-        if time is not None:
-            dates.require_plain(kind, "period" in meaning)
         targets = None if at is None else Targets.read(at, kept, rows, reading)
         sources = drifts.read(drift, classes, rows, None if targets is None else targets.rows, crs)
         used = drifts.covered_rows(sources, rows)

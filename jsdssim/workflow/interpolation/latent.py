@@ -65,7 +65,8 @@ class LatentStudy:
             own = seen.sites[seen.sites.value >= code]
             own = dataclasses.replace(own, value=1.0 * (own.value > code))
             require_enough(own, f"of the class {name} and commoner ones")
-            sets.append(Observations.points(own.lat, own.lon, own.value, likelihood=Bernoulli()))
+            answers = own.lat, own.lon, own.value
+            sets.append(Observations.points(*answers, likelihood=Bernoulli(), time=own.time))
         are_dates = seen.sites.are_dates
         models = [choose_latent_model(x, drift=covariates, are_dates=are_dates) for x in sets]
         return cls(seen, outcomes[is_out], models, drift, region_size)
@@ -91,7 +92,7 @@ class LatentStudy:
             if not isinstance(seen.classes[0], str):
                 columns["value"] = np.array(seen.classes)[sites.value.astype(int)]
             if len(self.models) > 1:
-                layers = {f"field_{i + 1}": self._prior(i) for i in range(len(self.models))}
+                layers = {f"field_{i + 1}": self._prior(i) | when for i in range(len(self.models))}
                 changes |= {"prior": None, "layers": layers}
         elif seen.kind != "bernoulli" or seen.amount.max() > 1:
             kind = "poisson" if seen.kind == "poisson" else "binomial"
@@ -139,8 +140,9 @@ class LatentStudy:
 
     @property
     def _class_noise(self) -> float:
-        xyz = self.seen.sites.xyz.round(9)
-        return _NOISE_OF_REPEATS * (len(np.unique(xyz, axis=0)) < len(xyz))
+        sites = self.seen.sites
+        places = np.c_[sites.xyz.round(9), 0 * sites.lat if sites.time is None else sites.time]
+        return _NOISE_OF_REPEATS * (len(np.unique(places, axis=0)) < len(sites))
 
     def notes(self) -> list[str]:
         found, sites = [self.seen.note], self.seen.sites
