@@ -196,6 +196,7 @@ WRAPPED = 40 * (LON - 8.5) / 3.5
         ("declination", WRAPPED % 360, None, 360),
         ("azimuth", np.radians(WRAPPED % 360), None, 2 * np.pi),
         ("strike (deg)", WRAPPED % 180, None, 180),
+        ("strike", np.where(LON == LON.max(), 5, 90 + WRAPPED * 2), None, 180),
         ("v (deg)", (WRAPPED + 360) % 360 - 180, None, 360),
     ],
 )
@@ -204,7 +205,13 @@ def test_names_and_units_imply_limits_and_angles(name, values, limits, period):
     assert (rows.implied_limits(table), rows.implied_period(table)) == (limits, period)
 
 
-def test_nameless_values_that_wrap_are_warned_of():
-    table = rows.read(PLACES.assign(v=WRAPPED % 360), "v", None, {}, [])[0]
-    with pytest.warns(JsdssimWarning, match="give period=360"):
+def test_one_wild_value_is_not_taken_for_a_wrap():
+    table = rows.read(PLACES.assign(v=np.where(LON == LON.max(), 350, LON)), "v", None, {}, [])[0]
+    assert rows.implied_period(table) is None
+
+
+@pytest.mark.parametrize(("values", "period"), [(WRAPPED, 360), (WRAPPED / 15, 24)])
+def test_nameless_values_that_wrap_are_warned_of(values, period):
+    table = rows.read(PLACES.assign(v=values % period), "v", None, {}, [])[0]
+    with pytest.warns(JsdssimWarning, match=f"give period={period}"):
         assert rows.implied_period(table) is None

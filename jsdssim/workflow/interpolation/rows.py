@@ -33,6 +33,7 @@ _SHARE = r"percent(age)?|pct|perc|humidity|rh|cover|fraction|proportion|probabil
 _AMOUNT = r"rain(fall)?|precip(itation)?|prcp|(wind)?speed|conc(entration)?|thickness|density"
 _AMOUNT_UNITS = "kg/m3", "mol/m3", "mol/kg", "Bq/m3", "ppm"
 _SIGNED = r"anom(aly|alies)?|change|diff(erence)?|trend|bias|residual|perturbation|log\d*"
+_CYCLES = 24.0, 365.0, 366.0  # hours of a day, and days of a year
 _WRAPS = 0.5  # Neighbours differ by at most this share on the circle of what they do on the line.
 
 
@@ -193,9 +194,11 @@ def implied_period(rows: Rows) -> float | None:
             return wrapping
         if np.ptp(values) > turn / 2 and (unit or not _is_called(rows, "d|trend|wd")):
             return turn
+        if np.ptp(values) > 0.75 * turn / 2 and _is_called(rows, "strike|orientation"):
+            return turn / 2
     if wrapping and wrapping == turn and unit:
         return turn
-    if wrapping:
+    if wrapping := wrapping or next((each for each in _CYCLES if _wraps(rows, each)), None):
         warn(
             f"The values of {rows.name} jump by about {wrapping:g} between neighbours, as angles "
             f"do where they wrap. If they are angles, give period={wrapping:.10g}."
@@ -208,8 +211,14 @@ def _wraps(rows: Rows, period: float) -> bool:
     values, xyz = rows.data["value"].values, host_vectors(rows.lat, rows.lon)
     if not (0.75 * period < np.ptp(values) <= period >= abs(values).max() and values.size > 4):
         return False
-    steps = values[search_tree(xyz).query(xyz, 5)[1]] - values[:, None]
-    return bool(np.mean(nearest_turn(steps, 0, period) ** 2) < _WRAPS**2 * np.mean(steps**2))
+    near = values[search_tree(xyz).query(xyz, 5)[1]]
+    steps = near - values[:, None]
+    if np.unique(np.maximum(near, values[:, None])[abs(steps) > 0.75 * period]).size < 2:
+        return False  # One wild value jumps to all its neighbours, too.
+    # Where only a corner wraps, its few steps of nearly a turn still outnumber those of about half.
+    half, whole = np.histogram(abs(steps) / period, [0.4, 0.75, 1])[0]
+    is_alike = np.mean(nearest_turn(steps, 0, period) ** 2) < _WRAPS**2 * np.mean(steps**2)
+    return bool(is_alike or whole > 3 * half + 1)
 
 
 def _is_called(rows: Rows, words: str) -> bool:
