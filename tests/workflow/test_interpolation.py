@@ -196,7 +196,7 @@ WRAPPED = 40 * (LON - 8.5) / 3.5
         ("declination", WRAPPED % 360, None, 360),
         ("azimuth", np.radians(WRAPPED % 360), None, 2 * np.pi),
         ("strike (deg)", WRAPPED % 180, None, 180),
-        ("strike", np.where(LON == LON.max(), 5, 90 + WRAPPED * 2), None, 180),
+        ("strike", np.where(LON.max() == LON, 5, 90 + WRAPPED * 2), None, 180),
         ("v (deg)", (WRAPPED + 360) % 360 - 180, None, 360),
     ],
 )
@@ -206,7 +206,7 @@ def test_names_and_units_imply_limits_and_angles(name, values, limits, period):
 
 
 def test_one_wild_value_is_not_taken_for_a_wrap():
-    table = rows.read(PLACES.assign(v=np.where(LON == LON.max(), 350, LON)), "v", None, {}, [])[0]
+    table = rows.read(PLACES.assign(v=np.where(LON.max() == LON, 350, LON)), "v", None, {}, [])[0]
     assert rows.implied_period(table) is None
 
 
