@@ -147,3 +147,17 @@ def test_engines_go_by_name_and_a_rough_prior_has_no_low_rank():
         js.condition(prior, engine="quick")
     with pytest.raises(UnsupportedError, match="max_rank"):
         js.condition(prior, engine=js.engines.LowRank(4))
+
+
+def test_global_data_on_a_regional_grid_are_warned_of():
+    model, orbit = js.covariance.Spectral(np.r_[0, np.ones(4)]), js.synthetic.orbit(0, 80)
+    region = js.Grid.regular(5.0, bounds=(30, 60, -20, 40), radius=3480.0)
+    prior, operator = js.Prior(region, model), js.operators.magnetic(region, **orbit)
+
+    def made_on(grid):
+        field = js.sample(jax.random.key(0), js.condition(js.Prior(grid, model)))
+        return js.Observations(operator, js.operators.magnetic(grid, **orbit)(field), 1e-3)
+
+    js.condition(prior, made_on(region))
+    with pytest.warns(JsdssimWarning, match="outside a region counts as zero"):
+        js.condition(prior, made_on(js.Grid.gauss_legendre(12, 3480.0)))

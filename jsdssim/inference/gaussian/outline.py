@@ -30,7 +30,10 @@ def warn_of_quadrature(
 ) -> None:
     integral = tuple(x for x in observations if x.is_linear_gaussian and x.operator.shape[1])
     if integral and not prior.in_time:
-        quadrature.warn_if_coarse(_outline(prior, integral, jitter), engine.uses_quadrature)
+        outline = _outline(prior, integral, jitter)
+        quadrature.warn_if_coarse(outline, engine.uses_quadrature)
+        if is_concrete(prior, integral) and type(prior) is Prior and not prior.has_trend:
+            quadrature.warn_if_sources_lie_outside(outline, lambda: prior.mean_at(outline.nodes))
 
 
 def _outline(prior: Prior, observations: tuple[Observations, ...], jitter: float) -> KrigingProblem:
