@@ -57,10 +57,16 @@ def _as_instant(date: Any) -> Any:
         return getattr(date, "start_time", date)
     if date.calendar in ("standard", "julian"):
         date = date.change_calendar("proleptic_gregorian", has_year_zero=True)
-    year = np.datetime64(date.year - 1970, "Y")
-    midnight = {"hour": 0, "minute": 0, "second": 0, "microsecond": 0}
     if (days := _UNREAL_YEARS.get(date.calendar)) is None:
-        since = date - date.replace(day=1, **midnight)
-        return year + np.timedelta64(date.month - 1, "M") + np.timedelta64(since)
-    share = (date - date.replace(month=1, day=1, **midnight)) / datetime.timedelta(days)
+        return named_instant(date)
+    first = date.replace(month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+    year, share = np.datetime64(date.year - 1970, "Y"), (date - first) / datetime.timedelta(days)
     return year + share * ((year + 1).astype("M8[us]") - year)
+
+
+def named_instant(date: Any) -> np.datetime64:
+    """The instant that has the name of a date of cftime, whatever its calendar."""
+    year = date.year + (date.year < 0 and not date.has_year_zero)
+    seconds = 86_400 * (date.day - 1) + 3600 * date.hour + 60 * date.minute + date.second
+    month = np.datetime64(12 * (year - 1970) + date.month - 1, "M")
+    return month + np.timedelta64(seconds * 10**6 + date.microsecond, "us")

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jsdssim._checks.arrays import as_host_floats
-from jsdssim._checks.times import dates_as_years
+from jsdssim._checks.times import dates_as_years, named_instant
 from jsdssim.errors import InputError
 from jsdssim.io.numbers import CellError
 from jsdssim.io.source import warn
@@ -123,7 +123,7 @@ def from_numbers(numbers: np.ndarray, unit: str, where: str = "") -> np.ndarray 
         return None
     if calendar in _REAL_CALENDARS:
         with warnings.catch_warnings(action="ignore", category=cftime.CFWarning):
-            instant = _as_instant(start.change_calendar("proleptic_gregorian"))
+            instant = named_instant(start.change_calendar("proleptic_gregorian"))
         # Counted from antiquity, float64 resolves little more than milliseconds.
         return after(instant, np.round(numbers * length, 3 if start.year < 0 else 6))
     return _in_model_calendar(start, numbers * length, where)
@@ -167,19 +167,12 @@ def _origin(text: str, calendar: str) -> cftime.datetime | None:
     return None
 
 
-def _as_instant(date: cftime.datetime) -> np.datetime64:
-    year = date.year + (date.year < 0 and not date.has_year_zero)
-    seconds = (date.day - 1) * DAY + 3600 * date.hour + 60 * date.minute + date.second
-    month = np.datetime64(12 * (year - 1970) + date.month - 1, "M")
-    return month + np.timedelta64(int(seconds) * 10**6 + date.microsecond, "us")
-
-
 def _in_model_calendar(start: cftime.datetime, seconds: np.ndarray, where: str) -> np.ndarray:
     """Dates keep their names. If one has no real counterpart, all keep their share of the year."""
     known = np.abs(seconds) < 1e12
     distinct, index = np.unique(seconds[known], return_inverse=True)
     dates = [start + datetime.timedelta(seconds=s) for s in distinct.tolist()]
-    times = np.array([_as_instant(date) for date in dates], "M8[us]")
+    times = np.array([named_instant(date) for date in dates], "M8[us]")
     if (times.astype("M8[M]").astype(int) % 12 + 1 != [date.month for date in dates]).any():
         length = datetime.timedelta(days=360 if start.calendar == "360_day" else 366)
         firsts = (cftime.datetime(date.year, 1, 1, calendar=start.calendar) for date in dates)
