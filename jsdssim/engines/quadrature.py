@@ -2,13 +2,12 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdssim._checks.arrays import as_fields, constant, is_concrete, is_eager, readable
+from jsdssim._checks.arrays import as_fields, constant, is_concrete, readable
 from jsdssim._runtime.compiling import eagerly, in_chunks, quick_jit
 from jsdssim.engines import functionals
 from jsdssim.engines.iterative import Iterative
@@ -22,14 +21,12 @@ from jsdssim.harmonics.legendre import columns
 from jsdssim.harmonics.transforms import analysed, on_grid
 from jsdssim.operators import Operator
 from jsdssim.operators.layers import Blind, parts_of
-from jsdssim.operators.potential import PotentialField
 
 # In these terms, errors are bounds on the rms shift of what the data determine, in its standard
 # deviations. The shift at the nodes is about a third of that.
 NEGLIGIBLE, _WARNED = 0.1, 0.5
 _BEYOND, _MOST_DEGREE = 12, 120
 _DIRECT_TERMS = 3e8
-_MANY = 0.25
 _ROWS, _FLOATS, _DRAWS = 64, 2**22, 4
 
 
@@ -99,30 +96,6 @@ def warn_if_coarse(problem: KrigingProblem, is_used: bool) -> None:
         f"integrals by more than their noise allows. {effect} Use a finer Grid.gauss_legendre, or "
         "a spectral covariance that ends within the grid's degree."
     )
-
-
-def warn_if_sources_lie_outside(problem: KrigingProblem, mean: Callable[[], Array]) -> None:
-    """Whether many data are larger than any likely field on a regional grid could make them."""
-    for data in problem.integral:
-        operator = data.operator
-        if not isinstance(operator, PotentialField) or operator.grid.is_global or not is_eager():
-            continue
-        count = min(data.size, _ROWS, max(_FLOATS // operator.shape[1], 1))
-        some = np.linspace(0, data.size - 1, count).astype(int)
-        largest = abs(np.asarray(mean())) + 3 * typical_variance(problem) ** 0.5
-        reach = abs(np.asarray(_rows(operator, some))) @ largest
-        reach += 3 * np.asarray(data.noise.variance)[some] ** 0.5
-        if np.mean(abs(np.asarray(data.columns)[some, -1]) > reach) > _MANY:
-            warn_caller(
-                "The data are larger than the prior's fields on this regional grid can make them. "
-                "The field outside a region counts as zero. Condition on a global grid, and take "
-                "the region with posterior.at; or subtract what outside sources add to the data."
-            )
-
-
-@quick_jit
-def _rows(operator: Operator, index: Array) -> Array:
-    return operator.rows(index)
 
 
 def _squared_error(

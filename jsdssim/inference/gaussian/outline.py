@@ -11,6 +11,7 @@ from jsdssim.engines.base import Task
 from jsdssim.engines.problem import IntegralData, KrigingProblem, PointData
 from jsdssim.geometry import Sites
 from jsdssim.inference.gaussian.dates import dated_covariance, with_dating_noise
+from jsdssim.inference.gaussian.regions import warn_if_sources_lie_outside
 from jsdssim.model import Observations, Prior
 from jsdssim.noise.gaussian import Independent, joined
 
@@ -32,8 +33,8 @@ def warn_of_quadrature(
     if integral and not prior.in_time:
         outline = _outline(prior, integral, jitter)
         quadrature.warn_if_coarse(outline, engine.uses_quadrature)
-        if is_concrete(prior, integral) and type(prior) is Prior and not prior.has_trend:
-            quadrature.warn_if_sources_lie_outside(outline, lambda: prior.mean_at(outline.nodes))
+        if is_concrete(prior, integral):
+            warn_if_sources_lie_outside(prior, outline)
 
 
 def _outline(prior: Prior, observations: tuple[Observations, ...], jitter: float) -> KrigingProblem:
