@@ -2,9 +2,10 @@
 
 from pathlib import Path
 
+from jsdssim.config.building import build
 from jsdssim.config.keys import suggest
 from jsdssim.config.kinds import as_table
-from jsdssim.config.problem import Problem, build
+from jsdssim.config.problem import Problem
 from jsdssim.config.schema import Config
 from jsdssim.errors import ConfigError
 
