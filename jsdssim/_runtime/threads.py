@@ -47,8 +47,8 @@ def in_background(threads: int = 1) -> Iterator[Start]:
 
 
 def on_all_cores(function: Callable[[Any], Any], parts: Sequence[Any]) -> list[Any]:
-    """`function` of each part, in their order, for work in NumPy."""
+    """`function` of each part, in their order, for work that lets go of Python."""
     if (threads := min(core_count(), len(parts), _MOST_THREADS)) < 2:
         return list(map(function, parts))
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(function, parts))
+    with in_background(threads) as start:
+        return [started.result() for started in [start(function, part) for part in parts]]

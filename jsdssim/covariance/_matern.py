@@ -8,19 +8,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from jsdssim._checks.arrays import as_floats, as_host_floats, is_concrete, require
 from jsdssim._checks.parameters import Held
 from jsdssim.covariance._piecewise import TERMS, evaluate
 from jsdssim.errors import InputError
 
-# The table is in log r, where the cusp at zero lag is smooth.
-_LOG_NEAREST, _LOG_FARTHEST, _STEP = -40.0, 7.0, 1 / 32
-_FREE_STEP = 1 / 16
+# The pieces grow with r, so that the cusp at zero lag is smooth on each.
+_LOG_NEAREST, _LOG_FARTHEST, _STEP = -40.0, 7.0, 1 / 16
+# For a known smoothness, the leading bits of r are the number of its piece: no logarithm is taken.
+_OCTAVES, _PIECE_BITS = range(-58, 10), 5
 _LOG_GAUSSIAN = (-19.0, 2.5)  # Beyond these, e^(-r²/2) is 1 or 0 to rounding.
+_OFFSETS = np.polynomial.chebyshev.chebpts1(TERMS) / 2
 
 FREE_SMOOTHNESS = (0.05, 30.0)
+CLOSED_FORMS = (0.5, 1.5, 2.5)
 
 
 def as_smoothness(value: ArrayLike) -> float:
@@ -54,26 +57,39 @@ def matern(r: Array, smoothness: float | Array) -> Array:
         return (1 + x) * jnp.exp(-x)
     if smoothness == 2.5:
         return (1 + x + x * x / 3) * jnp.exp(-x)
-    return _look_up(jnp.asarray(_drop_table(smoothness)), r, _STEP, _by_horner)
+    return from_table(jnp.asarray(table_of(smoothness)), r)
+
+
+def from_table(table: Float[Array, "pieces terms"], r: Array) -> Array:
+    """The correlation whose pieces `table_of` gave."""
+    near, far = r < 2.0**_OCTAVES.start, r >= 2.0**_OCTAVES.stop
+    r, rest = jnp.where(near | far, 1.0, r).astype(jnp.float64), 52 - _PIECE_BITS
+    piece = jax.lax.bitcast_convert_type(r, jnp.int64) >> rest
+    centre = jax.lax.bitcast_convert_type((2 * piece + 1) << (rest - 1), jnp.float64)
+    row = (piece - ((1023 + _OCTAVES.start) << _PIECE_BITS)).astype(jnp.int32)
+    drop = _by_horner(table.at[row].get(mode="clip", wrap_negative_indices=False), r - centre)
+    return jnp.where(near, 1.0, jnp.where(far, 0.0, 1 - drop))
 
 
 def matern_on_host(r: np.ndarray, smoothness: float) -> np.ndarray:
     """`matern` in NumPy, for a search that tries a new smoothness at each step."""
-    return _look_up(_mixture(float(smoothness)), r, _FREE_STEP, _by_horner)
+
+    def evaluate(table: np.ndarray, position: np.ndarray) -> np.ndarray:
+        nearest = (position + 0.5).astype(np.int32)
+        return _by_horner(table.take(nearest, axis=0, mode="clip"), position - nearest)
+
+    return _look_up(_mixture(float(smoothness)), r, evaluate)
 
 
-def _look_up(table: Any, r: Any, step: float, evaluate: Callable = evaluate) -> Any:
+def _look_up(table: Any, r: Any, evaluate: Callable = evaluate) -> Any:
     xp = table.__array_namespace__()
     near, far = r < math.exp(_LOG_NEAREST), r > math.exp(_LOG_FARTHEST)
-    position = (xp.log(xp.where(near | far, 1.0, r)) - _LOG_NEAREST) / step
+    position = (xp.log(xp.where(near | far, 1.0, r)) - _LOG_NEAREST) / _STEP
     return xp.where(near, 1.0, xp.where(far, 0.0, 1 - evaluate(table, position)))
 
 
-def _by_horner(table: Array, position: Array) -> Array:
-    """As `evaluate`, and faster where the table has no gradient."""
-    nearest = (position + 0.5).astype(jnp.int32)
-    rows = table.take(nearest, axis=0, mode="clip")
-    offset, total = position - nearest, rows[..., -1]
+def _by_horner(rows: Any, offset: Any) -> Any:
+    total = rows[..., -1]
     for term in reversed(range(TERMS - 1)):
         total = total * offset + rows[..., term]
     return total
@@ -81,26 +97,26 @@ def _by_horner(table: Array, position: Array) -> Array:
 
 @jax.custom_jvp
 def _of_free_smoothness(r: Array, nu: Array) -> Array:
-    return _look_up(_mixed_table(nu), r, _FREE_STEP)
+    return _look_up(_mixed_table(nu), r)
 
 
 @_of_free_smoothness.defjvp
 def _slopes(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     # Looked up pair by pair. Reverse mode through the table would scatter into it, which is slow.
-    (r, nu), look_up = primals, functools.partial(_look_up, step=_FREE_STEP)
+    r, nu = primals
     table, change = jax.jvp(_mixed_table, (nu,), (jnp.ones_like(nu),))
-    value, by_r = jax.jvp(lambda r: look_up(table, r), (r,), (jnp.ones_like(r),))
-    by_nu = jax.jvp(lambda table: look_up(table, r), (table,), (change,))[1]
+    value, by_r = jax.jvp(lambda r: _look_up(table, r), (r,), (jnp.ones_like(r),))
+    by_nu = jax.jvp(lambda table: _look_up(table, r), (table,), (change,))[1]
     return value, by_r * tangents[0] + by_nu * tangents[1]
 
 
 def _mixture(nu: Any) -> Any:
-    """As `_drop_table`, in NumPy or JAX. With the rule's nodes in step with the pieces, each
+    """Pieces of 1 - correlation in log r, in NumPy or JAX, by the rule of `table_of`. Each
     Gaussian of the mixture is one table shifted by some pieces, so the mixture is a convolution."""
     xp: Any = np if isinstance(nu, float) else jnp
     gaussian = _gaussian_table()
-    pieces = round((_LOG_FARTHEST - _LOG_NEAREST) / _FREE_STEP) + 1
-    step = 2 * _FREE_STEP
+    pieces = round((_LOG_FARTHEST - _LOG_NEAREST) / _STEP) + 1
+    step = 2 * _STEP
     t = 2 * (_LOG_NEAREST - _LOG_GAUSSIAN[1]) + step * np.arange(pieces + len(gaussian) - 1)
     weights = xp.exp(nu * (t - np.expm1(t)))
     rest = weights[0] / xp.expm1(nu * step)
@@ -119,37 +135,37 @@ _mixed_table = jax.jit(_mixture)
 
 @functools.cache
 def _gaussian_table() -> np.ndarray:
-    centres = np.arange(_LOG_GAUSSIAN[0], _LOG_GAUSSIAN[1] + _FREE_STEP / 2, _FREE_STEP)
-    return _pieces(lambda r: -np.expm1(-r * r / 2), centres, _FREE_STEP)
+    centres = np.arange(_LOG_GAUSSIAN[0], _LOG_GAUSSIAN[1] + _STEP / 2, _STEP)
+    r = np.exp(centres[:, None] + _STEP * _OFFSETS)
+    return _polynomials(-np.expm1(-r * r / 2))
 
 
 @functools.lru_cache(maxsize=32)
-def _drop_table(smoothness: float) -> np.ndarray:
-    """Pieces of 1 - correlation."""
-    centres = np.arange(_LOG_NEAREST, _LOG_FARTHEST + _STEP / 2, _STEP)
-    return _pieces(lambda r: _drop(r, smoothness), centres, _STEP)
+def table_of(nu: float) -> np.ndarray:
+    """Pieces of 1 - correlation, in powers of r less the piece's centre.
 
-
-def _pieces(
-    function: Callable[[np.ndarray], np.ndarray], centres: np.ndarray, step: float
-) -> np.ndarray:
-    """Polynomials in log r around `centres`, interpolated at Chebyshev points."""
-    offsets = np.polynomial.chebyshev.chebpts1(TERMS) / 2
-    values = np.stack([function(np.exp(centres + step * t)) for t in offsets])
-    return np.linalg.solve(np.vander(offsets, increasing=True), values).T
-
-
-def _drop(r: np.ndarray, nu: float) -> np.ndarray:
-    """The mean of 1 - e^(-r²/2u) over u ~ Gamma(ν, 1/ν), by the trapezoid rule in t = log u.
-
-    Unlike the product of a power and a Bessel function, this overflows for no ν and no r.
+    That is the mean of 1 - e^(-r²/2u) over u ~ Gamma(ν, 1/ν), by the trapezoid rule in t = log u.
+    Unlike the product of a power and a Bessel function, it overflows for no ν and no r.
     """
-    step = min(0.2, 0.4 / math.sqrt(nu))
-    width = 40 / nu + math.sqrt(80 / nu)
+    # Doubling r moves each Gaussian by a whole number of nodes, so the octaves share them.
+    per_octave = math.ceil(math.log(4) / min(0.2, 0.4 / math.sqrt(nu)))
+    step, width = math.log(4) / per_octave, 40 / nu + math.sqrt(80 / nu)
     lowest = max(-width, 2 * _LOG_NEAREST - 5)
-    t = lowest + step * np.arange(math.ceil((math.log1p(width) - lowest) / step) + 1)
-    weights = np.exp(nu * (t - np.expm1(t)))
+    nodes = np.arange(math.floor(lowest / step), math.ceil(math.log1p(width) / step) + 1)
+    weights = np.exp(nu * (step * nodes - np.expm1(step * nodes)))
     # Below the lowest node the weights are a geometric series, of Gaussians too narrow to see.
     rest = weights[0] * math.exp(-nu * step) / -math.expm1(-nu * step)
-    drops = -np.expm1(-np.outer(r * r / 2, np.exp(-t)))
-    return ((drops * weights).sum(axis=1) + rest) / (weights.sum() + rest)
+
+    octaves, count = np.array(_OCTAVES), 2**_PIECE_BITS
+    shifts, which = np.unique(per_octave * octaves[:, None] - nodes, return_inverse=True)
+    mixture = np.zeros((octaves.size, shifts.size))
+    np.put_along_axis(mixture, which.reshape(octaves.size, -1), weights, axis=1)
+    r = 1 + (np.arange(count)[:, None] + 0.5 + _OFFSETS) / count
+    drops = mixture @ -np.expm1(-np.outer(np.exp(step * shifts), r * r / 2))
+    pieces = _polynomials((drops.reshape(-1, TERMS) + rest) / (weights.sum() + rest))
+    return pieces * np.repeat(count / 2.0**octaves, count)[:, None] ** np.arange(TERMS)
+
+
+def _polynomials(values: np.ndarray) -> np.ndarray:
+    """For each row of values at the Chebyshev points `_OFFSETS`, its coefficients."""
+    return np.linalg.solve(np.vander(_OFFSETS, increasing=True), values.T).T

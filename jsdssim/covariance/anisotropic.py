@@ -60,11 +60,15 @@ class Anisotropic(Covariance):
         return _at_lag(self.model, self._distance(a, b), a, b)
 
     def _distance(self, a: Sites, b: Sites) -> Array:
-        step = [a.xyz[..., i] - b.xyz[..., i] for i in range(3)]
-        axis, excess = stretch(self.ratio, self.azimuth, self.centre)
-        across = sum(part * weight for part, weight in zip(step, axis, strict=True))
-        square = sum(part * part for part in step) + excess * across * across
-        return jnp.degrees(safe_sqrt(square))
+        return stretched_lag(a, b, *stretch(self.ratio, self.azimuth, self.centre))
+
+
+def stretched_lag(a: Sites, b: Sites, axis: Array, excess: Array) -> Array:
+    """The chord in degrees, in a space that `stretch` describes."""
+    step = [a.xyz[..., i] - b.xyz[..., i] for i in range(3)]
+    across = sum(part * weight for part, weight in zip(step, axis, strict=True))
+    square = sum(part * part for part in step) + excess * across * across
+    return jnp.degrees(safe_sqrt(square))
 
 
 def stretch(ratio: Any, azimuth: Any, centre: Any) -> tuple[Any, Any]:

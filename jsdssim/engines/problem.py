@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jsdssim._runtime.compiling import quick_jit
+from jsdssim._runtime.parts import can_feed
 from jsdssim.covariance import Covariance
+from jsdssim.covariance._structures import in_standard_form
 from jsdssim.geometry import Sites
 from jsdssim.geometry.sites import OFF_NODE
 from jsdssim.geometry.timing import Timing
@@ -105,6 +107,12 @@ class KrigingProblem(eqx.Module):
         sites, starts = self.points.sites, [nodes.start for nodes in self.grid.slices.values()]
         fixes = (self.points.noise.variance == 0) & (sites.node != OFF_NODE)
         return jnp.where(fixes, jnp.array(starts)[sites.layer] + sites.node, self.nodes.size)
+
+    def _in_standard_form(self) -> "KrigingProblem":
+        """For point data on a CPU, with a covariance that shares its programs with other models."""
+        if self.integral or self.nodes.time is not None or not can_feed(self):
+            return self
+        return dataclasses.replace(self, covariance=in_standard_form(self.covariance))
 
     def without_integral(self) -> "KrigingProblem":
         """The problem of the point data alone."""

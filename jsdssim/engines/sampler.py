@@ -42,6 +42,14 @@ class PathSampler(eqx.Module):
     def plan(self, route: Any) -> Any:
         """All that the draws on one path share."""
 
+    def plans_on_host(self, routes: Any) -> Any:
+        """The plans of all routes, if the host can make them without a program of their own."""
+        return None
+
+    def for_walking(self) -> "PathSampler":
+        """A sampler with only what `walk` needs, so that more problems share its program."""
+        return self
+
     @abc.abstractmethod
     def walk(
         self, plan: Any, keys: Key[Array, " r"], centres: Float[Array, "n #r"], table: Table | None

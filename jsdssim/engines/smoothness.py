@@ -28,8 +28,8 @@ def least_variance_share(problem: KrigingProblem) -> float:
             for centre in np.random.default_rng(0).choice(positions, _PATCHES)
         ]
     )
-    sites = take_sites(problem.nodes, patches)
-    variances = np.linalg.eigvalsh(np.nan_to_num(eagerly(_matrices, problem.covariance, sites)))
+    model, sites = problem._in_standard_form().covariance, take_sites(problem.nodes, patches)
+    variances = np.linalg.eigvalsh(np.nan_to_num(eagerly(_matrices, model, sites)))
     return float(np.sort(variances[:, 0] / variances.mean(axis=1).clip(1e-300))[_PATCHES // 4 - 1])
 
 

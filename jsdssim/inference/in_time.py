@@ -89,6 +89,10 @@ class PosteriorInTime(DerivedPosterior):
     def _for_drawing(self) -> Any:
         return self.flat._for_drawing
 
+    @property
+    def _for_planning(self) -> Any:
+        return self.flat._for_planning
+
     def _in_float32(self, plan: Any) -> Any:
         return self.flat._in_float32(plan)
 

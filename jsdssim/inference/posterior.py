@@ -208,8 +208,17 @@ class Posterior(eqx.Module, Memoised):
 
     @property
     def _for_drawing(self) -> Any:
-        """The least that has its `plan`, `_in_float32` and `realize_with_status`."""
+        """The least that has its `realize_with_status`."""
         return self
+
+    @property
+    def _for_planning(self) -> Any:
+        """The least that has its `plan` and `_in_float32`."""
+        return self
+
+    def _plans_on_host(self, routes: Any) -> Any:
+        """The plans of all routes, or None if they need a compiled `plan`."""
+        return None
 
     def _random_route(self, paths: Int[Array, "... n"]) -> Any:
         """`route` for paths that are known to be random."""
@@ -314,6 +323,9 @@ class DerivedPosterior(Posterior):
 
     def plan(self, route: Any) -> Any:
         return self._source.plan(route)
+
+    def _plans_on_host(self, routes: Any) -> Any:
+        return self._source._plans_on_host(routes)
 
     def realize(self, plan: Any, keys: Key[Array, " r"]) -> Float[Array, "r n"]:
         return self.realize_with_status(plan, keys)[0]

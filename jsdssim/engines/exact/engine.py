@@ -34,6 +34,8 @@ class Exact(Engine):
     name: ClassVar[str] = "exact"
 
     def solve(self, problem: KrigingProblem) -> Solution:
+        if problem.grid.grids[0].rings is None or not problem.covariance.isotropic:
+            problem = problem._in_standard_form()
         problem = in_size_class(problem)
         return ExactSolution(*_solve(problem), _problem=problem)  # type: ignore[misc]
 
@@ -44,7 +46,7 @@ class Exact(Engine):
         return reduced.evidence(problem)
 
     def held_out(self, problem: KrigingProblem, block: np.ndarray) -> HeldOut:
-        return dense.held_out(problem, block)
+        return dense.held_out(problem._in_standard_form(), block)
 
     def floats_needed(self, problem: KrigingProblem, job: Job) -> tuple[int, str]:
         floats = dense.floats_needed(problem, job, job == "condition" or bool(problem.integral))

@@ -18,7 +18,15 @@ from jsdssim._checks.arrays import array_module, on_device
 from jsdssim._runtime.compiling import on_host, real, whole
 from jsdssim.covariance import Covariance
 from jsdssim.engines.neighbourhood import search
-from jsdssim.engines.neighbourhood.kriging import BESIDE, Members, nugget_at, pairs_of
+from jsdssim.engines.neighbourhood.kriging import (
+    BESIDE,
+    Members,
+    module_for,
+    nugget_at,
+    pairs_of,
+    picked,
+    variances_at,
+)
 from jsdssim.engines.neighbourhood.tree import MIXED, NONE, Tree
 from jsdssim.engines.problem import KrigingProblem, PointData
 from jsdssim.geometry import Sites
@@ -115,6 +123,7 @@ class Sums:
     """Running sums over the data, from which any cell's mean follows by subtraction.
 
     With `values`, the cells have the columns' means too. `block` hides each target's own block.
+    Without either, cells in NumPy arrays serve many targets at once, on the host.
     """
 
     def __init__(
@@ -122,12 +131,12 @@ class Sums:
     ) -> None:
         data = cells.data
         self._cells, self._model, self._values, self._block = cells, model, values, block
-        self._nugget, self._origin = nugget_at(model, data.sites), data.sites.xyz.mean(axis=0)
-        size = model.pair(data.sites, data.sites)
-        scatter = data.noise.variance + self._nugget * cells.repeats + LEAST_NOISE * size
-        precision = 1 / jnp.where(scatter == 0, jnp.inf, scatter)
-        parts = [jnp.ones(data.size), data.sites.xyz - self._origin, *[data.columns][:values]]
-        self._each = jnp.column_stack([scatter != 0, precision[:, None] * jnp.column_stack(parts)])
+        self._xp = xp = module_for(data.sites.xyz, cells, model)
+        (size, nugget), self._origin = variances_at(model, data.sites), data.sites.xyz.mean(axis=0)
+        scatter = data.noise.variance + nugget * cells.repeats + LEAST_NOISE * size
+        precision = 1 / xp.where(scatter == 0, np.inf, scatter)
+        parts = [xp.ones(data.size), data.sites.xyz - self._origin, *[data.columns][:values]]
+        self._each = xp.column_stack([scatter != 0, precision[:, None] * xp.column_stack(parts)])
         self._running = running_sums(self._each)
         if block is not None:
             keys = block.astype(int) * data.size + jnp.arange(data.size)
@@ -135,34 +144,35 @@ class Sums:
             self._keys, self._by_block = keys[order], running_sums(self._each[order])
 
     def members(self, view: View, rank: Array | None = None) -> tuple[Members, Array]:
-        """What one target sees, and its values. For a datum, `rank` hides what it may not see."""
-        data, tree = self._cells.data, self._cells.tree
-        cell = jnp.maximum(view.cells, 0)
-        start, stop, radius = (jnp.asarray(a)[cell] for a in (tree.start, tree.stop, tree.radius))
+        """What targets see, and its values. For one datum, `rank` hides what it may not see."""
+        data, tree, xp = self._cells.data, self._cells.tree, self._xp
+        cell, near = xp.maximum(view.cells, 0), xp.asarray(view.near)
+        start, stop, radius = picked(xp, (tree.start, tree.stop, tree.radius), cell)
         if rank is not None and self._block is None:
             stop = jnp.minimum(stop, rank)
-        inside = (start[:, None] <= view.near) & (view.near < stop[:, None])
-        totals = self._running[stop] - self._running[start] - inside @ self._each[view.near]
+        inside = (start[..., None] <= near[..., None, :]) & (near[..., None, :] < stop[..., None])
+        totals = picked(xp, self._running, stop) - picked(xp, self._running, start)
+        totals -= inside @ picked(xp, self._each, near)
         if self._block is not None:
             first = self._block[rank].astype(int) * data.size
             low, high = jnp.searchsorted(self._keys, first + jnp.stack([start, stop]))
             totals -= self._by_block[high] - self._by_block[low]
 
-        count = totals[:, 0]
-        present = (view.cells != NONE) & (count > 0.5) & (radius < MIXED) & (totals[:, 1] > 0)
-        precision = jnp.where(present, totals[:, 1], 1.0)
-        means = totals[:, 2:] / precision[:, None]
-        like = data.sites[start]
-        xyz = jnp.where(present[:, None], self._origin + means[:, :3], like.xyz)
+        count = totals[..., 0]
+        present = (view.cells != NONE) & (count > 0.5) & (radius < MIXED) & (totals[..., 1] > 0)
+        precision = xp.where(present, totals[..., 1], 1.0)
+        means = totals[..., 2:] / precision[..., None]
+        like = picked(xp, data.sites, start)
+        xyz = xp.where(present[..., None], self._origin + means[..., :3], like.xyz)
         # The shift keeps a centre that falls on another site from sharing its nugget.
-        apart = BESIDE * np.arange(1, cell.size + 1)[:, None] * _ACROSS
+        apart = BESIDE * np.arange(1, cell.shape[-1] + 1)[:, None] * _ACROSS
         sites = like.replace(xyz=_unit(xyz + apart) + apart)
         nugget, noise = nugget_at(self._model, sites), 1 / precision
         if self._values:
             spread = jnp.where(count > 1.5, jnp.minimum(radius, 1) / np.sqrt(3), 0.0)
             noise += self._misplacement(sites, spread, nugget)
-        singles = Members.of(data.sites, jnp.asarray(view.near), data.noise.variance)
-        values = jnp.vstack([data.columns[view.near], means[:, 3:]]) if self._values else means
+        singles = Members.of(data.sites, near, data.noise.variance)
+        values = jnp.vstack([data.columns[near], means[:, 3:]]) if self._values else means
         return singles.then(Members(sites, present, noise, nugget)), values
 
     def _misplacement(self, sites: Sites, spread: Array, nugget: Array) -> Array:
@@ -176,8 +186,8 @@ class Sums:
 
 
 def running_sums(each: Array) -> Array:
-    return jnp.cumsum(jnp.pad(each, ((1, 0), (0, 0))), axis=0)
+    return module_for(each).pad(each, ((1, 0), (0, 0))).cumsum(axis=0)
 
 
 def _unit(vectors: Array) -> Array:
-    return vectors * jax.lax.rsqrt(jnp.sum(vectors**2, axis=-1, keepdims=True) + 1e-300)
+    return vectors * ((vectors**2).sum(axis=-1, keepdims=True) + 1e-300) ** -0.5

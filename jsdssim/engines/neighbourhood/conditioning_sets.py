@@ -4,6 +4,7 @@ The data's values are all in that mean. What is left of them here is how much th
 """
 
 import abc
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,17 +13,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jsdssim._checks.arrays import is_concrete
 from jsdssim._runtime.compiling import in_chunks, on_host, quick_jit, whole
+from jsdssim._runtime.memo import Memoised
+from jsdssim.covariance import Covariance
 from jsdssim.engines import dense
 from jsdssim.engines.neighbourhood.cells import Cells, Sums, View, around
+from jsdssim.engines.neighbourhood.host_kriging import krige_on_host, solve_on_host
 from jsdssim.engines.neighbourhood.in_time import DatedPoints
-from jsdssim.engines.neighbourhood.kriging import Members, chunk_size, krige, side_by_side, solve
+from jsdssim.engines.neighbourhood.kriging import (
+    Members,
+    chunk_size,
+    is_on_host,
+    krige,
+    module_for,
+    side_by_side,
+    solve,
+)
 from jsdssim.engines.neighbourhood.search import (
     nearest_earlier,
     nearest_to,
     positions_of,
     renumbered,
 )
+from jsdssim.engines.neighbourhood.shortlists import PathSearch
 from jsdssim.engines.neighbourhood.terms import Metrics, width_of
 from jsdssim.engines.neighbourhood.tree import NONE, Tree
 from jsdssim.engines.problem import KrigingProblem, PointData
@@ -39,7 +53,7 @@ class Systems(NamedTuple):
     deviations: Float[Array, " n"]
 
 
-class ConditioningSets(eqx.Module):
+class ConditioningSets(eqx.Module, Memoised):
     """What the walk knows of the point data. Each step has at most `k` earlier nodes."""
 
     k: int = eqx.field(static=True)
@@ -54,11 +68,23 @@ class ConditioningSets(eqx.Module):
 
     @abc.abstractmethod
     def along(self, problem: KrigingProblem, path: Array, route: Any) -> Systems:
-        """The systems of one path."""
+        """The systems of one path. Those of a route that is `end_to_end` are solved on the host."""
+
+    def end_to_end(self, route: Any) -> Any:
+        """The routes of all paths as that of one, on the host; None if it could not solve them."""
+        return np.asarray(route).reshape(-1, route.shape[-1])
 
     @abc.abstractmethod
     def beside(self, problem: KrigingProblem, sites: Sites) -> Systems:
         """The systems of sites that come after all nodes."""
+
+    def _search(self, problem: KrigingProblem, n_data: int, *places: np.ndarray) -> PathSearch:
+        """Kept for later paths, unless a compiled program may bring other places each time."""
+
+        def new() -> PathSearch:
+            return PathSearch(np.concatenate(places), n_data, self.k)
+
+        return self._once("search", new) if is_concrete(self, problem) else new()
 
     def _nearest_nodes(self, problem: KrigingProblem, sites: Sites) -> Array:
         return on_host(
@@ -87,14 +113,21 @@ class ExactSets(ConditioningSets):
 
     def route(self, problem: KrigingProblem, paths: Int[Array, "... steps"]) -> Array:
         def find(nodes: np.ndarray, paths: np.ndarray) -> np.ndarray:
-            each = [_earlier_nodes(nodes, p, self.k) for p in paths.reshape(-1, paths.shape[-1])]
+            search = self._search(problem, 0, nodes)
+            each = [search.along(path) for path in paths.reshape(-1, paths.shape[-1])]
             return np.reshape(each[0] if len(each) == 1 else each, (*paths.shape, self.k))
 
         nodes = _searched(problem, problem.nodes)
         return on_host(find, lambda: whole(*paths.shape, self.k), nodes, paths)
 
     def along(self, problem: KrigingProblem, path: Array, route: Array) -> Systems:
-        return self._systems(problem, problem.nodes, self.gain, path, route)
+        if self.gain is not None:
+            return self._systems(problem, problem.nodes, self.gain, path, route)
+        model = problem.covariance.prepared()
+        return Systems(route, *_krige(model, problem.nodes, path, route, problem.jitter))
+
+    def end_to_end(self, route: Any) -> Any:
+        return super().end_to_end(route) if self.gain is None else None
 
     def beside(self, problem: KrigingProblem, sites: Sites) -> Systems:
         gain = _gain(self.factored, problem, sites)
@@ -152,7 +185,11 @@ class CellSets(ConditioningSets):
             return _Route(whole(*paths.shape, k), whole(*room), whole(*room, n_nodes), view)
 
         def find(tree: Tree, data: np.ndarray, nodes: np.ndarray, paths: np.ndarray) -> _Route:
-            each = [self._one_route(tree, data, nodes, p) for p in paths.reshape(-1, n_steps)]
+            search = self._search(problem, len(data), data, nodes)
+            each = [
+                self._one_route(tree, data, nodes, path, search.along(path))
+                for path in paths.reshape(-1, n_steps)
+            ]
             # Few sizes, so that few paths compile anew. Unused room costs no time.
             most = max(route.crowded.size for route in each)
             room = min(4 ** int(np.ceil(np.log(max(most, 1024)) / np.log(4))), n_steps) * can_crowd
@@ -180,19 +217,27 @@ class CellSets(ConditioningSets):
         """How many nodes and single data a crowded step has, beside its `k` cells."""
         return self.k - self.k // 3, max(self.k // 3, 1)
 
-    def _one_route(self, tree: Tree, data: np.ndarray, nodes: np.ndarray, path: np.ndarray) -> Any:
+    def _one_route(
+        self, tree: Tree, data: np.ndarray, nodes: np.ndarray, path: np.ndarray, near: np.ndarray
+    ) -> Any:
         n, k, (n_nodes, n_near) = len(data), self.k, self._shares()
         steps = np.arange(n, n + path.size)
-        near = nearest_earlier(np.vstack([data, nodes[path]]), k, steps)
         n_data = np.count_nonzero((near != NONE) & (near < n), axis=1)
         crowded = np.flatnonzero((n_data > k // 2) & (steps > k))
         view = around(tree, data, nodes[path[crowded]], n_near, k)
         earlier = _earlier_nodes(nodes, path, n_nodes, crowded)
-        return _Route(renumbered(near, np.r_[:n, n + path]), crowded, earlier, view)  # type: ignore[arg-type]
+        return _Route(near, crowded, earlier, view)  # type: ignore[arg-type]
 
     def along(self, problem: KrigingProblem, path: Array, route: _Route) -> Systems:
         systems = _among_data(problem, self.cells.data, problem.nodes, path, route.near)
         if not route.crowded.size:
+            return systems
+        if is_on_host(path):
+            wide = self._wide_on_host(problem, path[route.crowded], route.nodes, route.view)
+            for all_, some, unused in zip(systems[:2], wide[:2], (NONE, 0.0), strict=True):
+                all_[route.crowded] = unused
+                all_[route.crowded, : some.shape[1]] = some
+            systems.deviations[route.crowded] = wide.deviations
             return systems
         targets = jnp.where(route.crowded == NONE, NONE, path[route.crowded])
         wide = self._wide(problem, problem.nodes, targets, route.nodes, route.view)
@@ -202,6 +247,28 @@ class CellSets(ConditioningSets):
             weights=jnp.pad(wide.weights, ((0, 0), (0, rest))),
         )
         return jax.tree.map(lambda all_, some: all_.at[steps].set(some, mode="drop"), systems, wide)
+
+    def end_to_end(self, route: _Route) -> _Route:
+        near, crowded, nodes, view = jax.tree.map(np.asarray, route)
+        *batch_shape, n_steps, k = near.shape
+        firsts = n_steps * np.arange(math.prod(batch_shape)).reshape(*batch_shape, 1)
+        used = jax.tree.map(lambda x: x[crowded != NONE], (crowded + firsts, nodes, view))
+        return _Route(near.reshape(-1, k), *used)
+
+    def _wide_on_host(
+        self, problem: KrigingProblem, targets: Any, nodes: Any, view: View
+    ) -> Systems:
+        model = problem.covariance.prepared()
+        sums = Sums(jax.tree.map(np.asarray, self.cells), model)
+
+        def members_of(some: slice) -> Members:
+            seen = sums.members(View(view.near[some], view.cells[some]))[0]
+            own = Members.of(problem.nodes, targets[some, None])
+            return Members.of(problem.nodes, nodes[some]).then(seen, own)
+
+        width = nodes.shape[1] + view.near.shape[1] + view.cells.shape[1]
+        weights, deviations = solve_on_host(model, members_of, len(nodes), width, problem.jitter)
+        return Systems(nodes, weights[:, : nodes.shape[1]], deviations)  # type: ignore[arg-type]
 
     def beside(self, problem: KrigingProblem, sites: Sites) -> Systems:
         view = self.cells.around(positions_of(problem, sites), self.k, self.k)
@@ -279,10 +346,14 @@ def _among_data(
 ) -> Systems:
     """`near` counts through the data and then the `sites`, among which the targets are."""
     model, joined = problem.covariance.prepared(), Sites.join(data.sites, sites)
-    noise = jnp.pad(data.noise.variance, (0, sites.size))
-    weights, deviations = krige(model, joined, data.size + targets, near, problem.jitter, noise)
-    nodes = jnp.maximum(near - data.size, NONE)
-    return Systems(nodes, jnp.where(nodes == NONE, 0.0, weights), deviations)
+    xp = module_for(near, data)
+    noise = xp.pad(data.noise.variance, (0, sites.size))
+    weights, deviations = _krige(model, joined, data.size + targets, near, problem.jitter, noise)
+    return Systems(xp.maximum(near - data.size, NONE), weights * (near >= data.size), deviations)
+
+
+def _krige(model: Covariance, sites: Sites, targets: Any, near: Any, *rest: Any) -> tuple:
+    return (krige_on_host if is_on_host(near) else krige)(model, sites, targets, near, *rest)
 
 
 def _earlier_nodes(

@@ -45,7 +45,7 @@ class Neighbourhood(Engine):
         self.neighbours = as_count("neighbours", neighbours)
 
     def solve(self, problem: KrigingProblem) -> Solution:
-        return NeighbourhoodSolution.of(problem, self.neighbours)
+        return NeighbourhoodSolution.of(problem._in_standard_form(), self.neighbours)
 
     def evidence(self, problem: KrigingProblem) -> Evidence:
         points = problem.without_integral()
@@ -67,6 +67,7 @@ class Neighbourhood(Engine):
                 "The neighbourhood engine cross-validates point data only. For integral data, use "
                 "the exact engine."
             )
+        problem = problem._in_standard_form()
         if has_few_points(problem, self.neighbours):
             return dense.held_out(problem, block)
         return _likelihood(problem).held_out(problem, block, self.neighbours)

@@ -336,7 +336,9 @@ def _interpolate(
     nugget = nugget_at(model, ordering)
 
     def amplitudes(slots: Array) -> Array:
-        factor, present, _ = factor_of(model, Members.of(ordering, slots, 0.0, nugget), jitter)
+        members = Members.of(ordering, slots, 0.0, nugget)
+        prior = model.pair(members.sites[:, None], members.sites[None, :])
+        factor, present, _ = factor_of(prior, members, jitter)
         return cho_solve((factor, True), present[:, None] * kriging._smooth[slots])
 
     each = side_by_side(amplitudes, slots.shape[1], slots)

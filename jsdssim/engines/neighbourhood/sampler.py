@@ -1,5 +1,6 @@
 """The neighbourhood engine's paths: their neighbours, their kriging systems and their draws."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float, Int, Key
 
 from jsdssim._checks.arrays import constant, is_concrete
 from jsdssim._runtime.compiling import in_precision, on_host, quick_jit, whole
+from jsdssim._runtime.parts import can_feed
 from jsdssim.engines.neighbourhood import integral, levels
 from jsdssim.engines.neighbourhood.conditioning_sets import ConditioningSets
 from jsdssim.engines.neighbourhood.sweep import Plan, as_given, sweep
@@ -61,6 +63,19 @@ class NeighbourhoodSampler(PathSampler):
         )
         return Plan(*steps, integral.gains(integral.responses(self.rows, *steps), block))
 
+    def plans_on_host(self, routes: Route) -> Plan | None:
+        if self.rows is not None or not can_feed(self, routes):
+            return None
+        if (near := self.sets.end_to_end(routes.near)) is None:
+            return None
+        paths = np.asarray(routes.paths)
+        systems = self.sets.along(self.points, paths.ravel(), near)  # type: ignore[arg-type]
+        neighbours, *solved = (x.reshape(*paths.shape, *x.shape[1:]) for x in systems)
+        return jax.device_put(Plan(paths, np.maximum(neighbours, 0), *solved, None, routes.blocks))  # type: ignore[arg-type, call-arg]
+
+    def for_walking(self) -> PathSampler:
+        return dataclasses.replace(self, points=None, sets=None, rows=None)  # type: ignore[arg-type]
+
     def in_float32(self, plan: Plan) -> Plan:
         # What precise integral data leave unfitted shrinks along the path by more than 7 digits.
         return in_precision(plan, jnp.float32) if plan.gains is None else plan
@@ -98,12 +113,19 @@ class NeighbourhoodSampler(PathSampler):
 
     def fixed_plan(self) -> Plan:
         """The plan on which variances are estimated."""
-        return _plan(self, self.route(constant(fixed_path(self.points.nodes.size))))
+        return self._planned(self.route(constant(fixed_path(self.points.nodes.size))))
 
     def last_variances(self, path: np.ndarray, count: int) -> Array:
         """The variance of the draws at the last `count` steps of a path, which may end early."""
         steps = constant(path)
-        return _last_variances(self, Route(steps, self.sets.route(self.points, steps), None), count)
+        plan = self._planned(Route(steps, self.sets.route(self.points, steps), None))
+        step_of = np.zeros(self.points.nodes.size, np.int32)
+        step_of[path] = np.arange(path.size)
+        earlier = step_of[np.asarray(plan.neighbours)]
+        return _last_variances(earlier, plan.weights, plan.deviations, count)
+
+    def _planned(self, route: Route) -> Plan:
+        return self.plans_on_host(route) or _plan(self, route)
 
 
 class WalkCovariance(LatentCovariance):
@@ -125,10 +147,8 @@ def _plan(sampler: NeighbourhoodSampler, route: Any) -> Plan:
 
 
 @quick_jit
-def _last_variances(sampler: NeighbourhoodSampler, route: Any, count: int) -> Array:
-    path, neighbours, weights, deviations = sampler.plan(route)[:4]
-    steps = jnp.arange(path.size)
-    step_of = jnp.zeros(sampler.points.nodes.size, int).at[path].set(steps)
+def _last_variances(earlier: Array, weights: Array, deviations: Array, count: int) -> Array:
+    steps = jnp.arange(deviations.size)
     picks = 1.0 * (steps[-count:, None] == steps)
-    response = integral.responses(picks, steps, step_of[neighbours], weights, deviations)
+    response = integral.responses(picks, steps, earlier, weights, deviations)
     return jnp.sum(response**2, axis=0)

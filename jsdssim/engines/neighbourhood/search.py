@@ -108,10 +108,13 @@ def _distinct(candidates: np.ndarray, k: int) -> np.ndarray:
     return found
 
 
-def nearest_earlier(places: np.ndarray, k: int, steps: np.ndarray) -> np.ndarray:
+def nearest_earlier(
+    places: np.ndarray, k: int, steps: np.ndarray, wanted: np.ndarray | None = None
+) -> np.ndarray:
     """For the points with the rising numbers `steps`, the `k` nearest with lower numbers, or -1.
 
-    It searches growing prefixes, in each of which most points are early enough.
+    It searches growing prefixes, in each of which most points are early enough. `wanted` keeps
+    only some rows, in which ties fall as they would among all.
     """
     if places.ndim > 2:
         return _by_metrics(lambda i, n: nearest_earlier(places[:, i], n, steps), places, k)
@@ -123,10 +126,11 @@ def nearest_earlier(places: np.ndarray, k: int, steps: np.ndarray) -> np.ndarray
         tree = search_tree(places[: max(int(start * _GROWTH), start + k)])
         # In the tree's own order, consecutive queries touch the same memory.
         asked = tree.indices[row[tree.indices] >= done]
+        done += asked.size
+        asked = asked if wanted is None else asked[wanted[row[asked]]]
         for part in np.array_split(asked, 1 + asked.size * k // _QUERY_ENTRIES):
             found[row[part]] = _earlier_in(tree, part, k)
-        done += asked.size
-    return found
+    return found if wanted is None else found[wanted]
 
 
 def _earlier_in(tree: KDTree, steps: np.ndarray, k: int) -> np.ndarray:

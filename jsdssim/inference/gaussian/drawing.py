@@ -10,19 +10,23 @@ from jsdssim.engines.sampler import PathSampler
 from jsdssim.transforms.table import Table
 
 
-class Walker(eqx.Module):
-    """It holds no data, so on the exact engine all data sets share its compiled programs."""
-
-    mean: Float[Array, " n"]
-    spread: Float[Array, "n p"] | None
+class Planner(eqx.Module):
     sampler: PathSampler
-    table: Table | None
 
     def plan(self, route: Any) -> Any:
         return self.sampler.plan(route)
 
     def _in_float32(self, plan: Any) -> Any:
         return self.sampler.in_float32(plan)
+
+
+class Walker(eqx.Module):
+    """It holds no data, so all data sets share its compiled programs."""
+
+    mean: Float[Array, " n"]
+    spread: Float[Array, "n p"] | None
+    sampler: PathSampler
+    table: Table | None
 
     def realize_with_status(self, plan: Any, keys: Key[Array, " r"]) -> tuple[Array, dict]:
         centres, keys = centres_of(self.mean, self.spread, keys)

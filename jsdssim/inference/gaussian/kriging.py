@@ -17,7 +17,7 @@ from jsdssim.engines.sampler import PathSampler
 from jsdssim.errors import InputError, UnsupportedError
 from jsdssim.geometry.timing import Timing
 from jsdssim.inference import prediction
-from jsdssim.inference.gaussian.drawing import Walker, centres_of
+from jsdssim.inference.gaussian.drawing import Planner, Walker, centres_of
 from jsdssim.inference.gaussian.problem import Problem, steady_data
 from jsdssim.inference.gaussian.terms import Amplitudes
 from jsdssim.inference.posterior import Posterior
@@ -127,7 +127,14 @@ class KrigedPosterior(Posterior):
     def _for_drawing(self) -> Any:
         if not self._takes_path:
             return self
-        return Walker(self.mean, self._spread, self._sampler, self.prior.node_table)
+        return Walker(self.mean, self._spread, self._sampler.for_walking(), self.prior.node_table)
+
+    @property
+    def _for_planning(self) -> Any:
+        return Planner(self._sampler)
+
+    def _plans_on_host(self, routes: Any) -> Any:
+        return self._sampler.plans_on_host(routes)
 
     def _random_route(self, paths: Int[Array, "... n"]) -> Any:
         return self._sampler.route(paths, is_random=True)

@@ -119,9 +119,13 @@ class Devices(NamedTuple):
             )
         return cls(chosen)
 
+    @property
+    def is_default(self) -> bool:
+        return self.devices == (default_device(),)
+
     def replicate(self, tree: Any) -> Any:
         """Put the arrays of `tree` on every device."""
-        if self.devices == (default_device(),):
+        if self.is_default:
             return tree
         arrays, rest = eqx.partition(tree, eqx.is_array)
         everywhere = NamedSharding(Mesh(self.devices, "path"), PartitionSpec())

@@ -203,12 +203,14 @@ def _batches(
     keep_failed: bool,
     dtype: np.dtype,
 ) -> Iterator[Batch]:
-    drawing = group.replicate(posterior._for_drawing)
+    planning, drawing = group.replicate((posterior._for_planning, posterior._for_drawing))
     is_brief = posterior._path_cost > 0 and schedule.indices.size * posterior.size <= _BRIEF
 
     def plan(paths: np.ndarray) -> Any:
         routes = random_routes(key, paths, posterior)
-        return group.map(_plan, (drawing, dtype), (routes,), quick=True)
+        if group.is_default and (plans := posterior._plans_on_host(routes)) is not None:
+            return plans if dtype == np.float64 else planning._in_float32(plans)
+        return group.map(_plan, (planning, dtype), (routes,), quick=True)
 
     def draw(plans: Any, indices: np.ndarray) -> Any:
         if posterior._draws_on_host:
