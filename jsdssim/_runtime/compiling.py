@@ -63,7 +63,8 @@ def eagerly(function: Callable[..., Result], *arguments: Any) -> Result:
 def unawaited_jit(function: Callable[..., Result], **options: Any) -> Callable[..., Result]:
     """`equinox.filter_jit` for results that are all arrays, but it does not wait for them.
 
-    The next program can then be compiled while this one runs.
+    The next program can then be compiled while this one runs. If a `jax.ShapeDtypeStruct` stands
+    for any array, the call only compiles, ahead of the one that has the values.
     """
 
     def joined(arrays: Any, leaves: tuple, structure: Any) -> Result:
@@ -72,12 +73,18 @@ def unawaited_jit(function: Callable[..., Result], **options: Any) -> Callable[.
     compiled = jax.jit(joined, static_argnums=(1, 2), **options)
 
     def call(*arguments: Any) -> Result:
-        arrays, rest = eqx.partition(arguments, eqx.is_array)
+        arrays, rest = eqx.partition(arguments, lambda x: eqx.is_array(x) or _is_shape(x))
         leaves, structure = jax.tree.flatten(rest)
+        if any(map(_is_shape, jax.tree.leaves(arrays))):
+            return compiled.lower(arrays, tuple(leaves), structure).compile()  # type: ignore[return-value]
         return compiled(arrays, tuple(leaves), structure)
 
     vars(call)["compiled"] = (compiled,)
     return call
+
+
+def _is_shape(leaf: Any) -> bool:
+    return isinstance(leaf, jax.ShapeDtypeStruct)
 
 
 def _options_apply() -> bool:

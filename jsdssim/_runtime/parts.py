@@ -12,6 +12,9 @@ from jsdssim._runtime.compiling import chunks, quick_jit
 from jsdssim._runtime.memory import default_device
 from jsdssim._runtime.threads import on_all_cores
 
+CACHED_FLOATS = 2**16
+"""So many covariances, and all that is made on the way to them, stay in a core's cache."""
+
 _CHUNKS_IN_PART = 64
 
 

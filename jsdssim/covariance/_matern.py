@@ -17,8 +17,9 @@ from jsdssim.errors import InputError
 
 # The pieces grow with r, so that the cusp at zero lag is smooth on each.
 _LOG_NEAREST, _LOG_FARTHEST, _STEP = -40.0, 7.0, 1 / 16
-# For a known smoothness, the leading bits of r are the number of its piece: no logarithm is taken.
-_OCTAVES, _PIECE_BITS = range(-58, 10), 5
+# For a known smoothness, the leading bits of r² are the number of its piece: no logarithm is taken.
+_OCTAVES, _PIECE_BITS = range(-116, 20), 4
+LEAST_SQUARE, _MOST_SQUARE = 2.0**_OCTAVES.start, 0.99 * 2.0**_OCTAVES.stop
 _LOG_GAUSSIAN = (-19.0, 2.5)  # Beyond these, e^(-r²/2) is 1 or 0 to rounding.
 _OFFSETS = np.polynomial.chebyshev.chebpts1(TERMS) / 2
 
@@ -57,18 +58,22 @@ def matern(r: Array, smoothness: float | Array) -> Array:
         return (1 + x) * jnp.exp(-x)
     if smoothness == 2.5:
         return (1 + x + x * x / 3) * jnp.exp(-x)
-    return from_table(jnp.asarray(table_of(smoothness)), r)
+    return from_table(jnp.asarray(table_of(smoothness)), within_table(r * r))
 
 
-def from_table(table: Float[Array, "pieces terms"], r: Array) -> Array:
-    """The correlation whose pieces `table_of` gave."""
-    near, far = r < 2.0**_OCTAVES.start, r >= 2.0**_OCTAVES.stop
-    r, rest = jnp.where(near | far, 1.0, r).astype(jnp.float64), 52 - _PIECE_BITS
-    piece = jax.lax.bitcast_convert_type(r, jnp.int64) >> rest
+def within_table(square: Array) -> Array:
+    """r², moved into the first piece, where the correlation is 1, or the last, where it is 0."""
+    return jax.lax.clamp(LEAST_SQUARE, square.astype(jnp.float64), _MOST_SQUARE)
+
+
+def from_table(table: Float[Array, "pieces terms"], square: Array, first: Any = 0) -> Array:
+    """The polynomials of `table_of`, from the row `first` on, at r² that is `within_table`."""
+    rest = 52 - _PIECE_BITS
+    piece = jax.lax.bitcast_convert_type(square, jnp.int64) >> rest
     centre = jax.lax.bitcast_convert_type((2 * piece + 1) << (rest - 1), jnp.float64)
-    row = (piece - ((1023 + _OCTAVES.start) << _PIECE_BITS)).astype(jnp.int32)
-    drop = _by_horner(table.at[row].get(mode="clip", wrap_negative_indices=False), r - centre)
-    return jnp.where(near, 1.0, jnp.where(far, 0.0, 1 - drop))
+    row = piece + (first - ((1023 + _OCTAVES.start) << _PIECE_BITS))
+    rows = table.at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return _by_horner(rows, square - centre)
 
 
 def matern_on_host(r: np.ndarray, smoothness: float) -> np.ndarray:
@@ -142,14 +147,14 @@ def _gaussian_table() -> np.ndarray:
 
 @functools.lru_cache(maxsize=32)
 def table_of(nu: float) -> np.ndarray:
-    """Pieces of 1 - correlation, in powers of r less the piece's centre.
+    """Pieces of the correlation, in powers of r² less the piece's centre.
 
-    That is the mean of 1 - e^(-r²/2u) over u ~ Gamma(ν, 1/ν), by the trapezoid rule in t = log u.
+    It is the mean of e^(-r²/2u) over u ~ Gamma(ν, 1/ν), by the trapezoid rule in t = log u.
     Unlike the product of a power and a Bessel function, it overflows for no ν and no r.
     """
-    # Doubling r moves each Gaussian by a whole number of nodes, so the octaves share them.
-    per_octave = math.ceil(math.log(4) / min(0.2, 0.4 / math.sqrt(nu)))
-    step, width = math.log(4) / per_octave, 40 / nu + math.sqrt(80 / nu)
+    # Doubling r² moves each Gaussian by a whole number of nodes, so the octaves share them.
+    per_octave = math.ceil(math.log(2) / min(0.2, 0.4 / math.sqrt(nu)))
+    step, width = math.log(2) / per_octave, 40 / nu + math.sqrt(80 / nu)
     lowest = max(-width, 2 * _LOG_NEAREST - 5)
     nodes = np.arange(math.floor(lowest / step), math.ceil(math.log1p(width) / step) + 1)
     weights = np.exp(nu * (step * nodes - np.expm1(step * nodes)))
@@ -160,9 +165,12 @@ def table_of(nu: float) -> np.ndarray:
     shifts, which = np.unique(per_octave * octaves[:, None] - nodes, return_inverse=True)
     mixture = np.zeros((octaves.size, shifts.size))
     np.put_along_axis(mixture, which.reshape(octaves.size, -1), weights, axis=1)
-    r = 1 + (np.arange(count)[:, None] + 0.5 + _OFFSETS) / count
-    drops = mixture @ -np.expm1(-np.outer(np.exp(step * shifts), r * r / 2))
-    pieces = _polynomials((drops.reshape(-1, TERMS) + rest) / (weights.sum() + rest))
+    squares = 1 + (np.arange(count)[:, None] + 0.5 + _OFFSETS) / count
+    drops = mixture @ -np.expm1(-np.outer(np.exp(step * shifts), squares / 2))
+    pieces = np.eye(TERMS)[0] - _polynomials(
+        (drops.reshape(-1, TERMS) + rest) / (weights.sum() + rest)
+    )
+    pieces[0], pieces[-1] = np.eye(TERMS)[0], 0
     return pieces * np.repeat(count / 2.0**octaves, count)[:, None] ** np.arange(TERMS)
 
 

@@ -6,43 +6,63 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jsdssim._checks.arrays import on_device
-from jsdssim.covariance._matern import CLOSED_FORMS, from_table, table_of
-from jsdssim.covariance.anisotropic import Anisotropic, stretch, stretched_lag
+from jsdssim.covariance._matern import (
+    CLOSED_FORMS,
+    LEAST_SQUARE,
+    from_table,
+    table_of,
+    within_table,
+)
+from jsdssim.covariance.anisotropic import Anisotropic, squared_chords, stretch
 from jsdssim.covariance.base import Covariance, Sum
-from jsdssim.covariance.families import Matern, Nugget, snapped
+from jsdssim.covariance.families import Matern, Nugget
 from jsdssim.covariance.nonstationary import Modulated
 from jsdssim.geometry import Sites
+from jsdssim.geometry.sites import SAME_PLACE
 
 _SLOTS = 4
 
 
 class Structures(Covariance):
-    """A nugget and Matérn models of the chord, each stretched along an axis of its own.
+    """A nugget and `count` Matérn models of the chord, each stretched along an axis of its own.
 
-    Their smoothness is in `tables`, and those of no variance only fill the slots.
+    `tables` holds their covariances, with the nugget in the very first piece. `factors` take the
+    square of a stretched chord to r².
     """
 
-    nugget: Nugget
-    variances: Float[Array, " slots"]
-    scales: Float[Array, " slots"]
+    count: Int[Array, ""]
+    factors: Float[Array, " slots"]
     axes: Float[Array, "slots 3"]
     excesses: Float[Array, " slots"]
     tables: Float[Array, "slots pieces terms"]
 
     def pair(self, a: Sites, b: Sites) -> Array:
-        def add(total: Array, slot: Array) -> Array:
-            lag = snapped(stretched_lag(a, b, self.axes[slot], self.excesses[slot]))
-            correlation = from_table(self.tables[slot], lag / self.scales[slot])
-            return total + self.variances[slot] * correlation
+        slots, pieces, terms = self.tables.shape
 
-        def if_filled(slot: Array, total: Array) -> Array:
-            return jax.lax.cond(self.variances[slot] > 0, add, lambda same, _: same, total, slot)
+        def square_in(slot: Array, _: Array) -> Array:
+            plain, stretched = squared_chords(a, b, self.axes[slot], self.excesses[slot])
+            square = jnp.maximum(self.factors[slot] * stretched, 2 * LEAST_SQUARE)
+            return within_table(jnp.where(plain < SAME_PLACE**2, 0.0, square))
 
-        return jax.lax.fori_loop(0, len(self.variances), if_filled, self.nugget.pair(a, b))
+        def add(slot: Array, total: Array, square: Array) -> Array:
+            return total + from_table(self.tables.reshape(-1, terms), square, slot * pieces)
+
+        def with_slot(slot: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            # Two branches make two loops, of which the first takes vectors: thrice as fast as one.
+            square = jax.lax.cond(slot < self.count, square_in, _kept, slot, state[1])
+            return jax.lax.cond(slot < self.count, add, _kept, slot, state[0], square), square
+
+        zeros = jnp.zeros(jnp.broadcast_shapes(a.xyz.shape, b.xyz.shape)[:-1])
+        return jax.lax.fori_loop(0, slots, with_slot, (zeros, zeros))[0]
+
+
+def _kept(slot: Array, same: Array, *_: Array) -> Array:
+    return same
 
 
 def in_standard_form(model: Covariance) -> Covariance:
@@ -59,9 +79,9 @@ def in_standard_form(model: Covariance) -> Covariance:
         return model if len(terms) == 1 else reduce(Sum, map(in_standard_form, terms))
     others = [term for term in terms if not (type(term) is Nugget or _is_structure(term))]
     rows = [_numbers(term) for term in materns]
-    rows += [(0.0, *rows[0][1:])] * (-len(rows) % _SLOTS)
-    nugget = Nugget(sum(float(term.variance) for term in nuggets))
-    whole = Structures(nugget, *on_device([np.array(column) for column in zip(*rows, strict=True)]))
+    *shapes, tables = map(np.array, zip(*rows, *rows[:1] * (-len(rows) % _SLOTS), strict=True))
+    tables[0, 0, 0] += sum(float(term.variance) for term in nuggets)
+    whole = Structures(*on_device((np.int32(len(rows)), *shapes, tables)))
     return reduce(Sum, map(in_standard_form, others), whole)
 
 
@@ -88,4 +108,5 @@ def _numbers(term: Covariance) -> tuple:
     if isinstance(term, Anisotropic):
         shape = jax.device_get((term.ratio, term.azimuth, term.centre))
     axis, excess = stretch(np.float64(shape[0]), *shape[1:])
-    return float(own.variance), float(own.scale), axis, excess, table_of(float(own.smoothness))
+    table = float(own.variance) * table_of(float(own.smoothness))
+    return np.radians(float(own.scale)) ** -2, axis, excess, table

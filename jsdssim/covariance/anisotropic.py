@@ -60,15 +60,16 @@ class Anisotropic(Covariance):
         return _at_lag(self.model, self._distance(a, b), a, b)
 
     def _distance(self, a: Sites, b: Sites) -> Array:
-        return stretched_lag(a, b, *stretch(self.ratio, self.azimuth, self.centre))
+        square = squared_chords(a, b, *stretch(self.ratio, self.azimuth, self.centre))[1]
+        return jnp.degrees(safe_sqrt(square))
 
 
-def stretched_lag(a: Sites, b: Sites, axis: Array, excess: Array) -> Array:
-    """The chord in degrees, in a space that `stretch` describes."""
+def squared_chords(a: Sites, b: Sites, axis: Array, excess: Array) -> tuple[Array, Array]:
+    """The plain one, and the one in a space that `stretch` describes."""
     step = [a.xyz[..., i] - b.xyz[..., i] for i in range(3)]
     across = sum(part * weight for part, weight in zip(step, axis, strict=True))
-    square = sum(part * part for part in step) + excess * across * across
-    return jnp.degrees(safe_sqrt(square))
+    square = step[0] ** 2 + step[1] ** 2 + step[2] ** 2
+    return square, square + excess * across * across
 
 
 def stretch(ratio: Any, azimuth: Any, centre: Any) -> tuple[Any, Any]:

@@ -25,11 +25,6 @@ Distance = Literal["arc", "chord"]
 _SAME_ANGLE = math.degrees(SAME_PLACE)
 
 
-def snapped(lag: Array) -> Array:
-    """A rough model would tell apart two spellings of one place, which differ by rounding."""
-    return jnp.where(lag < _SAME_ANGLE, 0.0, lag)
-
-
 class _Family(Isotropic):
     """variance · ρ(distance / scale)."""
 
@@ -60,7 +55,9 @@ class _Family(Isotropic):
         return self._at(arc(a.xyz, b.xyz))
 
     def _at(self, lag: Array) -> Array:
-        return self.variance * self.correlation(snapped(lag) / self.scale)
+        # A rough model would tell apart two spellings of one place, which differ by rounding.
+        lag = jnp.where(lag < _SAME_ANGLE, 0.0, lag)
+        return self.variance * self.correlation(lag / self.scale)
 
 
 class Exponential(_Family):

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jsdssim._checks.arrays import array_module
 from jsdssim._runtime.compiling import quick_jit
 from jsdssim._runtime.parts import can_feed
 from jsdssim.covariance import Covariance
@@ -105,12 +106,26 @@ class KrigingProblem(eqx.Module):
         """
         assert self.points is not None
         sites, starts = self.points.sites, [nodes.start for nodes in self.grid.slices.values()]
-        fixes = (self.points.noise.variance == 0) & (sites.node != OFF_NODE)
-        return jnp.where(fixes, jnp.array(starts)[sites.layer] + sites.node, self.nodes.size)
+        xp = array_module(sites, self.points.noise)
+        variance, node, layer = map(
+            xp.asarray, (self.points.noise.variance, sites.node, sites.layer)
+        )
+        fixes = (variance == 0) & (node != OFF_NODE)
+        return xp.where(fixes, xp.array(starts)[layer] + node, self.nodes.size)
+
+    def _of_data_alone(self) -> "KrigingProblem":
+        """For work among point data, whose program then serves every grid."""
+        assert self.points is not None and not self.integral
+        return dataclasses.replace(self, grid=None, nodes=self.points.sites)  # type: ignore[arg-type]
 
     def _in_standard_form(self) -> "KrigingProblem":
         """For point data on a CPU, with a covariance that shares its programs with other models."""
-        if self.integral or self.nodes.time is not None or not can_feed(self):
+        if (
+            self.integral
+            or self.covariance.in_time
+            or self.nodes.time is not None
+            or not can_feed(self)
+        ):
             return self
         return dataclasses.replace(self, covariance=in_standard_form(self.covariance))
 

@@ -46,6 +46,10 @@ class PathSampler(eqx.Module):
         """The plans of all routes, if the host can make them without a program of their own."""
         return None
 
+    def rehearse(self) -> Any:
+        """Compile what `plans_on_host` needs, and give the shapes of one path's plan, or None."""
+        return None
+
     def for_walking(self) -> "PathSampler":
         """A sampler with only what `walk` needs, so that more problems share its program."""
         return self

@@ -220,6 +220,10 @@ class Posterior(eqx.Module, Memoised):
         """The plans of all routes, or None if they need a compiled `plan`."""
         return None
 
+    def _rehearse(self) -> Any:
+        """As `PathSampler.rehearse`."""
+        return None
+
     def _random_route(self, paths: Int[Array, "... n"]) -> Any:
         """`route` for paths that are known to be random."""
         return self.route(paths)

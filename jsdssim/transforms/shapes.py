@@ -126,16 +126,14 @@ class Raster(eqx.Module):
         row, down = _cell((1 + offset / (self.scale + abs(offset))) / 2, _RASTER[0])
         column, right = _cell(deviation / (self.scale + deviation), _RASTER[1])
         shares = [(down if i else 1 - down) * (right if j else 1 - right) for i, j in _CORNERS]
-        first = (rank * _RASTER[0] + row) * _RASTER[1] + column
+        corners = _window(self.shapes, (rank, row, column), (1, 2, 2))
+        overlaps = _window(self.overlaps, (row * (_RASTER[1] - 1) + column,), (1, 6))
         blend = sum(
-            share * _pick(self.shapes, first + i * _RASTER[1] + j)
-            for share, (i, j) in zip(shares, _CORNERS, strict=True)
+            share * corners[..., i, j] for share, (i, j) in zip(shares, _CORNERS, strict=True)
         )
         # A blend of unit-variance shapes has a variance under 1, which their overlaps give exactly.
-        cell = (row * (_RASTER[1] - 1) + column) * 6
         variance = sum(share**2 for share in shares) + 2 * sum(
-            a * b * _pick(self.overlaps, cell + k)
-            for k, (a, b) in enumerate(combinations(shares, 2))
+            a * b * overlaps[..., k] for k, (a, b) in enumerate(combinations(shares, 2))
         )
         return blend / jnp.sqrt(variance)
 
@@ -147,5 +145,12 @@ def _cell(position: Array, n_points: int) -> tuple[Array, Array]:
     return index, scaled - index.astype(scaled.dtype)
 
 
-def _pick(array: Array, flat_index: Array) -> Array:
-    return array.ravel().at[flat_index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _window(array: Array, starts: tuple[Array, ...], shape: tuple[int, ...]) -> Array:
+    """The slices of this shape at `starts`, less their first axis.
+
+    As one gather it is a loop of its own, in which the waits for memory overlap.
+    """
+    at = jnp.stack(jnp.broadcast_arrays(*starts), axis=-1)
+    own_axes = tuple(range(at.ndim - 1, at.ndim + len(shape) - 2))
+    axes = jax.lax.GatherDimensionNumbers(own_axes, (0,), tuple(range(len(starts))))
+    return jax.lax.gather(array, at, axes, shape, mode="promise_in_bounds")

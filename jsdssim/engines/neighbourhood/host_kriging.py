@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jsdssim._runtime.parts import in_parts
+from jsdssim._runtime.parts import CACHED_FLOATS, in_parts
 from jsdssim.covariance import Covariance
 from jsdssim.engines.neighbourhood.kriging import VECTOR, Members, solve_with
 from jsdssim.engines.neighbourhood.tree import NONE
 from jsdssim.geometry import Sites
 
-_CACHED_FLOATS, _NARROWEST = 2**16, 32
+_NARROWEST = 32
 _FEWEST_SITES = 2**16
 
 Solved = tuple[np.ndarray, np.ndarray]
@@ -60,7 +60,7 @@ def _filling(k: int) -> int:
 
 
 def _in_parts(function: Callable, shared: tuple, rows_of: Callable, count: int, k: int) -> Solved:
-    chunk = max(_CACHED_FLOATS // max(_filling(k) + k + 1, _NARROWEST) ** 2, 1)
+    chunk = max(CACHED_FLOATS // max(_filling(k) + k + 1, _NARROWEST) ** 2, 1)
     weights, deviations = in_parts(function, shared, rows_of, count, chunk)
     return weights[:, _filling(k) :], deviations
 

@@ -19,6 +19,8 @@ from jsdssim.engines.sampler import PathSampler, Steps, step_uniforms
 from jsdssim.engines.warped.covariance import LatentCovariance
 from jsdssim.transforms.table import Table, draw
 
+_REHEARSED = 128
+
 
 class Route(NamedTuple):
     paths: Int[Array, "... n"]
@@ -72,6 +74,15 @@ class NeighbourhoodSampler(PathSampler):
         systems = self.sets.along(self.points, paths.ravel(), near)  # type: ignore[arg-type]
         neighbours, *solved = (x.reshape(*paths.shape, *x.shape[1:]) for x in systems)
         return jax.device_put(Plan(paths, np.maximum(neighbours, 0), *solved, None, routes.blocks))  # type: ignore[arg-type, call-arg]
+
+    def rehearse(self) -> Plan | None:
+        n = self.points.nodes.size
+        if self.rows is not None or n < 20 * _REHEARSED:
+            return None
+        start = constant(np.linspace(0, n - 1, _REHEARSED).astype(np.int32))
+        plan = self.plans_on_host(Route(start, self.sets.route(self.points, start), None))
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((n, *x.shape[1:]), x.dtype), plan)
+        return shapes and shapes._replace(blocks=whole(*levels.block_shape(n, self.sets.k)))
 
     def for_walking(self) -> PathSampler:
         return dataclasses.replace(self, points=None, sets=None, rows=None)  # type: ignore[arg-type]

@@ -136,6 +136,9 @@ class KrigedPosterior(Posterior):
     def _plans_on_host(self, routes: Any) -> Any:
         return self._sampler.plans_on_host(routes)
 
+    def _rehearse(self) -> Any:
+        return self._once("rehearsal", self._sampler.rehearse)
+
     def _random_route(self, paths: Int[Array, "... n"]) -> Any:
         return self._sampler.route(paths, is_random=True)
 

@@ -14,11 +14,17 @@ from jsdssim.inference.sampling.schedule import Schedule
 
 
 def dispatched(
-    schedule: Schedule, plan: Callable[[np.ndarray], Any], draw: Callable[[Any, np.ndarray], Any]
+    schedule: Schedule,
+    plan: Callable[[np.ndarray], Any],
+    draw: Callable[[Any, np.ndarray], Any],
+    meanwhile: Callable[[], None],
 ) -> Iterator[Any]:
-    """`draw(plan(paths), indices)` for each dispatch, in order. The same paths are planned once."""
+    """`draw(plan(paths), indices)` for each dispatch, in order. The same paths are planned once.
+
+    `meanwhile` runs beside the first plan, if there are threads.
+    """
     n_plans = sum(bool(is_new) for *_, is_new in _dispatches(schedule))
-    with contextlib.closing(_results(schedule, plan, draw)) as results:
+    with contextlib.closing(_results(schedule, plan, draw, meanwhile)) as results:
         for _ in schedule.paths:
             # Not across the yield: what the caller does with a batch has all of BLAS's threads.
             with cores_shared_among(schedule.devices * min(schedule.threads, n_plans)):
@@ -27,7 +33,10 @@ def dispatched(
 
 
 def _results(
-    schedule: Schedule, plan: Callable[[np.ndarray], Any], draw: Callable[[Any, np.ndarray], Any]
+    schedule: Schedule,
+    plan: Callable[[np.ndarray], Any],
+    draw: Callable[[Any, np.ndarray], Any],
+    meanwhile: Callable[[], None],
 ) -> Generator[Any]:
     if schedule.threads == 1:
         for paths, indices, is_new in _dispatches(schedule):
@@ -46,7 +55,8 @@ def _results(
         return draw(shared.result(), indices)
 
     running: deque[Future] = deque()
-    with in_background(schedule.threads) as start:
+    with in_background(schedule.threads + 1) as start:
+        start(meanwhile)
         for paths, indices, is_new in _dispatches(schedule):
             if is_new:
                 shared: Future = Future()

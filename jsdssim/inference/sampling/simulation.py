@@ -36,7 +36,7 @@ from jsdssim.inference.sampling.paths import (
 from jsdssim.inference.sampling.precision import as_dtype, warn_if_too_coarse
 from jsdssim.inference.sampling.schedule import Devices, MemoryBudget, Schedule, side_by_side
 
-_BRIEF = 400_000  # So few steps of a walk take less time than to compile it well.
+_BRIEF = 10_000_000  # So few steps of a walk take less time than to compile it well.
 
 
 class Batch(NamedTuple):
@@ -221,7 +221,13 @@ def _batches(
             group.map(_realize, (drawing, dtype, key), (plans, indices), is_brief)
         )
 
-    drawn = dispatched(schedule, plan, draw)
+    def compile_ahead() -> None:
+        if is_brief and group.is_default and dtype == np.float64 and (one := posterior._rehearse()):
+            count = schedule.paths.shape[1]
+            plans = jax.tree.map(lambda x: x.update(shape=(count, *x.shape)), one)
+            group.map(_realize, (drawing, dtype, key), (plans, schedule.indices[0]), quick=True)
+
+    drawn = dispatched(schedule, plan, draw, compile_ahead)
     for (fields, status), indices, wanted in zip(
         drawn, schedule.indices, schedule.wanted, strict=True
     ):
