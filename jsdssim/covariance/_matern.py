@@ -24,7 +24,6 @@ _LOG_GAUSSIAN = (-19.0, 2.5)  # Beyond these, e^(-r²/2) is 1 or 0 to rounding.
 _OFFSETS = np.polynomial.chebyshev.chebpts1(TERMS) / 2
 
 FREE_SMOOTHNESS = (0.05, 30.0)
-CLOSED_FORMS = (0.5, 1.5, 2.5)
 
 
 def as_smoothness(value: ArrayLike) -> float:
@@ -66,12 +65,12 @@ def within_table(square: Array) -> Array:
     return jax.lax.clamp(LEAST_SQUARE, square.astype(jnp.float64), _MOST_SQUARE)
 
 
-def from_table(table: Float[Array, "pieces terms"], square: Array, first: Any = 0) -> Array:
-    """The polynomials of `table_of`, from the row `first` on, at r² that is `within_table`."""
+def from_table(table: Float[Array, "pieces terms"], square: Array) -> Array:
+    """The polynomials of `table_of` at r² that is `within_table`."""
     rest = 52 - _PIECE_BITS
     piece = jax.lax.bitcast_convert_type(square, jnp.int64) >> rest
     centre = jax.lax.bitcast_convert_type((2 * piece + 1) << (rest - 1), jnp.float64)
-    row = piece + (first - ((1023 + _OCTAVES.start) << _PIECE_BITS))
+    row = piece - ((1023 + _OCTAVES.start) << _PIECE_BITS)
     rows = table.at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return _by_horner(rows, square - centre)
 

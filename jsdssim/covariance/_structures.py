@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, Int
 
 from jsdssim._checks.arrays import on_device
 from jsdssim.covariance._matern import (
-    CLOSED_FORMS,
     LEAST_SQUARE,
     from_table,
     table_of,
@@ -42,40 +41,36 @@ class Structures(Covariance):
     tables: Float[Array, "slots pieces terms"]
 
     def pair(self, a: Sites, b: Sites) -> Array:
-        slots, pieces, terms = self.tables.shape
-
         def square_in(slot: Array, _: Array) -> Array:
             plain, stretched = squared_chords(a, b, self.axes[slot], self.excesses[slot])
             square = jnp.maximum(self.factors[slot] * stretched, 2 * LEAST_SQUARE)
             return within_table(jnp.where(plain < SAME_PLACE**2, 0.0, square))
 
-        def add(slot: Array, total: Array, square: Array) -> Array:
-            return total + from_table(self.tables.reshape(-1, terms), square, slot * pieces)
+        def add(table: Array, total: Array, square: Array) -> Array:
+            return total + from_table(table, square)
 
         def with_slot(slot: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             # Two branches make two loops, of which the first takes vectors: thrice as fast as one.
             square = jax.lax.cond(slot < self.count, square_in, _kept, slot, state[1])
-            return jax.lax.cond(slot < self.count, add, _kept, slot, state[0], square), square
+            table = self.tables[slot]
+            return jax.lax.cond(slot < self.count, add, _kept, table, state[0], square), square
 
         zeros = jnp.zeros(jnp.broadcast_shapes(a.xyz.shape, b.xyz.shape)[:-1])
-        return jax.lax.fori_loop(0, slots, with_slot, (zeros, zeros))[0]
+        return jax.lax.fori_loop(0, len(self.tables), with_slot, (zeros, zeros))[0]
 
 
-def _kept(slot: Array, same: Array, *_: Array) -> Array:
+def _kept(_: Array, same: Array, *rest: Array) -> Array:
     return same
 
 
 def in_standard_form(model: Covariance) -> Covariance:
-    """An equal model, for one whose numbers are known. It has no gradient in those of `model`.
-
-    A sum of closed forms stays as it is, since those are faster than a table.
-    """
+    """An equal model, for one whose numbers are known. It has no gradient in those of `model`."""
     if type(model) is Modulated:
         return eqx.tree_at(lambda own: own.model, model, in_standard_form(model.model))
     terms = list(_terms(model))
     nuggets = [term for term in terms if type(term) is Nugget]
     materns = [term for term in terms if _is_structure(term)]
-    if all(_unstretched(term).smoothness in CLOSED_FORMS for term in materns):
+    if not materns:
         return model if len(terms) == 1 else reduce(Sum, map(in_standard_form, terms))
     others = [term for term in terms if not (type(term) is Nugget or _is_structure(term))]
     rows = [_numbers(term) for term in materns]

@@ -47,7 +47,7 @@ class PathSampler(eqx.Module):
         return None
 
     def rehearse(self) -> Any:
-        """Compile what `plans_on_host` needs, and give the shapes of one path's plan, or None."""
+        """The shapes of a random path's plan, if known. What `plans_on_host` needs is compiled."""
         return None
 
     def for_walking(self) -> "PathSampler":

@@ -1,10 +1,15 @@
 """Whether a covariance is so smooth on a grid that near nodes may not screen far ones."""
 
+from typing import Any
+
+import jax
 import numpy as np
 from jaxtyping import Array
 
 from jsdssim._runtime.compiling import eagerly, quick_jit
+from jsdssim._runtime.parts import can_feed
 from jsdssim.covariance import Covariance
+from jsdssim.covariance._pairs import pairs_on_host
 from jsdssim.engines.problem import KrigingProblem
 from jsdssim.geometry import Sites
 from jsdssim.geometry.sites import take_sites
@@ -29,7 +34,12 @@ def least_variance_share(problem: KrigingProblem) -> float:
         ]
     )
     model, sites = problem._in_standard_form().covariance, take_sites(problem.nodes, patches)
-    variances = np.linalg.eigvalsh(np.nan_to_num(eagerly(_matrices, model, sites)))
+    if can_feed(model):
+        patch = jax.device_get(sites)
+        matrices: Any = pairs_on_host(model.prepared(), patch[:, :, None], patch[:, None, :])
+    else:
+        matrices = eagerly(_matrices, model, sites)
+    variances = np.linalg.eigvalsh(np.nan_to_num(matrices))
     return float(np.sort(variances[:, 0] / variances.mean(axis=1).clip(1e-300))[_PATCHES // 4 - 1])
 
 

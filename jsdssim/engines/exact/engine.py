@@ -2,12 +2,13 @@
 
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
-from jsdssim._runtime.compiling import in_precision, quick_jit
+from jsdssim._runtime.compiling import in_precision, quick_jit, whole
 from jsdssim.covariance import Covariance, Dense
 from jsdssim.engines import dense
 from jsdssim.engines.base import Engine, Evidence, HeldOut, Job, Kriged, Means, Solution
@@ -100,6 +101,9 @@ class ExactSampler(PathSampler):
     def plan(self, route: Int[Array, " n"]) -> tuple[Array, Array]:
         drawn = self.leader == jnp.arange(route.size)
         return route, factor_path(self.covariance, self.padding, drawn, route)
+
+    def rehearse(self) -> Any:
+        return eqx.filter_eval_shape(ExactSampler.plan, self, whole(len(self.leader)))
 
     def in_float32(self, plan: Any) -> Any:
         return in_precision(plan, jnp.float32)

@@ -11,15 +11,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jsdssim._checks.arrays import is_concrete
 from jsdssim._runtime.compiling import Result, in_chunks
-from jsdssim._runtime.parts import can_feed, in_parts
+from jsdssim._runtime.parts import can_feed
 from jsdssim.covariance import Covariance
+from jsdssim.covariance._pairs import pairs_on_host
 from jsdssim.engines.linalg import cholesky
 from jsdssim.engines.neighbourhood.tree import NONE
 from jsdssim.geometry import Sites
 
 _CHUNK_FLOATS = 2**19
 _ACCELERATOR_CHUNK_FLOATS = 2**25
-_CACHED_SITES = 512
 _IDENTICAL = 1e-14
 VECTOR = 8
 BESIDE = 1e-11
@@ -155,19 +155,13 @@ def nugget_at(model: Covariance, sites: Sites) -> Array:
 
 def variances_at(model: Covariance, sites: Sites) -> tuple[Array, Array]:
     """The variance at each site, and its nugget."""
-    if not (is_on_host(sites.xyz) and is_concrete(model)):
-        return _variances_at(model, sites)
-    flat = jax.tree.map(lambda x: x.reshape(sites.size, *x.shape[len(sites.shape) :]), sites)
-    found = in_parts(_variances_at, model, flat.__getitem__, sites.size, _CACHED_SITES)
-    return tuple(part.reshape(sites.shape) for part in found)
-
-
-def _variances_at(model: Covariance, sites: Sites) -> tuple[Array, Array]:
     beside = sites.replace(xyz=sites.xyz + BESIDE)
     own, shared = pairs_of(model, (sites, sites), (sites, beside))
-    return own, jnp.maximum(own - shared, 0)
+    return own, module_for(own).maximum(own - shared, 0)
 
 
 def pairs_of(model: Covariance, *pairs: tuple[Sites, Sites]) -> Array:
     """`model.pair` of each, in one call: a rich model takes a second to compile for each call."""
+    if is_on_host(pairs[0][0].xyz) and is_concrete(model, pairs):
+        return pairs_on_host(model, *jax.tree.map(lambda *leaves: np.stack(leaves), *pairs))  # type: ignore[return-value]
     return model.pair(*jax.tree.map(lambda *leaves: jnp.stack(leaves), *pairs))
