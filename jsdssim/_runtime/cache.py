@@ -19,6 +19,9 @@ from typing import Any
 
 import jax
 
+from jsdssim._runtime.calls import Program
+from jsdssim._runtime.kept import Shelf, is_compiling_afresh
+
 _MOST_BYTES = 256_000_000
 _MOST_ENTRIES = 5_000
 _OFF = ("off", "0", "")
@@ -65,6 +68,7 @@ def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path | N
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         # XLA would write a GPU's tuning results beside the entries, and fail if it cannot.
         jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
+        Program.keeper = Shelf(_Store(str(own)))
         _hush_xla()
         _trim(root)
         atexit.register(_trim, root)
@@ -106,6 +110,15 @@ class _Store:
             (self._path / f"{key}-cache").write_bytes(content + _digest(key, content))
 
 
+class _JaxStore(_Store):
+    def get(self, key: str) -> bytes | None:
+        return None if is_compiling_afresh() else super().get(key)
+
+    def put(self, key: str, content: bytes) -> None:
+        if not is_compiling_afresh():
+            super().put(key, content)
+
+
 def _digest(key: str, content: bytes) -> bytes:
     return hashlib.sha256(key.encode() + content).digest()
 
@@ -120,7 +133,7 @@ def _give_jax_our_store() -> bool:
         return False
 
     def open_store(folder: str) -> Any:
-        return (_Store(folder), folder) if Path(folder).name == _processor() else usual(folder)
+        return (_JaxStore(folder), folder) if Path(folder).name == _processor() else usual(folder)
 
     private.get_file_cache = open_store
     return True

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jsdssim._checks.arrays import is_concrete, is_eager, on_device
+from jsdssim._runtime.calls import Program
 
 # The first two halve the time to compile for a CPU, and slow only long element-wise loops, such as
 # the draws. The third nearly halves the time of covariances where the CPU has AVX-512. The last
@@ -29,17 +30,23 @@ _MEASURED_SERIES = (0, 9)
 Result = TypeVar("Result")
 
 
-def quick_jit(function: Callable[..., Result], jit: Any = eqx.filter_jit) -> Callable[..., Result]:
-    """`jit` for a function whose work is mostly linear algebra."""
-    plain, quick = jit(function), jit(function, compiler_options=_OPTIONS)
+def quick_jit(function: Callable[..., Result], wait: bool = True) -> Callable[..., Result]:
+    """`jit` for a function whose work is mostly linear algebra.
+
+    If it does not `wait` for the results, the next program can be compiled while this one runs.
+    """
+    traced = eqx.filter_jit(function)
+    plain, quick = Program(function, None), Program(function, _OPTIONS)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         # JAX takes compiler options only from the outermost jit.
-        outermost = is_eager(arguments)
-        return (quick if outermost and _options_apply() else plain)(*arguments)
+        if not is_eager(arguments):
+            return traced(*arguments)
+        results = (quick if _options_apply() else plain)(*arguments)
+        return jax.block_until_ready(results) if wait else results
 
-    vars(call)["compiled"] = plain, quick
+    vars(call)["compiled"] = traced, plain, quick
     return call
 
 
@@ -48,7 +55,7 @@ def clear_cache(function: Any) -> None:
     if isinstance(function, FunctionType):
         for own in vars(function).get("compiled", ()):
             clear_cache(own)
-    elif hasattr(type(function), "lower"):
+    elif isinstance(function, Program) or hasattr(type(function), "lower"):
         getattr(getattr(function, "_cached", function), "clear_cache", lambda: None)()
 
 
@@ -58,33 +65,6 @@ def eagerly(function: Callable[..., Result], *arguments: Any) -> Result:
         return function(*arguments)
     with jax.ensure_compile_time_eval():
         return function(*arguments)
-
-
-def unawaited_jit(function: Callable[..., Result], **options: Any) -> Callable[..., Result]:
-    """`equinox.filter_jit` for results that are all arrays, but it does not wait for them.
-
-    The next program can then be compiled while this one runs. If a `jax.ShapeDtypeStruct` stands
-    for any array, the call only compiles, ahead of the one that has the values.
-    """
-
-    def joined(arrays: Any, leaves: tuple, structure: Any) -> Result:
-        return function(*eqx.combine(arrays, jax.tree.unflatten(structure, leaves)))
-
-    compiled = jax.jit(joined, static_argnums=(1, 2), **options)
-
-    def call(*arguments: Any) -> Result:
-        arrays, rest = eqx.partition(arguments, lambda x: eqx.is_array(x) or _is_shape(x))
-        leaves, structure = jax.tree.flatten(rest)
-        if any(map(_is_shape, jax.tree.leaves(arrays))):
-            return compiled.lower(arrays, tuple(leaves), structure).compile()  # type: ignore[return-value]
-        return compiled(arrays, tuple(leaves), structure)
-
-    vars(call)["compiled"] = (compiled,)
-    return call
-
-
-def _is_shape(leaf: Any) -> bool:
-    return isinstance(leaf, jax.ShapeDtypeStruct)
 
 
 def _options_apply() -> bool:

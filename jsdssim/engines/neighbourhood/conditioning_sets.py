@@ -132,9 +132,7 @@ class ExactSets(ConditioningSets):
     def beside(self, problem: KrigingProblem, sites: Sites) -> Systems:
         gain = _gain(self.factored, problem, sites)
         near = self._nearest_nodes(problem, sites)
-        return quick_jit(ExactSets._systems)(
-            self, problem, sites, gain, np.arange(sites.size), near
-        )
+        return _given_all(self, problem, sites, gain, np.arange(sites.size), near)
 
     def _systems(
         self, problem: KrigingProblem, sites: Sites, gain: Array | None, targets: Array, near: Array
@@ -273,7 +271,7 @@ class CellSets(ConditioningSets):
     def beside(self, problem: KrigingProblem, sites: Sites) -> Systems:
         view = self.cells.around(positions_of(problem, sites), self.k, self.k)
         near = self._nearest_nodes(problem, sites)
-        return quick_jit(CellSets._wide)(self, problem, sites, np.arange(sites.size), near, view)
+        return _wide(self, problem, sites, np.arange(sites.size), near, view)
 
     def _wide(
         self, problem: KrigingProblem, sites: Sites, targets: Array, nodes: Array, view: View
@@ -328,7 +326,7 @@ class MetricSets(ConditioningSets):
         near = jnp.hstack([nodes, self._nearest_data(problem, sites)])
         targets = problem.nodes.size + np.arange(sites.size)
         joined = Sites.join(problem.nodes, sites)
-        return quick_jit(MetricSets._systems)(self, problem, joined, targets, near)
+        return _by_metrics(self, problem, joined, targets, near)
 
     def _nearest_data(self, problem: KrigingProblem, sites: Sites) -> Array:
         return self.dated.around(problem, sites, width_of(problem.covariance, self.k))
@@ -339,6 +337,11 @@ class MetricSets(ConditioningSets):
     def _systems(self, problem: KrigingProblem, sites: Sites, targets: Any, near: Any) -> Systems:
         nodes, weights, deviations = _among_data(problem, self.dated.data, sites, targets, near)
         return Systems(nodes[:, : self.k], weights[:, : self.k], deviations)
+
+
+_given_all, _wide, _by_metrics = map(
+    quick_jit, (ExactSets._systems, CellSets._wide, MetricSets._systems)
+)
 
 
 def _among_data(

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jsdssim._runtime.compiling import quick_jit, unawaited_jit
+from jsdssim._runtime.compiling import quick_jit
 from jsdssim._runtime.host import core_count
 from jsdssim._runtime.memory import default_device, memory_size
 from jsdssim.errors import InputError
@@ -163,4 +163,4 @@ def _map(function: Callable, shared: tuple, own: tuple, devices: tuple) -> Any:
     return sharded(arrays, own)
 
 
-_quick_map, _optimised_map = quick_jit(_map, unawaited_jit), eqx.filter_jit(_map)
+_quick_map, _optimised_map = quick_jit(_map, wait=False), eqx.filter_jit(_map)

@@ -20,10 +20,12 @@ FOR_EVER = 70.0  # The duration of one that never changes.
 
 LEAST_NUGGET = 1e-7  # of the variance; it keeps crowded exact data solvable
 
-_STEP = 1 / 64  # of the table of a correlation, in the logarithm of the lag
-_NEAREST, _FARTHEST = -24.0, 5.0
+# A correlation's table is in the squared lag over the scale, whose leading bits name the piece.
+_OCTAVES, _PIECE_BITS = range(-70, 15), 5
+_PIECES, _REST = 2**_PIECE_BITS, 52 - _PIECE_BITS
 _NUDGE = 1e-4
 _SLOWEST = np.log(1e-3)
+_UPPER = np.array([[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]])
 
 
 class Sample(NamedTuple):
@@ -43,6 +45,32 @@ class Sample(NamedTuple):
     answers: np.ndarray
     ties: np.ndarray
     time: np.ndarray | None = None
+
+
+class Pairs(NamedTuple):
+    """Of the step between two sites: the `products` of its components, and its squared
+    length in time."""
+
+    first: np.ndarray
+    second: np.ndarray
+    products: np.ndarray
+    lags: np.ndarray | None
+
+    @classmethod
+    def of(cls, sample: Sample, first: np.ndarray, second: np.ndarray) -> "Pairs":
+        steps = [axis[first] - axis[second] for axis in sample.xyz.T]
+        products = np.empty((6, *first.shape))
+        for product, i, j in zip(products, *_UPPER, strict=True):
+            np.multiply(steps[i], steps[j], out=product)
+        lags = None if sample.time is None else (sample.time[first] - sample.time[second]) ** 2
+        return cls(first, second, products, lags)
+
+    @classmethod
+    def within(cls, sample: Sample, members: np.ndarray) -> "Pairs":
+        """Those of each row's lower triangle."""
+        return cls.of(
+            sample, *(members.take(own, axis=1) for own in triangle(members.shape[1])[:2])
+        )
 
 
 def embedded(xyz: np.ndarray, time: np.ndarray | None, speed: float) -> np.ndarray:
@@ -97,30 +125,32 @@ class Candidate:
         return np.stack([embedded(sample.xyz, sample.time, speed) for speed in speeds], axis=1)
 
     def matrices(
-        self, sample: Sample, members: np.ndarray, slopes: bool = False
+        self, sample: Sample, members: np.ndarray, slopes: bool = False, pairs: Pairs | None = None
     ) -> Iterator[np.ndarray]:
         """The covariance of the data in each row of `members`; then, if asked for, its slope with
-        respect to each free number."""
-        first, second, square = _triangle(members.shape[1])
-        xyz = np.degrees(np.moveaxis(sample.xyz[members], -1, 0))
-        steps = xyz.take(first, axis=2) - xyz.take(second, axis=2)
-        time = None if sample.time is None else sample.time[members]
-        lags = None if time is None else (time[:, first] - time[:, second]) ** 2
-        factor = sample.factor[members]
-        local = factor[:, first] * factor[:, second] if self.modulated.any() else 1.0
-        total, changes = np.zeros(steps.shape[1:]), []
-        total[:, first == second] = sample.noise_variance[members] + sample.censoring[members]
-        total[:, first == second] += LEAST_NUGGET
+        respect to each free number. `pairs` are those within `members`, if they are at hand."""
+        return squared(
+            sample, members, *self.between(sample, pairs or Pairs.within(sample, members), slopes)
+        )
+
+    def between(self, sample: Sample, pairs: Pairs, slopes: bool = False) -> list[np.ndarray]:
+        """As `matrices`, for any pairs of sites, and of the field alone."""
+        local = 1.0
+        if self.modulated.any():
+            local = sample.factor[pairs.first] * sample.factor[pairs.second]
+        total, changes = np.zeros(pairs.first.shape), []
         for row, numbers in enumerate(self.numbers):
             variance = np.exp(numbers[VARIANCE]) * (local if self.modulated[row] else 1.0)
             if row == 0:
-                parts = [np.broadcast_to(first == second, total.shape)]
+                parts = [pairs.first == pairs.second]
             else:
-                parts = self._correlation(row, steps, lags, slopes)
-            total += variance * parts[0]
+                parts = self._correlation(row, pairs.products, pairs.lags, slopes)
+            total += (own := variance * parts[0])
             if slopes:
-                changes += [variance * parts[i] for i in np.flatnonzero(self.free[row])]
-        return (packed.take(square, axis=1) for packed in (total, *changes))
+                changes += [
+                    variance * parts[i] if i else own for i in np.flatnonzero(self.free[row])
+                ]
+        return [total, *changes]
 
     def covariance(self, variance: float, local: Raster | None, span: float = 1.0) -> Covariance:
         """As a model of the library, for values of this variance and dates of this span.
@@ -154,7 +184,7 @@ class Candidate:
         return sum(outer[1:], outer[0])
 
     def _correlation(
-        self, row: int, steps: np.ndarray, lags: np.ndarray | None, slopes: bool
+        self, row: int, products: np.ndarray, lags: np.ndarray | None, slopes: bool
     ) -> list[np.ndarray]:
         """A structure's correlation, and its slopes in the order of the structure's numbers."""
         numbers, free = self.numbers[row], self.free[row]
@@ -162,38 +192,53 @@ class Candidate:
             elapsed = np.sqrt(lags) / np.exp(numbers[DURATION])
             kept = np.exp(-elapsed)
             if self.spatial[row]:
-                parts = [kept * part for part in self._correlation(row, steps, None, slopes)]
+                parts = [kept * part for part in self._correlation(row, products, None, slopes)]
             else:
-                parts = [kept * (np.abs(steps).sum(axis=0) < np.exp(OWN_PLACE))] + [kept] * 4
+                parts = [kept * (products[:3].sum(axis=0) < np.radians(np.exp(OWN_PLACE)) ** 2)] + [
+                    kept
+                ] * 4
             return [*parts, parts[0] * elapsed] if slopes else parts
         shape = numbers[STRETCH:DURATION]
-        square = _form(_metric(shape, self.centre), steps) + 1e-200
+        square = _form(_metric(shape, self.centre), products) + 1e-200
         if lags is not None:
             moved = np.exp(2 * (numbers[SCALE] - numbers[DURATION])) * lags
             square += moved
-        position = (np.log(square) / 2 - (numbers[SCALE] + _NEAREST)) / _STEP
-        position = position.clip(0, (_FARTHEST - _NEAREST) / _STEP - 1)
-        piece = position.astype(np.intp)
-        along = position - piece
-        a, b, c, d = _table(float(numbers[SMOOTHNESS])).take(piece, axis=1)
+        scaled = square * np.exp(-2 * numbers[SCALE])
+        bits = scaled.clip(2.0**_OCTAVES.start, 0.99 * 2.0**_OCTAVES.stop).view(np.int64)
+        piece = (bits >> _REST) - (1023 + _OCTAVES.start) * _PIECES
+        along = (bits & (2**_REST - 1)) * 2.0**-_REST
+        a, b, c, d = _table(float(numbers[SMOOTHNESS])).take(piece, axis=1, mode="clip")
         parts = [a + along * (b + along * (c + along * d))]
         if not slopes:
             return parts
-        by_lag = (b + along * (2 * c + 3 * along * d)) / _STEP
+        by_lag = (
+            (b + along * (2 * c + 3 * along * d)) * 2 * ((piece & (_PIECES - 1)) + _PIECES + along)
+        )
         parts += [-by_lag] + [np.zeros(())] * 3
         if lags is not None:
             parts.append(-by_lag * (moved / square))
             parts[SCALE] -= parts[DURATION]
         if free[SMOOTHNESS]:
             above, below = (_table(float(numbers[SMOOTHNESS]) + h) for h in (_NUDGE, -_NUDGE))
-            a, b, c, d = ((above - below) / (2 * _NUDGE)).take(piece, axis=1)
+            a, b, c, d = ((above - below) / (2 * _NUDGE)).take(piece, axis=1, mode="clip")
             parts[SMOOTHNESS] = a + along * (b + along * (c + along * d))
         for i in np.flatnonzero(free[STRETCH:DURATION]):
             above, below = (
                 _metric(shape + h * np.eye(2)[i], self.centre) for h in (_NUDGE, -_NUDGE)
             )
-            parts[STRETCH + i] = by_lag * _form((above - below) / (4 * _NUDGE), steps) / square
+            parts[STRETCH + i] = by_lag * _form((above - below) / (4 * _NUDGE), products) / square
         return parts
+
+
+def squared(
+    sample: Sample, members: np.ndarray, field: np.ndarray, *more: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Lower triangles as matrices. The first is the `field`'s, and gets the data's own variance."""
+    square = triangle(members.shape[1])[2]
+    field[:, square.diagonal()] += (
+        sample.noise_variance[members] + sample.censoring[members] + LEAST_NUGGET
+    )
+    return (packed.take(square, axis=1, mode="clip") for packed in (field, *more))
 
 
 def _ellipse(shape: np.ndarray, centre: tuple[float, float] | None) -> tuple[float, float, float]:
@@ -211,24 +256,26 @@ def _metric(shape: np.ndarray, centre: tuple[float, float] | None) -> np.ndarray
     return (np.eye(3) + excess * np.outer(axis, axis)) / longer**2
 
 
-def _form(matrix: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    flat = steps.reshape(3, -1)
-    return np.einsum("kp,kp->p", matrix @ flat, flat).reshape(steps.shape[1:])
+def _form(matrix: np.ndarray, products: np.ndarray) -> np.ndarray:
+    factors = matrix[*_UPPER] * (1, 1, 1, 2, 2, 2) * np.degrees(1) ** 2
+    return (factors @ products.reshape(6, -1)).reshape(products.shape[1:])
 
 
 @functools.lru_cache(maxsize=32)
 def _table(log_smoothness: float) -> np.ndarray:
-    """Hermite cubics of the Matérn correlation, in the logarithm of the lag over the scale."""
-    lags = np.arange(_NEAREST, _FARTHEST + _STEP / 2, _STEP) + _NUDGE * np.c_[[-1, 0, 1]]
-    before, value, after = matern_on_host(np.exp(lags), np.exp(log_smoothness))
-    slope = _STEP * (after - before) / (2 * _NUDGE)
+    """Hermite cubics of the Matérn correlation."""
+    octave, within = np.divmod(np.arange(len(_OCTAVES) * _PIECES + 1), _PIECES)
+    squares = np.ldexp(1 + within / _PIECES, _OCTAVES.start + octave)
+    lags = np.sqrt(squares) * np.exp(_NUDGE * np.c_[[-1, 0, 1]])
+    before, value, after = matern_on_host(lags, np.exp(log_smoothness))
+    slope = (after - before) / (4 * _NUDGE * squares)
     value[0], slope[0] = 1.0, 0.0
-    rise, start, end = np.diff(value), slope[:-1], slope[1:]
+    rise, start, end = np.diff(value), *(np.diff(squares) * [slope[:-1], slope[1:]])
     return np.array([value[:-1], start, 3 * rise - 2 * start - end, start + end - 2 * rise])
 
 
 @functools.lru_cache(maxsize=8)
-def _triangle(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def triangle(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows and columns of a lower triangle, and which of its entries fills each of a square."""
     first, second = np.tril_indices(size)
     square = np.empty((size, size), np.intp)

@@ -15,6 +15,7 @@ from jsdssim.points.search.candidates import Candidate, Sample
 from jsdssim.points.search.levels import neighbours_of
 from jsdssim.points.search.likelihood import cached_rows
 from jsdssim.points.search.outcome import Outcome
+from jsdssim.points.search.shared_pairs import MOST_SITES, SharedPairs
 
 FOLDS, _SINGLE_FOLDS = 10, 2
 _SHARE_LEFT_OUT = 1 / 6
@@ -37,6 +38,8 @@ class Fold(NamedTuple):
 class Trial:
     """Folds whose tests lie as far from the remaining sites as the `targets` do from all sites."""
 
+    _shared: SharedPairs | None = None
+
     def __init__(
         self,
         xyz: np.ndarray,
@@ -52,6 +55,8 @@ class Trial:
         for number, (kept, tests) in enumerate(self.folds):
             near = neighbours_of(xyz[tests[:, 0]], xyz, level, kept, min(NEIGHBOURS, kept.sum()))
             self.folds[number] = Fold(kept, np.hstack([near, tests]))
+        if len(xyz) <= MOST_SITES:
+            self._shared = SharedPairs([fold.members for fold in self.folds], len(xyz))
 
     def _cut(
         self, cuts: list[tuple], distinct: np.ndarray, weights: np.ndarray, random: Generator
@@ -78,11 +83,18 @@ class Trial:
     ) -> Outcome:
         """`factors` are the local standard deviations as each fold's own sites suggest them."""
         residuals = sample.values - sample.design @ amplitudes
+        shared = None if factors else self._shared
+        known = shared.covariances(candidate, sample) if shared else np.zeros(0)
 
         def in_fold(number: int) -> np.ndarray:
             own, found = sample._replace(factor=factors[number]) if factors else sample, []
-            for part in cached_rows(self.folds[number].members):
-                (matrix,) = candidate.matrices(own, part)
+            parts = list(cached_rows(self.folds[number].members))
+            matrices = (
+                shared.matrices(known, own, number)
+                if shared
+                else (next(candidate.matrices(own, part)) for part in parts)
+            )
+            for part, matrix in zip(parts, matrices, strict=True):
                 weights, variance = local_kriging(matrix)
                 kriged = (weights * residuals[part[:, :-1]]).sum(axis=1)
                 found.append([residuals[part[:, -1]] - kriged, variance])

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from jsdssim._runtime.compiling import chunks
 from jsdssim._runtime.threads import on_all_cores
-from jsdssim.points.search.candidates import VARIANCE, Candidate, Sample
+from jsdssim.points.search.candidates import VARIANCE, Candidate, Pairs, Sample
 from jsdssim.points.search.levels import Blocks
 
 # For each of a structure's numbers: the width of its weak prior, and its bounds.
@@ -18,7 +18,7 @@ HIGHEST = np.array([3.0, np.log(360), np.log(4.0), 2.5, 2.5])
 _OF_DURATION = 3.0, -18.0, 7.0
 _SILL_SPREAD = 0.25  # how far the log of the whole variance is expected from that of the values
 
-_CHUNK = 2**16
+_CHUNK, _BAND = 2**16, 48
 _MOST_STEPS = 30
 _NO_GAIN, _NO_GAIN_PER_TERM = 0.05, 1e-4
 
@@ -31,6 +31,12 @@ class Fitted(NamedTuple):
     loss: float
     covariance: np.ndarray
     converged: bool
+
+
+class _Part(NamedTuple):
+    members: np.ndarray
+    scored: int
+    pairs: Pairs
 
 
 class _Point(NamedTuple):
@@ -47,7 +53,12 @@ def fit(
     """The numbers of greatest likelihood, with the trend's amplitudes at their best for each."""
     free, count = candidate.free, sum(len(t.members) * t.scored for t in terms)
     _, low, high = of_free(free)
-    here, damping, converged = _evaluate(candidate, sample, terms, sill), 0.0, False
+    parts = [
+        _Part(rows, scored, Pairs.within(sample, rows))
+        for members, scored in terms
+        for rows in cached_rows(members)
+    ]
+    here, damping, converged = _evaluate(candidate, sample, parts, sill), 0.0, False
     for _ in range(most):
         x = candidate.numbers[free]
         moving = ~((x <= low) & (here.gradient > 0) | (x >= high) & (here.gradient < 0))
@@ -62,7 +73,7 @@ def fit(
             break
         moved = candidate.at((x + step).clip(low, high))
         try:
-            there = _evaluate(moved, sample, terms, sill)
+            there = _evaluate(moved, sample, parts, sill)
         except np.linalg.LinAlgError:
             there = here
         if there.penalised < here.penalised:
@@ -88,10 +99,9 @@ def inverse_factors(matrices: np.ndarray) -> np.ndarray:
     return np.array([lapack.dtrtri(f.T)[0].T for f in np.linalg.cholesky(matrices)])
 
 
-def _evaluate(candidate: Candidate, sample: Sample, terms: list[Blocks], sill: float) -> _Point:
+def _evaluate(candidate: Candidate, sample: Sample, parts: list[_Part], sill: float) -> _Point:
     columns = np.column_stack([sample.values, sample.design])
-    parts = [(part, scored) for members, scored in terms for part in cached_rows(members)]
-    each = on_all_cores(lambda part: _sums(candidate, sample, columns, *part), parts)
+    each = on_all_cores(lambda part: _sums(candidate, sample, columns, part), parts)
     gram, forms, log_root, traces, information = (np.sum(x, 0) for x in zip(*each, strict=True))
     amplitudes = np.linalg.lstsq(gram[1:, 1:], gram[1:, 0])[0]
     mix = np.r_[1, -amplitudes]
@@ -102,16 +112,23 @@ def _evaluate(candidate: Candidate, sample: Sample, terms: list[Blocks], sill: f
 
 
 def _sums(
-    candidate: Candidate, sample: Sample, columns: np.ndarray, members: np.ndarray, scored: int
+    candidate: Candidate, sample: Sample, columns: np.ndarray, part: _Part
 ) -> tuple[Any, ...]:
     """The gradient is a quadratic form in the residuals, so all columns are summed at once."""
+    members, scored, pairs = part
     size = members.shape[1]
     own = np.arange(scored), np.arange(size - scored, size)
-    matrix, *slopes = candidate.matrices(sample, members, slopes=True)
+    matrix, *slopes = candidate.matrices(sample, members, True, pairs)
     inverse, count = inverse_factors(matrix), len(slopes)
     last, white = inverse[:, -scored:], inverse @ columns[members]
     errors = white[:, -scored:].reshape(-1, columns.shape[1])
-    change = np.array([last @ slope @ inverse.swapaxes(1, 2) for slope in slopes])
+    change, given = np.zeros((count, *last.shape)), size - scored
+    # The inverse factors are triangles, and only a triangle of the product is wanted.
+    for band in chunks(scored, _BAND):
+        stop = given + band.stop
+        rows, turned = last[:, band, :stop], inverse[:, :stop, :stop].swapaxes(1, 2)
+        for own_change, slope in zip(change, slopes, strict=True):
+            own_change[:, band, :stop] = rows @ slope[:, :stop, :stop] @ turned
     change *= np.tri(scored, size, size - scored)
     diagonal = change[..., *own].reshape(count, -1)
     change[..., *own] /= 2
