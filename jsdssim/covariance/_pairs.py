@@ -24,6 +24,8 @@ def pairs_on_host(model: Covariance, a: Sites, b: Sites) -> np.ndarray:
 
         return jax.tree.map(of, sites)
 
+    if not math.prod(shape):
+        return np.zeros(shape)
     a, b = flat(a), flat(b)
     found = in_parts(_pair, model, lambda some: (a[some], b[some]), math.prod(shape), _CHUNK)
     return found.reshape(shape)

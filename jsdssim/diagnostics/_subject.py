@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +12,10 @@ import numpy as np
 from jax import Array
 
 from jsdssim._runtime.compiling import in_chunks, quick_jit
+from jsdssim._runtime.parts import can_feed
 from jsdssim.covariance import Covariance, Evolving
+from jsdssim.covariance._pairs import pairs_on_host
+from jsdssim.covariance._structures import in_standard_form
 from jsdssim.covariance.kriging import local_kriging
 from jsdssim.covariance.spectral import BandLimited
 from jsdssim.covariance.time import Dated
@@ -163,7 +167,13 @@ class Subject:
             if distinct.size * series.size <= _MOST_HOST_TERMS:
                 scale = 1.0 if variance is None else variance / series.sum()
                 return scale * np.polynomial.legendre.legval(distinct, series)[which]
-        return np.asarray(_pair(model, a, b, variance))
+        if not can_feed():
+            return np.asarray(_pair(model, a, b, variance))
+        is_timeless = a.time is None and not model.in_time
+        pair = partial(
+            pairs_on_host, (in_standard_form(model) if is_timeless else model).prepared()
+        )
+        return _rescaled(pair, a, b, None if variance is None else np.asarray(variance))
 
     def kriging(
         self,
@@ -319,7 +329,10 @@ def _kriging(
 
 @eqx.filter_jit
 def _pair(covariance: Covariance, a: Sites, b: Sites, variance: Any) -> Array:
-    pair = covariance.prepared().pair
+    return _rescaled(covariance.prepared().pair, a, b, variance)
+
+
+def _rescaled(pair: Callable[[Sites, Sites], Any], a: Sites, b: Sites, variance: Any) -> Any:
     if variance is None:
         return pair(a, b)
     return variance * pair(a, b) / (pair(a, a) * pair(b, b)) ** 0.5

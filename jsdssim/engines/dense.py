@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
@@ -18,6 +19,7 @@ from jsdssim.engines.problem import KrigingProblem, prior_variance
 from jsdssim.geometry import Sites
 
 _CHUNK_FLOATS = 2**21
+_MOST_FILLED = 3  # Blocks may grow so much in all, to be solved side by side.
 
 
 class System(NamedTuple):
@@ -198,20 +200,39 @@ def evidence(problem: KrigingProblem) -> Evidence:
 
 
 def held_out(problem: KrigingProblem, block: np.ndarray) -> HeldOut:
-    return _held_out(problem, None if block.max() + 1 == block.size else constant(block))
+    sizes = np.bincount(block)
+    if sizes.size == block.size:
+        return _held_out(problem, None, None)
+    if sizes.size * sizes.max() > _MOST_FILLED * block.size:
+        return _held_out(problem, constant(block), None)
+    order, members = (
+        np.argsort(block, kind="stable"),
+        np.full((sizes.size, sizes.max()), block.size),
+    )
+    members[np.arange(sizes.max()) < sizes[:, None]] = order
+    return _held_out(problem, None, constant(members))
 
 
 @quick_jit
-def _held_out(problem: KrigingProblem, block: Array | None) -> HeldOut:
+def _held_out(problem: KrigingProblem, block: Array | None, members: Array | None) -> HeldOut:
+    """Blocks of similar size come as rows of `members`, filled up with a number past the last."""
     system = assemble(problem, _node_covariance(problem), may_compress=False)
     root = inverse_factor(system.covariance)
     whitened = root @ system.columns
     gram = whitened.T @ whitened
     if block is not None:
         return HeldOut.from_precision(root.T @ root, system.columns, block)._replace(gram=gram)
-    pull, variance = root.T @ whitened, 1 / jnp.sum(root**2, axis=0)
-    missed = pull * variance[:, None]
-    return HeldOut(missed, variance, gram, missed, pull)
+    pull = root.T @ whitened
+    if members is None:
+        variance = 1 / jnp.sum(root**2, axis=0)
+        missed = pull * variance[:, None]
+        return HeldOut(missed, variance, gram, missed, pull)
+    rows, own_pull = (x.at[members].get(mode="fill", fill_value=0) for x in (root.T, pull))
+    alone = jnp.eye(members.shape[1]) * (members == len(root))[:, None]
+    spread = jax.vmap(inverse_factor)(rows @ rows.mT + alone)
+    slot = jnp.argsort(members.ravel())[: len(root)]
+    missed = (spread.mT @ (spread @ own_pull)).reshape(members.size, -1)[slot]
+    return HeldOut(missed, jnp.sum(spread**2, axis=1).ravel()[slot], gram, missed, pull)
 
 
 def floats_needed(problem: KrigingProblem, job: Job, with_nodes: bool) -> int:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jsdssim._checks.arrays import as_positive, require
+from jsdssim._runtime.blas import cores_shared_among
 from jsdssim._runtime.threads import in_background
 from jsdssim.errors import InputError
 from jsdssim.model.drift import Covariate
@@ -116,7 +117,7 @@ def study_with(
         model, one_by_one, reasons = without_suspects(choose, seen)
     else:
         model = choose(seen)
-        with in_background() as start:
+        with cores_shared_among(1 if drop_outliers else 2), in_background() as start:
             by_regions = None if drop_outliers else start(_in_regions, model, region_size)
             one_by_one = left_out(model)
         reasons = outlier_reasons(one_by_one)

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
@@ -63,7 +63,7 @@ def write_report(
     cmap: str | Colormap | Mapping[str, str | Colormap | None] | None = None,
     exceed: Sequence[float] | Mapping[str, Sequence[float]] = (),
     cell_means: tuple[Grid, Fields] | None = None,
-    extra_sections: Sequence[Section] = (),
+    extra_sections: Iterable[Section] = (),
     seed: int | None = None,
     engine_error: EngineError | None = None,
     time: Any = None,

@@ -5,8 +5,9 @@ uniform number that it is given. The engines scale it to the kriging mean and de
 """
 
 import abc
+import dataclasses
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -32,6 +33,18 @@ class Table(eqx.Module):
     @abc.abstractmethod
     def draw(self, mean: Array, deviation: Array, uniform: Array, node: ArrayLike = 0) -> Array:
         """A standardised value at `node` for this kriging mean and deviation; shapes broadcast."""
+
+
+def for_drawing(table: Table | None) -> Table | None:
+    """Without the training values, whose number would else tell compiled programs apart."""
+
+    def is_ours(part: Any) -> bool:
+        return type(part) is LookupTable
+
+    def bare(part: Any) -> Any:
+        return dataclasses.replace(part, histogram=None) if is_ours(part) else part
+
+    return jax.tree.map(bare, table, is_leaf=is_ours)
 
 
 def draw(

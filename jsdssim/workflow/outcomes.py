@@ -1,7 +1,7 @@
 """What a run adds for data with a likelihood: maps without sampling noise, and classes."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -101,7 +101,7 @@ def write_class_report(
     posterior: Posterior,
     maps: Maps,
     notes: list[str],
-    extra_sections: Sequence["Section"],
+    extra_sections: Iterable["Section"],
 ) -> dict[str, Any]:
     from jsdssim.report._time import derived_subject
     from jsdssim.report.outcomes import ClassReport, scored

@@ -2,14 +2,15 @@
 
 import contextlib
 import importlib
+import itertools
 import json
 import os
 import platform
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -45,6 +46,13 @@ RESULT_NAMES = (ensemble.FILE_NAME, "report.html", "explore.html")
 
 # A network file system may show another machine's files only after some time.
 _LISTING_SECONDS = 90
+
+
+class LateSection(NamedTuple):
+    """A section of the result of long `work`, which is done while Python draws the others."""
+
+    work: Callable[[], Any]
+    section: Callable[[Any], "Section"]
 
 
 def run(
@@ -126,7 +134,7 @@ def write_result(
     devices: Sequence[jax.Device] | None = None,
     cluster: Cluster | None = None,
     listener: Listener | None = None,
-    extra_sections: Callable[[], Sequence["Section"]] = tuple,
+    extra_sections: Callable[[], Sequence["Section | LateSection"]] = tuple,
 ) -> dict[str, Any]:
     """Simulate into an entered `folder`, stage the files of a run, and return its summary.
 
@@ -152,9 +160,13 @@ def write_result(
     if not _wait_for(lambda: not store.missing(range(settings.realizations)), cluster):
         raise OutputError(f"Batches are missing from {folder.work}. Repeat the command.")
     listener.say("Writing the ensemble, the figures and the report.")
-    return (
-        _assemble(problem, posterior, store, folder, measured.result(), extra.result()) | of_saved
-    )
+    with in_background() as start:
+        begun = [
+            (own, start(own.work) if isinstance(own, LateSection) else None)
+            for own in extra.result()
+        ]
+        sections = (own if work is None else own.section(work.result()) for own, work in begun)
+        return _assemble(problem, posterior, store, folder, measured.result(), sections) | of_saved
 
 
 def _require_disk(folder: OutputFolder, problem: Problem, cluster: Cluster) -> None:
@@ -205,7 +217,7 @@ def _assemble(
     store: BatchStore,
     folder: OutputFolder,
     measured: EngineError | None,
-    extra_sections: Sequence["Section"],
+    extra_sections: Iterable["Section"],
 ) -> dict[str, Any]:
     from jsdssim.report import write_report
 
@@ -296,7 +308,7 @@ def _assemble(
             coastlines=config.coastlines,
             exceed=config.exceed,
             cell_means=means,
-            extra_sections=[*outcomes.map_sections(problem, maps), *extra_sections],
+            extra_sections=itertools.chain(outcomes.map_sections(problem, maps), extra_sections),
             seed=config.simulation.seed,
             engine_error=measured,
             **labels,

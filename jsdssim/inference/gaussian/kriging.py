@@ -23,7 +23,7 @@ from jsdssim.inference.gaussian.terms import Amplitudes
 from jsdssim.inference.posterior import Posterior
 from jsdssim.model import Observations, Points, Prior
 from jsdssim.model.trend import LocalHarmonics
-from jsdssim.transforms.table import Table
+from jsdssim.transforms.table import Table, for_drawing
 
 
 class KrigedPosterior(Posterior):
@@ -127,7 +127,8 @@ class KrigedPosterior(Posterior):
     def _for_drawing(self) -> Any:
         if not self._takes_path:
             return self
-        return Walker(self.mean, self._spread, self._sampler.for_walking(), self.prior.node_table)
+        table = for_drawing(self.prior.node_table)
+        return Walker(self.mean, self._spread, self._sampler.for_walking(), table)
 
     @property
     def _for_planning(self) -> Any:

@@ -1,6 +1,7 @@
 """What an interpolation adds to the report."""
 
 import dataclasses
+from functools import partial
 from typing import Unpack
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from jsdssim import plot
+from jsdssim._runtime.blas import cores_shared_among
 from jsdssim.geometry import Grid
 from jsdssim.geometry.trees import search_tree
 from jsdssim.inference import Posterior
@@ -21,6 +23,7 @@ from jsdssim.report.scales import spread_style
 from jsdssim.validation.scores import LEVELS
 from jsdssim.workflow.interpolation import dates
 from jsdssim.workflow.interpolation.account import duration, label, structures, worked_on
+from jsdssim.workflow.running import LateSection
 
 _MOST_OUTLIERS_SHOWN = 20
 _COLOURED = (0.02, 0.98)
@@ -34,17 +37,29 @@ class Labels:
     coastlines: bool
 
 
-def sections(study: Study, posterior: Posterior, labels: Labels, of_cells: bool) -> list[Section]:
+def sections(
+    study: Study, posterior: Posterior, labels: Labels, of_cells: bool
+) -> list[Section | LateSection]:
     grid = posterior.prior.grid
     grid = grid if isinstance(grid, Grid) else grid.grids[0]
-    ranges = [] if of_cells or study.model.period else [_ranges(study, posterior, grid, labels)]
+    late = LateSection(
+        partial(_variance, posterior), partial(_ranges, study, posterior, grid, labels)
+    )
+    ranges = [] if of_cells or study.model.period else [late]
     chosen = [_model(study, grid, labels)] if study.model.steps else []
     return [*ranges, *chosen, _trials(study, labels), *_outliers(study)]
 
 
-def _ranges(study: Study, posterior: Posterior, grid: Grid, labels: Labels) -> Section:
+@cores_shared_among(2)
+def _variance(posterior: Posterior) -> np.ndarray:
+    return np.asarray(posterior.variance)
+
+
+def _ranges(
+    study: Study, posterior: Posterior, grid: Grid, labels: Labels, variance: np.ndarray
+) -> Section:
     back, mean = study.model.transform.back, np.asarray(posterior.mean)
-    half, when = special.ndtri(0.95) * np.sqrt(np.asarray(posterior.variance)), ""
+    half, when = special.ndtri(0.95) * np.sqrt(variance), ""
     if (times := posterior.prior.times) is not None:
         epoch = np.searchsorted(times, usual_epoch(posterior))
         mean, half = mean[epoch], half[epoch]
