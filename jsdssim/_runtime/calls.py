@@ -34,7 +34,7 @@ class Program:
 
         flat.__name__ = function.__name__
         self._name = f"{function.__module__}.{function.__qualname__}"
-        self._jitted = jax.jit(flat, static_argnums=1, compiler_options=options)
+        self._jitted: Any = jax.jit(flat, static_argnums=1, compiler_options=options)
         self._options, self._lock = options, threading.Lock()
         self._kept: dict[Any, _Once] = {}
 

@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jsdssim._checks.arrays import on_device
+from jsdssim._checks.arrays import constant
 from jsdssim.covariance._matern import (
     LEAST_SQUARE,
     from_table,
@@ -28,39 +28,35 @@ _SLOTS = 4
 
 
 class Structures(Covariance):
-    """A nugget and `count` Matérn models of the chord, each stretched along an axis of its own.
+    """A nugget and Matérn models of the chord, each stretched along an axis of its own.
 
-    `tables` holds their covariances, with the nugget in the very first piece. `factors` take the
-    square of a stretched chord to r².
+    A row of `metrics` holds the axis and the excess of `stretch`, and then the factor from the
+    squared chord to r², which is zero in a slot that is not used. `tables` holds the covariances,
+    with the nugget in the very first piece.
     """
 
-    count: Int[Array, ""]
-    factors: Float[Array, " slots"]
-    axes: Float[Array, "slots 3"]
-    excesses: Float[Array, " slots"]
+    metrics: Float[Array, "slots 5"]
     tables: Float[Array, "slots pieces terms"]
 
     def pair(self, a: Sites, b: Sites) -> Array:
-        def square_in(slot: Array, _: Array) -> Array:
-            plain, stretched = squared_chords(a, b, self.axes[slot], self.excesses[slot])
-            square = jnp.maximum(self.factors[slot] * stretched, 2 * LEAST_SQUARE)
-            return within_table(jnp.where(plain < SAME_PLACE**2, 0.0, square))
+        def with_slot(state: tuple[Array, Array], slot: tuple[Array, Array]) -> tuple:
+            (total, last), (metric, table) = state, slot
 
-        def add(table: Array, total: Array, square: Array) -> Array:
-            return total + from_table(table, square)
+            def scaled(_: Array) -> Array:
+                *axis, excess, factor = metric
+                plain, stretched = squared_chords(a, b, axis, excess)
+                square = jnp.maximum(factor * stretched, 2 * LEAST_SQUARE)
+                return within_table(jnp.where(plain < SAME_PLACE**2, 0.0, square))
 
-        def with_slot(slot: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            # Two branches make two loops, of which the first takes vectors: thrice as fast as one.
-            square = jax.lax.cond(slot < self.count, square_in, _kept, slot, state[1])
-            table = self.tables[slot]
-            return jax.lax.cond(slot < self.count, add, _kept, table, state[0], square), square
+            def added(total: Array) -> Array:
+                return total + from_table(table, square)
+
+            # Two branches make two loops, of which the first takes vectors: twice as fast as one.
+            square = jax.lax.cond(is_used := metric[-1] > 0, scaled, lambda same: same, last)
+            return (jax.lax.cond(is_used, added, lambda same: same, total), square), None
 
         zeros = jnp.zeros(jnp.broadcast_shapes(a.xyz.shape, b.xyz.shape)[:-1])
-        return jax.lax.fori_loop(0, len(self.tables), with_slot, (zeros, zeros))[0]
-
-
-def _kept(_: Array, same: Array, *rest: Array) -> Array:
-    return same
+        return jax.lax.scan(with_slot, (zeros, zeros), (self.metrics, self.tables))[0][0]
 
 
 def in_standard_form(model: Covariance) -> Covariance:
@@ -73,10 +69,12 @@ def in_standard_form(model: Covariance) -> Covariance:
     if not materns:
         return model if len(terms) == 1 else reduce(Sum, map(in_standard_form, terms))
     others = [term for term in terms if not (type(term) is Nugget or _is_structure(term))]
-    rows = [_numbers(term) for term in materns]
-    *shapes, tables = map(np.array, zip(*rows, *rows[:1] * (-len(rows) % _SLOTS), strict=True))
+    metrics, tables = (
+        np.array([*own, *[0 * own[0]] * (-len(own) % _SLOTS)])
+        for own in zip(*map(_numbers, materns), strict=True)
+    )
     tables[0, 0, 0] += sum(float(term.variance) for term in nuggets)
-    whole = Structures(*on_device((np.int32(len(rows)), *shapes, tables)))
+    whole: Covariance = Structures(constant(metrics), constant(tables))
     return reduce(Sum, map(in_standard_form, others), whole)
 
 
@@ -98,10 +96,10 @@ def _is_structure(term: Covariance) -> bool:
     return is_tabled and own.distance == "chord" and own.smoothness < np.inf
 
 
-def _numbers(term: Covariance) -> tuple:
+def _numbers(term: Covariance) -> tuple[np.ndarray, np.ndarray]:
     own, shape = _unstretched(term), (1.0, None, None)
     if isinstance(term, Anisotropic):
         shape = jax.device_get((term.ratio, term.azimuth, term.centre))
     axis, excess = stretch(np.float64(shape[0]), *shape[1:])
     table = float(own.variance) * table_of(float(own.smoothness))
-    return np.radians(float(own.scale)) ** -2, axis, excess, table
+    return np.r_[axis, excess, np.radians(float(own.scale)) ** -2], table

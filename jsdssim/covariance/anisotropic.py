@@ -64,7 +64,7 @@ class Anisotropic(Covariance):
         return jnp.degrees(safe_sqrt(square))
 
 
-def squared_chords(a: Sites, b: Sites, axis: Array, excess: Array) -> tuple[Array, Array]:
+def squared_chords(a: Sites, b: Sites, axis: Any, excess: Array) -> tuple[Array, Array]:
     """The plain one, and the one in a space that `stretch` describes."""
     step = [a.xyz[..., i] - b.xyz[..., i] for i in range(3)]
     across = sum(part * weight for part, weight in zip(step, axis, strict=True))

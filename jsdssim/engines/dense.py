@@ -48,13 +48,23 @@ class System(NamedTuple):
 
 
 def assemble(
-    problem: KrigingProblem, node_covariance: Array | None, may_compress: bool = True
+    problem: KrigingProblem,
+    node_covariance: Array | None,
+    may_compress: bool = True,
+    of_points: Array | None = None,
 ) -> System:
-    """Build the system. Under `jit`, what a caller leaves unused is never computed."""
+    """Build the system. Under `jit`, what a caller leaves unused is never computed.
+
+    `of_points` may hold the covariance of the point data with the nodes and then with themselves.
+    """
     points, n = problem.points, problem.nodes.size
     crosses, columns, noises, matrices, log_noise = [], [], [], [], jnp.zeros(())
     if points is not None:
-        crosses.append(problem.covariance.matrix(points.sites, problem.nodes))
+        crosses.append(
+            problem.covariance.matrix(points.sites, problem.nodes)
+            if of_points is None
+            else of_points[:, :n]
+        )
         columns.append(points.columns)
         noises.append(points.noise.matrix())
     for data in problem.integral:
@@ -72,7 +82,9 @@ def assemble(
 
     def between(i: int, j: int) -> Array:
         if points is not None and i == 0:
-            return problem.covariance.matrix(points.sites)
+            return (
+                problem.covariance.matrix(points.sites) if of_points is None else of_points[:, n:]
+            )
         return matrices[i - (points is not None)] @ crosses[j].T
 
     sets = range(len(crosses))

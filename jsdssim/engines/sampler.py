@@ -42,15 +42,15 @@ class PathSampler(eqx.Module):
     def plan(self, route: Any) -> Any:
         """All that the draws on one path share."""
 
-    def plans_on_host(self, routes: Any) -> Any:
+    def _plans_on_host(self, routes: Any) -> Any:
         """The plans of all routes, if the host can make them without a program of their own."""
         return None
 
-    def rehearse(self) -> Any:
-        """The shapes of a random path's plan, if known. What `plans_on_host` needs is compiled."""
+    def _rehearse(self) -> Any:
+        """The shapes of a random path's plan, if known. What `_plans_on_host` needs is compiled."""
         return None
 
-    def for_walking(self) -> "PathSampler":
+    def _for_walking(self) -> "PathSampler":
         """A sampler with only what `walk` needs, so that more problems share its program."""
         return self
 

@@ -221,7 +221,7 @@ class Posterior(eqx.Module, Memoised):
         return None
 
     def _rehearse(self) -> Any:
-        """As `PathSampler.rehearse`."""
+        """As `PathSampler._rehearse`."""
         return None
 
     def _random_route(self, paths: Int[Array, "... n"]) -> Any:

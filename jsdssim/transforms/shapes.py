@@ -58,17 +58,18 @@ class Search(eqx.Module):
 
     @classmethod
     def of(cls, entries: np.ndarray, training: Distribution) -> "Search":
+        """In NumPy arrays."""
         means = entries.mean(axis=-1)
-        centred = entries - means[:, None]
-        variances = np.mean(centred**2, axis=-1)
-        shapes = centred / np.sqrt(variances)[:, None]
+        shapes = entries - means[:, None]
+        variances = np.einsum("eq,eq->e", shapes, shapes) / shapes.shape[1]
+        shapes /= np.sqrt(variances)[:, None]
         gaussian = special.ndtri(midpoints(shapes.shape[1]))
         gaussian /= gaussian.std()
         departures = np.sqrt(np.maximum(1 - (shapes @ gaussian / gaussian.size) ** 2, 0))
         excesses = abs(shapes[:, [0, -1]]).max(axis=1) - gaussian[-1]
         of_training = training.values[[0, -1]], training.variance
         parts = shapes, gaussian, means, variances, departures, excesses, *of_training
-        return cls(*map(constant, parts))
+        return cls(*parts)  # type: ignore[arg-type]
 
     def shape_at(self, mean: Array, deviation: Array, rank: Array) -> Array:
         entry, own, gaussian = self.blend(*without_gradient((mean, deviation), _NO_GRADIENT))
@@ -108,14 +109,15 @@ class Raster(eqx.Module):
 
     @classmethod
     def of(cls, search: Search, centre: float) -> "Raster":
-        search = jax.tree.map(np.asarray, search)
         shapes, scale = search.shapes, np.sqrt(search.training_variance)
         nearly_one = 1 - 1e-6
         across = np.linspace(-nearly_one, nearly_one, _RASTER[0])
         up = np.linspace(0, nearly_one, _RASTER[1])
         mean = centre + scale * across / (1 - abs(across))
-        entry, own, gaussian = search.blend(mean[:, None], scale * up[None] / (1 - up))
-        raster = own[..., None] * shapes[entry] + gaussian[..., None] * search.gaussian
+        raster = np.empty((*_RASTER, shapes.shape[1]))
+        for row, own_mean in zip(raster, mean, strict=True):  # A row's search stays in the cache.
+            entry, own, gaussian = search.blend(own_mean[None], scale * up / (1 - up))
+            row[:] = own[:, None] * shapes[entry] + gaussian[:, None] * search.gaussian
         corners = [raster[i : _RASTER[0] - 1 + i, j : _RASTER[1] - 1 + j] for i, j in _CORNERS]
         overlaps = [np.einsum("ijq,ijq->ij", a, b).ravel() for a, b in combinations(corners, 2)]
         arrays = np.moveaxis(raster, -1, 0), np.stack(overlaps, -1) / shapes.shape[1], centre, scale

@@ -16,7 +16,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 from scipy import special
 
-from jsdssim._checks.arrays import as_count, as_host_floats, constant, require
+from jsdssim._checks.arrays import as_count, as_host_floats, constant, on_device, require
+from jsdssim._runtime.compiling import chunks
+from jsdssim._runtime.threads import on_all_cores
 from jsdssim.errors import InputError
 from jsdssim.transforms.distribution import midpoints
 from jsdssim.transforms.histogram import Histogram, Training
@@ -24,6 +26,7 @@ from jsdssim.transforms.shapes import Raster, Search
 
 _SCORE_MEANS = (-3.5, 3.5)
 _SCORE_VARIANCES = (0.0, 2.0)
+_PARTS = 8
 _FLAT = 1e-12  # An entry with less than this share of the training variance has no shape.
 
 
@@ -112,10 +115,15 @@ class LookupTable(Table):
         normal = special.ndtri(midpoints(as_count("n_quantiles", n_quantiles, least=2)))
         centres = np.linspace(*_SCORE_MEANS, as_count("n_means", n_means, least=2))
         widths = np.linspace(*_SCORE_VARIANCES, as_count("n_variances", n_variances, least=2))
-        scores = centres[:, None, None] + np.sqrt(widths)[:, None] * normal
-        quantiles = training.quantile(special.ndtr(scores))
+        quantiles = np.empty((centres.size, widths.size, normal.size))
+        means, variances = np.empty((2, centres.size, widths.size))
 
-        means, variances = quantiles.mean(axis=-1), quantiles.var(axis=-1)
+        def fill(rows: slice) -> None:
+            scores = centres[rows, None, None] + np.sqrt(widths)[:, None] * normal
+            quantiles[rows] = own = training.quantile(special.ndtr(scores))
+            means[rows], variances[rows] = own.mean(axis=-1), own.var(axis=-1)
+
+        on_all_cores(fill, list(chunks(centres.size, max(centres.size // _PARTS, 1))))
         usable = variances > _FLAT * training.variance
         if usable.any():
             entries = quantiles[usable]
@@ -123,7 +131,7 @@ class LookupTable(Table):
             entries = training.mean + np.sqrt(training.variance) * normal[None]
         search = Search.of(entries, training)
         median = training.values[np.searchsorted(training.below[1:], 0.5)]
-        finder = search if lookup == "nearest" else Raster.of(search, median)
+        finder = on_device(search) if lookup == "nearest" else Raster.of(search, median)
         return cls(histogram, *map(constant, (quantiles, means, variances)), lookup, finder)  # type: ignore[call-arg, arg-type]
 
     def draw(self, mean: Array, deviation: Array, uniform: Array, node: ArrayLike = 0) -> Array:

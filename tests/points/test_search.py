@@ -69,6 +69,7 @@ def test_a_candidate_is_the_covariance_that_it_hands_over(centre):
 
     random = np.random.default_rng(0)
     terms = levels.blocks_of(sample.xyz, levels.levels_of(sample.xyz, 30, random), random)
+    terms = likelihood._parts(sample, terms)
     point = likelihood._evaluate(candidate, sample, terms, 1.0)
     inverse, design = np.linalg.inv(own), sample.design
     best = np.linalg.solve(design.T @ inverse @ design, design.T @ inverse @ sample.values)
@@ -88,7 +89,7 @@ def test_a_candidate_is_the_covariance_that_it_hands_over(centre):
 
 def test_the_likelihood_of_blocks_has_the_right_gradient():
     candidate, sample, _ = candidate_and_sample((40.0, -177.0), 40)
-    terms = [levels.Blocks(np.arange(40).reshape(2, 20), 6)]
+    terms = likelihood._parts(sample, [levels.Blocks(np.arange(40).reshape(2, 20), 6)])
     x, step = NUMBERS[candidate.free], 1e-5 * np.random.default_rng(1).normal(size=11)
     below, here, above = (
         likelihood._evaluate(candidate.at(x + s * step), sample, terms, 1.0) for s in (-1, 0, 1)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, Key
 
 from jsdssim._runtime.compiling import in_precision, quick_jit, whole
 from jsdssim.covariance import Covariance, Dense
+from jsdssim.covariance._structures import Structures
 from jsdssim.engines import dense
 from jsdssim.engines.base import Engine, Evidence, HeldOut, Job, Kriged, Means, Solution
 from jsdssim.engines.compression import is_compressed, row_count
@@ -102,7 +103,7 @@ class ExactSampler(PathSampler):
         drawn = self.leader == jnp.arange(route.size)
         return route, factor_path(self.covariance, self.padding, drawn, route)
 
-    def rehearse(self) -> Any:
+    def _rehearse(self) -> Any:
         return eqx.filter_eval_shape(ExactSampler.plan, self, whole(len(self.leader)))
 
     def in_float32(self, plan: Any) -> Any:
@@ -158,12 +159,12 @@ def _datum_of(row: int, problem: KrigingProblem) -> int:
 
 @quick_jit
 def _solve(problem: KrigingProblem) -> tuple:
-    covariance = problem.grid.covariance_matrix(problem.covariance)
+    covariance, of_points = _covariances(problem)
     prior_variance, n_columns = jnp.diag(covariance), problem.n_columns
     gram, fields = jnp.zeros((n_columns, n_columns)), jnp.zeros((len(covariance), n_columns))
     factored = None
     if problem.sets:
-        system = dense.assemble(problem, covariance)
+        system = dense.assemble(problem, covariance, of_points=of_points)
         factored = dense.Factored(system)
         gain = factored.whiten(system.cross)
         covariance -= gain.T @ gain
@@ -179,6 +180,15 @@ def _solve(problem: KrigingProblem) -> tuple:
         positive &= jnp.isfinite(jnp.diag(cholesky(jax.lax.stop_gradient(padded)))).all()
     variance = jnp.where(leader == NO_NODE, 0.0, variance)
     return gram, jnp.where(positive, fields, jnp.nan), variance, prior_variance, factored, sampler
+
+
+def _covariances(problem: KrigingProblem) -> tuple[Array, Array | None]:
+    """Among the nodes; and from the point data to all, if that spares compiling two more loops."""
+    model, n = problem.covariance, problem.nodes.size
+    if problem.points is None or not isinstance(model, Structures):
+        return problem.grid.covariance_matrix(model), None
+    joint = model.matrix(Sites.join(problem.nodes, problem.points.sites))
+    return joint[:n, :n], joint[n:]
 
 
 def _leaders(covariance: Array, rounding: Array) -> Array:

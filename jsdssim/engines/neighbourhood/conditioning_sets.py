@@ -339,9 +339,8 @@ class MetricSets(ConditioningSets):
         return Systems(nodes[:, : self.k], weights[:, : self.k], deviations)
 
 
-_given_all, _wide, _by_metrics = map(
-    quick_jit, (ExactSets._systems, CellSets._wide, MetricSets._systems)
-)
+_given_all, _wide = quick_jit(ExactSets._systems), quick_jit(CellSets._wide)
+_by_metrics = quick_jit(MetricSets._systems)
 
 
 def _among_data(

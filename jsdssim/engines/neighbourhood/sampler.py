@@ -65,7 +65,7 @@ class NeighbourhoodSampler(PathSampler):
         )
         return Plan(*steps, integral.gains(integral.responses(self.rows, *steps), block))
 
-    def plans_on_host(self, routes: Route) -> Plan | None:
+    def _plans_on_host(self, routes: Route) -> Plan | None:
         if self.rows is not None or not can_feed(self, routes):
             return None
         if (near := self.sets.end_to_end(routes.near)) is None:
@@ -75,16 +75,16 @@ class NeighbourhoodSampler(PathSampler):
         neighbours, *solved = (x.reshape(*paths.shape, *x.shape[1:]) for x in systems)
         return jax.device_put(Plan(paths, np.maximum(neighbours, 0), *solved, None, routes.blocks))  # type: ignore[arg-type, call-arg]
 
-    def rehearse(self) -> Plan | None:
+    def _rehearse(self) -> Plan | None:
         n = self.points.nodes.size
         if self.rows is not None or n < 20 * _REHEARSED:
             return None
         start = constant(np.linspace(0, n - 1, _REHEARSED).astype(np.int32))
-        plan = self.plans_on_host(Route(start, self.sets.route(self.points, start), None))
+        plan = self._plans_on_host(Route(start, self.sets.route(self.points, start), None))
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((n, *x.shape[1:]), x.dtype), plan)
         return shapes and shapes._replace(blocks=whole(*levels.block_shape(n, self.sets.k)))
 
-    def for_walking(self) -> PathSampler:
+    def _for_walking(self) -> PathSampler:
         return dataclasses.replace(self, points=None, sets=None, rows=None)  # type: ignore[arg-type]
 
     def in_float32(self, plan: Plan) -> Plan:
@@ -136,7 +136,7 @@ class NeighbourhoodSampler(PathSampler):
         return _last_variances(earlier, plan.weights, plan.deviations, count)
 
     def _planned(self, route: Route) -> Plan:
-        return self.plans_on_host(route) or _plan(self, route)
+        return self._plans_on_host(route) or _plan(self, route)
 
 
 class WalkCovariance(LatentCovariance):

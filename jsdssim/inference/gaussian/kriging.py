@@ -128,17 +128,17 @@ class KrigedPosterior(Posterior):
         if not self._takes_path:
             return self
         table = for_drawing(self.prior.node_table)
-        return Walker(self.mean, self._spread, self._sampler.for_walking(), table)
+        return Walker(self.mean, self._spread, self._sampler._for_walking(), table)
 
     @property
     def _for_planning(self) -> Any:
         return Planner(self._sampler)
 
     def _plans_on_host(self, routes: Any) -> Any:
-        return self._sampler.plans_on_host(routes)
+        return self._sampler._plans_on_host(routes)
 
     def _rehearse(self) -> Any:
-        return self._once("rehearsal", self._sampler.rehearse)
+        return self._once("rehearsal", self._sampler._rehearse)
 
     def _random_route(self, paths: Int[Array, "... n"]) -> Any:
         return self._sampler.route(paths, is_random=True)

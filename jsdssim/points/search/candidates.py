@@ -270,7 +270,8 @@ def _table(log_smoothness: float) -> np.ndarray:
     before, value, after = matern_on_host(lags, np.exp(log_smoothness))
     slope = (after - before) / (4 * _NUDGE * squares)
     value[0], slope[0] = 1.0, 0.0
-    rise, start, end = np.diff(value), *(np.diff(squares) * [slope[:-1], slope[1:]])
+    rise, widths = np.diff(value), np.diff(squares)
+    start, end = widths * slope[:-1], widths * slope[1:]
     return np.array([value[:-1], start, 3 * rise - 2 * start - end, start + end - 2 * rise])
 
 

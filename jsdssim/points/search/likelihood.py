@@ -53,11 +53,7 @@ def fit(
     """The numbers of greatest likelihood, with the trend's amplitudes at their best for each."""
     free, count = candidate.free, sum(len(t.members) * t.scored for t in terms)
     _, low, high = of_free(free)
-    parts = [
-        _Part(rows, scored, Pairs.within(sample, rows))
-        for members, scored in terms
-        for rows in cached_rows(members)
-    ]
+    parts = _parts(sample, terms)
     here, damping, converged = _evaluate(candidate, sample, parts, sill), 0.0, False
     for _ in range(most):
         x = candidate.numbers[free]
@@ -97,6 +93,11 @@ def cached_rows(members: np.ndarray) -> Iterator[np.ndarray]:
 def inverse_factors(matrices: np.ndarray) -> np.ndarray:
     """The inverses of the lower Cholesky factors."""
     return np.array([lapack.dtrtri(f.T)[0].T for f in np.linalg.cholesky(matrices)])
+
+
+def _parts(sample: Sample, terms: list[Blocks]) -> list[_Part]:
+    each = ((rows, scored) for members, scored in terms for rows in cached_rows(members))
+    return [_Part(rows, scored, Pairs.within(sample, rows)) for rows, scored in each]
 
 
 def _evaluate(candidate: Candidate, sample: Sample, parts: list[_Part], sill: float) -> _Point:
