@@ -12,10 +12,10 @@ from jsdssim._runtime.compiling import chunks, quick_jit
 from jsdssim._runtime.memory import default_device
 from jsdssim._runtime.threads import on_all_cores
 
-CACHED_FLOATS = 2**16
+CACHED_FLOATS = 2**15
 """So many covariances, and all that is made on the way to them, stay in a core's cache."""
 
-_CHUNKS_IN_PART = 64
+_CHUNKS_IN_PART = 128
 
 
 def can_feed(*trees: Any) -> bool:
@@ -33,6 +33,7 @@ def in_parts(
     """`function(shared, rows)` in NumPy arrays, on `chunk` rows at a time and on all cores.
 
     `rows_of` makes some of the `count` rows on the host. `function` treats each row by itself.
+    There must be at least one.
     """
 
     def filled(rows: np.ndarray) -> np.ndarray:

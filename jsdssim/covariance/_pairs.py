@@ -10,7 +10,7 @@ from jsdssim._runtime.parts import in_parts
 from jsdssim.covariance.base import Covariance
 from jsdssim.geometry import Sites
 
-_CHUNK = 512
+_CHUNK = 256
 
 
 def pairs_on_host(model: Covariance, a: Sites, b: Sites) -> np.ndarray:

@@ -124,6 +124,10 @@ class Covariance(eqx.Module):
     def __repr__(self) -> str:
         return eqx.tree_pformat(jax.tree.map(_readable, self))
 
+    def _pair_nearby(self, a: Sites, b: Sites, are_near: Array) -> Array:
+        """`pair` with no gradient, which may be faster if all `are_near`: within a short chord."""
+        return self.pair(a, b)
+
     def _spectrum(self, max_degree: int) -> Array:
         return legendre_transform(self, max_degree, self._reach)
 
@@ -207,6 +211,11 @@ class _Combination(Covariance):
 
     def pair(self, a: Sites, b: Sites) -> Array:
         return self.combine(lambda member: member.pair(a, b))
+
+    def _pair_nearby(self, a: Sites, b: Sites, are_near: Array) -> Array:
+        if type(self).pair is not _Combination.pair:
+            return self.pair(a, b)
+        return self.combine(lambda member: member._pair_nearby(a, b, are_near))
 
     def __call__(self, angle: ArrayLike) -> Array:
         return self.combine(lambda member: member(angle))

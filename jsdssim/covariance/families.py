@@ -9,6 +9,7 @@ import abc
 import math
 from typing import Literal
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -18,7 +19,7 @@ from jsdssim.covariance._matern import FREE_SMOOTHNESS, as_held_smoothness, as_s
 from jsdssim.covariance.base import Isotropic, as_arc
 from jsdssim.errors import InputError
 from jsdssim.geometry import Sites, arc, chord
-from jsdssim.geometry.sites import SAME_PLACE
+from jsdssim.geometry.sites import SAME_PLACE, short_arc
 
 Distance = Literal["arc", "chord"]
 
@@ -53,6 +54,11 @@ class _Family(Isotropic):
         if self.distance == "chord":
             return self._at(jnp.degrees(chord(a.xyz, b.xyz)))
         return self._at(arc(a.xyz, b.xyz))
+
+    def _pair_nearby(self, a: Sites, b: Sites, are_near: Array) -> Array:
+        if self.distance == "chord" or type(self).pair is not _Family.pair:
+            return self.pair(a, b)
+        return self._at(jax.lax.cond(are_near, short_arc, arc, a.xyz, b.xyz))
 
     def _at(self, lag: Array) -> Array:
         # A rough model would tell apart two spellings of one place, which differ by rounding.

@@ -56,14 +56,17 @@ def _squared_chord(a: Array, b: Array) -> Array:
     return x * x + y * y + z * z
 
 
-def _arc_series() -> np.ndarray:
-    """The arc in degrees over the chord, in powers of chord² - 1: arcsin's series, economised."""
-    taylor = [math.comb(2 * k, k) / (4**k * (2 * k + 1)) for k in range(60)]
-    series = Polynomial(taylor)(Chebyshev([0.25, 0.25]))
-    return np.degrees(series.cutdeg(20).convert(kind=Polynomial).coef)
+def _arc_series(middle: float, degree: int) -> np.ndarray:
+    """The arc in degrees over the chord, for chord² up to twice `middle`, in powers of its
+    distance from that: arcsin's series, economised."""
+    taylor = [math.comb(2 * k, k) / (4**k * (2 * k + 1)) for k in range(3 * degree)]
+    series = Polynomial(taylor)(Chebyshev([middle / 4, middle / 4]))
+    powers = series.cutdeg(degree).convert(kind=Polynomial).coef
+    return np.degrees(powers / middle ** np.arange(degree + 1))
 
 
-_ARC_SERIES = _arc_series()
+SHORT_CHORD = 0.5
+_ARC_SERIES, _SHORT_SERIES = _arc_series(1, 20), _arc_series(SHORT_CHORD**2 / 2, 8)
 
 
 def _polynomial(coefficients: np.ndarray, x: Array) -> Array:
@@ -83,6 +86,12 @@ def arc(a: Float[Array, "... 3"], b: Float[Array, "... 3"]) -> Float[Array, "...
     square, obtuse = jnp.minimum(near, far), near > far
     series = _polynomial(_ARC_SERIES, square - 1)
     return jnp.where(obtuse, 180.0, 0.0) + jnp.where(obtuse, -series, series) * safe_sqrt(square)
+
+
+def short_arc(a: Float[Array, "... 3"], b: Float[Array, "... 3"]) -> Float[Array, "..."]:
+    """`arc` in half the time, for chords up to `SHORT_CHORD`. It has no gradient at zero."""
+    square = _squared_chord(a, b)
+    return _polynomial(_SHORT_SERIES, square - SHORT_CHORD**2 / 2) * jnp.sqrt(square)
 
 
 class Sites(eqx.Module):

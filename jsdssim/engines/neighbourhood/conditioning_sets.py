@@ -227,15 +227,10 @@ class CellSets(ConditioningSets):
         return _Route(near, crowded, earlier, view)  # type: ignore[arg-type]
 
     def along(self, problem: KrigingProblem, path: Array, route: _Route) -> Systems:
+        if is_on_host(path) and route.crowded.size:
+            return self._along_on_host(problem, path, route)
         systems = _among_data(problem, self.cells.data, problem.nodes, path, route.near)
         if not route.crowded.size:
-            return systems
-        if is_on_host(path):
-            wide = self._wide_on_host(problem, path[route.crowded], route.nodes, route.view)
-            for all_, some, unused in zip(systems[:2], wide[:2], (NONE, 0.0), strict=True):
-                all_[route.crowded] = unused
-                all_[route.crowded, : some.shape[1]] = some
-            systems.deviations[route.crowded] = wide.deviations
             return systems
         targets = jnp.where(route.crowded == NONE, NONE, path[route.crowded])
         wide = self._wide(problem, problem.nodes, targets, route.nodes, route.view)
@@ -252,6 +247,22 @@ class CellSets(ConditioningSets):
         firsts = n_steps * np.arange(math.prod(batch_shape)).reshape(*batch_shape, 1)
         used = jax.tree.map(lambda x: x[crowded != NONE], (crowded + firsts, nodes, view))
         return _Route(near.reshape(-1, k), *used)
+
+    def _along_on_host(self, problem: KrigingProblem, path: Any, route: Any) -> Systems:
+        plain, shape = np.delete(np.arange(path.size), route.crowded), route.near.shape
+        narrow = _among_data(
+            problem, self.cells.data, problem.nodes, path[plain], route.near[plain]
+        )
+        wide = self._wide_on_host(problem, path[route.crowded], route.nodes, route.view)
+        nodes, weights, deviations = (
+            np.full(shape, NONE, np.int32),
+            np.zeros(shape),
+            np.empty(path.size),
+        )
+        for steps, (near, *solved) in ((plain, narrow), (route.crowded, wide)):
+            nodes[steps, : near.shape[1]] = near
+            weights[steps, : near.shape[1]], deviations[steps] = solved
+        return Systems(nodes, weights, deviations)  # type: ignore[arg-type]
 
     def _wide_on_host(
         self, problem: KrigingProblem, targets: Any, nodes: Any, view: View

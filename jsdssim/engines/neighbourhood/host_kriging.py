@@ -13,7 +13,8 @@ from jsdssim._runtime.parts import CACHED_FLOATS, in_parts
 from jsdssim.covariance import Covariance
 from jsdssim.engines.neighbourhood.kriging import VECTOR, Members, solve_with
 from jsdssim.engines.neighbourhood.tree import NONE
-from jsdssim.geometry import Sites
+from jsdssim.geometry import Sites, chord
+from jsdssim.geometry.sites import SHORT_CHORD
 
 _NARROWEST = 32
 _FEWEST_SITES = 2**16
@@ -60,6 +61,8 @@ def _filling(k: int) -> int:
 
 
 def _in_parts(function: Callable, shared: tuple, rows_of: Callable, count: int, k: int) -> Solved:
+    if not count:
+        return np.zeros((0, k)), np.zeros(0)
     chunk = max(CACHED_FLOATS // max(_filling(k) + k + 1, _NARROWEST) ** 2, 1)
     weights, deviations = in_parts(function, shared, rows_of, count, chunk)
     return weights[:, _filling(k) :], deviations
@@ -84,11 +87,13 @@ def _by_tiles(given: tuple[Covariance, float], members: Members) -> tuple[Array,
 
         return jax.tree.map(of, members.sites)
 
+    sides, xyz = (side(rows, (1, VECTOR)), side(columns, (VECTOR, 1))), members.sites.xyz
+    are_near = jnp.all(~members.present | (chord(xyz, xyz[:, -1:]) <= SHORT_CHORD / 2))
     zeros = partial(jnp.zeros, (count, rows.size, VECTOR, VECTOR))
     # In a branch, or XLA would evaluate a tile anew for each place that it is copied to.
     tiles = jax.lax.cond(
         members.present.any(),
-        lambda: zeros() + model.pair(side(rows, (1, VECTOR)), side(columns, (VECTOR, 1))),
+        lambda: zeros() + model._pair_nearby(*sides, are_near),
         zeros,
     )
     lower = tiles.take(tile_at, axis=1, mode="clip").transpose(0, 1, 4, 2, 3)

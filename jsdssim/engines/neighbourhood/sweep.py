@@ -63,7 +63,7 @@ def _by_blocks(plan: Plan, inputs: Array, choose: Choice) -> Swept:
     def visit(entries: Array, block: Array) -> tuple[Array, Array]:
         steps = jnp.maximum(block, 0)
         target, neighbours, weights, deviation = (_take(part, steps) for part in plan[:4])
-        mean = jnp.sum(weights[..., None] * _take(entries, neighbours), axis=1)
+        mean = jnp.einsum("bk,bkr->br", weights, _take(entries, neighbours), precision="highest")
         deviation = deviation[:, None]
         drawn = mean + deviation * choose(mean, deviation, target, _take(inputs, steps))
         return entries.at[jnp.where(block < 0, n, target)].set(drawn, mode="drop"), mean
