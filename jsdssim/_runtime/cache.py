@@ -68,7 +68,7 @@ def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path | N
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         # XLA would write a GPU's tuning results beside the entries, and fail if it cannot.
         jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
-        Program.keeper = Shelf(_Store(str(own)))
+        Program.keeper = Shelf(_Store(str(own)), str(own))
         _hush_xla()
         _trim(root)
         atexit.register(_trim, root)

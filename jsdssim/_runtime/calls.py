@@ -1,8 +1,9 @@
 """Calling compiled programs by their arguments, from memory or from whoever keeps them on disk."""
 
 import threading
+import weakref
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import equinox as eqx
 import jax
@@ -25,7 +26,8 @@ class Program:
     If a `jax.ShapeDtypeStruct` stands for any array, the call only compiles, and returns None.
     """
 
-    keeper: Keeper | None = None
+    keeper: ClassVar[Keeper | None] = None
+    _all: ClassVar["weakref.WeakSet[Program]"] = weakref.WeakSet()
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any] | None) -> None:
         def flat(arrays: list, layout: tuple) -> Any:
@@ -37,6 +39,7 @@ class Program:
         self._jitted: Any = jax.jit(flat, static_argnums=1, compiler_options=options)
         self._options, self._lock = options, threading.Lock()
         self._kept: dict[Any, _Once] = {}
+        Program._all.add(self)
 
     def __call__(self, *arguments: Any) -> Any:
         arrays, layout = _split(arguments)
@@ -49,9 +52,11 @@ class Program:
         found, own = self._jitted(arrays, layout)
         return _joined(found, own.layout)
 
-    def clear_cache(self) -> None:
-        self._jitted.clear_cache()
-        self._kept.clear()
+    @classmethod
+    def drop_all(cls) -> None:
+        for program in list(cls._all):
+            program._jitted.clear_cache()
+            program._kept.clear()
 
     def _from_keeper(self, arrays: list, layout: tuple) -> tuple[Any, Any] | None:
         keeper = Program.keeper

@@ -46,7 +46,7 @@ def quick_jit(function: Callable[..., Result], wait: bool = True) -> Callable[..
         results = (quick if _options_apply() else plain)(*arguments)
         return jax.block_until_ready(results) if wait else results
 
-    vars(call)["compiled"] = traced, plain, quick
+    vars(call)["compiled"] = (traced,)
     return call
 
 
@@ -55,7 +55,7 @@ def clear_cache(function: Any) -> None:
     if isinstance(function, FunctionType):
         for own in vars(function).get("compiled", ()):
             clear_cache(own)
-    elif isinstance(function, Program) or hasattr(type(function), "lower"):
+    elif hasattr(type(function), "lower"):
         getattr(getattr(function, "_cached", function), "clear_cache", lambda: None)()
 
 

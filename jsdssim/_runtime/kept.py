@@ -25,6 +25,7 @@ from jsdssim._runtime.host import core_count, host_memory_size
 
 _LIBRARIES = ("equinox", "jax", "jaxlib", "numpy", "scipy")
 _KNOWN_CODE = ("jsdssim", "builtins", *_LIBRARIES)
+_UNPICKLABLE = (pickle.PickleError, TypeError, AttributeError)
 _PACKAGE = Path(__file__).parents[1]
 
 
@@ -34,17 +35,19 @@ class Store(Protocol):
 
 
 class Shelf:
-    """A `calls.Keeper` in a store of checked entries."""
+    """A `calls.Keeper` in a store of checked entries, for as long as JAX's cache is in `folder`."""
 
-    def __init__(self, store: Store) -> None:
-        self._store, self._origin, self._has_lapack = store, _origin(), False
+    def __init__(self, store: Store, folder: str) -> None:
+        self._store, self._folder, self._origin, self._has_lapack = store, folder, _origin(), False
 
     def key(self, name: str, signature: Any) -> str | None:
-        if self._origin is None:
+        settings = jax.config.values
+        is_ours = settings["jax_compilation_cache_dir"] == self._folder
+        if self._origin is None or not (is_ours and settings["jax_enable_compilation_cache"]):
             return None
         try:
             _CallPickler(text := io.BytesIO()).dump((self._origin, name, signature))
-        except (pickle.PickleError, TypeError, AttributeError):
+        except _UNPICKLABLE:
             return None
         return f"{name.rpartition('.')[2]}-{hashlib.sha256(text.getvalue()).hexdigest()}"
 
@@ -59,19 +62,28 @@ class Shelf:
                 self._has_lapack = True
             gives = jax.tree.structure(([0] * others.count(None), None))
             compiled = serialize_executable.deserialize_and_load(executable, takes, gives)
-            return compiled, (jax.tree.structure(example), others)
+            return compiled, (jax.tree.structure(pickle.loads(example)), others)
         lowered, layout = lower()
-        if "callback" in (text := lowered.as_text()) or not _is_as_imported():
+        text, example = lowered.as_text(), _example_of(layout)
+        if "callback" in text or example is None or not _is_as_imported():
             return lowered.compile(), layout
         with _afresh():
             compiled = lowered.compile()
-        with contextlib.suppress(pickle.PickleError, TypeError, ValueError, NotImplementedError):
-            # Equinox's modules survive pickling, but their tree structures do not.
-            example = jax.tree.unflatten(layout[0], [0] * len(layout[1]))
+        with contextlib.suppress(ValueError, NotImplementedError, *_UNPICKLABLE):
             executable, takes, _ = serialize_executable.serialize(compiled)
             content = executable, takes, example, layout[1], "lapack" in text
             self._store.put(key, pickle.dumps(content))
         return compiled, layout
+
+
+def _example_of(layout: tuple) -> bytes | None:
+    """A pickle of results like these. Equinox's modules survive one, but not their structures."""
+    structure, leaves = layout
+    with contextlib.suppress(ValueError, *_UNPICKLABLE):
+        example = pickle.dumps(jax.tree.unflatten(structure, [0] * len(leaves)))
+        if jax.tree.structure(pickle.loads(example)) == structure:
+            return example
+    return None
 
 
 class _CallPickler(pickle.Pickler):

@@ -15,7 +15,7 @@ from jsdssim._runtime.threads import on_all_cores
 CACHED_FLOATS = 2**15
 """So many covariances, and all that is made on the way to them, stay in a core's cache."""
 
-_CHUNKS_IN_PART = 128
+_CHUNKS_IN_PART, _MOST_THREADS = 128, 16
 
 
 def can_feed(*trees: Any) -> bool:
@@ -49,7 +49,7 @@ def in_parts(
         found = jax.device_get(_part(function, shared, rows, used))
         return jax.tree.map(lambda x: x.reshape(len(x) * chunk, *x.shape[2:])[:size], found)
 
-    each = on_all_cores(run, list(chunks(count, chunk * _CHUNKS_IN_PART)))
+    each = on_all_cores(run, list(chunks(count, chunk * _CHUNKS_IN_PART)), _MOST_THREADS)
     return jax.tree.map(lambda *parts: np.concatenate(parts), *each)
 
 

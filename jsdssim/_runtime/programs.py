@@ -11,6 +11,7 @@ import time
 
 import jax
 
+from jsdssim._runtime.calls import Program
 from jsdssim._runtime.compiling import clear_cache
 from jsdssim._runtime.host import mapped_regions, most_mapped_regions
 
@@ -45,6 +46,7 @@ def _drop_own_programs() -> None:
     modules = [module for name, module in list(sys.modules.items()) if name.startswith("jsdssim.")]
     for function in (value for module in modules for value in list(vars(module).values())):
         clear_cache(function)
+    Program.drop_all()
     gc.collect()
 
 

@@ -46,9 +46,11 @@ def in_background(threads: int = 1) -> Iterator[Start]:
     pool.shutdown()
 
 
-def on_all_cores(function: Callable[[Any], Any], parts: Sequence[Any]) -> list[Any]:
+def on_all_cores(
+    function: Callable[[Any], Any], parts: Sequence[Any], most: int = _MOST_THREADS
+) -> list[Any]:
     """`function` of each part, in their order, for work that lets go of Python."""
-    if (threads := min(core_count(), len(parts), _MOST_THREADS)) < 2:
+    if (threads := min(core_count(), len(parts), most)) < 2:
         return list(map(function, parts))
     with in_background(threads) as start:
         return [started.result() for started in [start(function, part) for part in parts]]

@@ -60,6 +60,8 @@ def assemble(
     points, n = problem.points, problem.nodes.size
     crosses, columns, noises, matrices, log_noise = [], [], [], [], jnp.zeros(())
     if points is not None:
+        if of_points is None and not n:
+            of_points = problem.covariance.matrix(points.sites)
         crosses.append(
             problem.covariance.matrix(points.sites, problem.nodes)
             if of_points is None
@@ -212,7 +214,7 @@ def evidence(problem: KrigingProblem) -> Evidence:
 
 
 def held_out(problem: KrigingProblem, block: np.ndarray) -> HeldOut:
-    sizes = np.bincount(block)
+    problem, sizes = problem._of_data_alone(), np.bincount(block)
     if sizes.size == block.size:
         return _held_out(problem, None, None)
     if sizes.size * sizes.max() > _MOST_FILLED * block.size:

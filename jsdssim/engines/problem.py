@@ -4,7 +4,9 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jsdssim._checks.arrays import array_module
@@ -106,17 +108,17 @@ class KrigingProblem(eqx.Module):
         """
         assert self.points is not None
         sites, starts = self.points.sites, [nodes.start for nodes in self.grid.slices.values()]
-        xp = array_module(sites, self.points.noise)
-        variance, node, layer = map(
-            xp.asarray, (self.points.noise.variance, sites.node, sites.layer)
-        )
+        known = self.points.noise.variance, sites.node, sites.layer
+        variance, node, layer = map((xp := array_module(known)).asarray, known)
         fixes = (variance == 0) & (node != OFF_NODE)
         return xp.where(fixes, xp.array(starts)[layer] + node, self.nodes.size)
 
     def _of_data_alone(self) -> "KrigingProblem":
-        """For work among point data, whose program then serves every grid."""
-        assert self.points is not None and not self.integral
-        return dataclasses.replace(self, grid=None, nodes=self.points.sites)  # type: ignore[arg-type]
+        """Without the nodes unless integral data need them, so that a program serves any grid."""
+        if self.integral:
+            return self
+        none = jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape[1:]), leaf.dtype), self.nodes)
+        return dataclasses.replace(self, grid=None, nodes=none)  # type: ignore[arg-type]
 
     def _in_standard_form(self) -> "KrigingProblem":
         """For point data on a CPU, with a covariance that shares its programs with other models."""

@@ -104,7 +104,7 @@ class ExactSampler(PathSampler):
         return route, factor_path(self.covariance, self.padding, drawn, route)
 
     def _rehearse(self) -> Any:
-        return eqx.filter_eval_shape(ExactSampler.plan, self, whole(len(self.leader)))
+        return eqx.filter_eval_shape(self.plan, whole(len(self.leader)))
 
     def in_float32(self, plan: Any) -> Any:
         return in_precision(plan, jnp.float32)

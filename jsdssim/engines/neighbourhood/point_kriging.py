@@ -126,7 +126,7 @@ def _factor_few(problem: KrigingProblem) -> FewPoints:
 
 @quick_jit
 def _solve_few(problem: KrigingProblem) -> tuple[FewPoints, Array]:
-    kriging = _factor_few(problem)
+    kriging = _factor_few(problem._of_data_alone())
     fields = _fields_of_few(kriging, problem, problem.nodes)
     if problem.points is not None:
         fields = fields.at[problem._fixed_nodes()].set(problem.points.columns, mode="drop")
