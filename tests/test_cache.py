@@ -1,12 +1,13 @@
 import os
 import subprocess
 import sys
+import time
 
 import jax
 import pytest
 
 import jsdssim as js
-from jsdssim._runtime import cache
+from jsdssim._runtime import cache, kept
 
 # Prints a result, and how many programs it loaded from the cache.
 PROGRAM = """
@@ -86,3 +87,66 @@ def test_no_cache_is_no_error_and_jaxs_own_is_left_alone(tmp_path, monkeypatch):
     values["jax_compilation_cache_dir"] = str(tmp_path / "theirs")
     assert js.cache_compilations() == tmp_path / "theirs"
     assert list(tmp_path.iterdir()) == [tmp_path / "file"]
+
+
+# Prints results, and how many of our functions it traced.
+SIMULATION = """
+import jax, numpy as np, jsdssim as js
+jax.config.update("jax_enable_x64", True)
+js.cache_compilations()
+traced = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, fun_name="", **more: traced.append("trace" in event and fun_name == "_solve")
+)
+
+class Own(js.covariance.Isotropic):
+    def __call__(self, angle):
+        return {variance} * jax.numpy.exp(-angle / 30)
+
+model = {model}
+data = js.Observations.points([10.0], [20.0], [1.0], 1.0)
+posterior = js.condition(js.Prior(js.Grid.from_points([10.0, 50.0], [20.0, 0.0]), model), data)
+fields = js.simulate(jax.random.key(0), posterior, 2, 2)
+print(round(float(posterior.mean[0]), 9), sum(traced), np.asarray(fields).tolist())
+"""
+
+
+def simulated(cache, model, variance=1.0):
+    code = SIMULATION.format(model=model, variance=variance)
+    environment = os.environ | {"JSDSSIM_CACHE": str(cache)}
+    printed = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
+    mean, traces, fields = printed.split(maxsplit=2)
+    return float(mean), int(traces), fields
+
+
+@pytest.mark.slow
+def test_a_later_process_traces_nothing_again_unless_its_entry_is_damaged(tmp_path):
+    first = simulated(tmp_path, "js.covariance.Matern(1.0, 30.0, 0.8)")
+    assert first[:2] == (0.5, 1)
+    assert simulated(tmp_path, "js.covariance.Matern(1.0, 30.0, 0.8)") == (0.5, 0, first[2])
+    assert simulated(tmp_path, "js.covariance.Matern(3.0, 20.0, 1.7)")[:2] == (0.75, 0)
+    (entry,) = tmp_path.glob("*/_solve-*")
+    content = bytearray(entry.read_bytes())
+    content[len(content) // 2] ^= 1
+    entry.write_bytes(content)
+    assert simulated(tmp_path, "js.covariance.Matern(1.0, 30.0, 0.8)") == first
+
+
+@pytest.mark.slow
+def test_the_users_code_is_traced_each_time_since_it_may_have_changed(tmp_path):
+    assert simulated(tmp_path, "Own()", 1.0)[:2] == (0.5, 1)
+    assert simulated(tmp_path, "Own()", 3.0)[:2] == (0.75, 1)
+
+
+def test_a_call_has_another_key_in_other_source_and_none_once_the_source_changes(
+    tmp_path, monkeypatch
+):
+    def key_with(source, age):
+        (path := tmp_path / "module.py").write_text(source)
+        os.utime(path, (time.time() - age,) * 2)
+        folder = jax.config.values["jax_compilation_cache_dir"]
+        return kept.Shelf(cache._Store(tmp_path), folder).key("module.function", (1, 2))
+
+    monkeypatch.setattr(kept, "_PACKAGE", tmp_path)
+    assert key_with("a = 1", 1e8) == key_with("a = 1", 1e7) != key_with("a = 2", 1e7)
+    assert key_with("a = 1", 0) is None

@@ -11,12 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jsdssim._checks.arrays import constant
-from jsdssim.covariance._matern import (
-    LEAST_SQUARE,
-    from_table,
-    table_of,
-    within_table,
-)
+from jsdssim.covariance._matern import LEAST_SQUARE, from_table, table_of, within_table
 from jsdssim.covariance.anisotropic import Anisotropic, squared_chords, stretch
 from jsdssim.covariance.base import Covariance, Sum
 from jsdssim.covariance.families import Matern, Nugget

@@ -61,7 +61,7 @@ def _arc_series(middle: float, degree: int) -> np.ndarray:
     distance from that: arcsin's series, economised."""
     taylor = [math.comb(2 * k, k) / (4**k * (2 * k + 1)) for k in range(3 * degree)]
     series = Polynomial(taylor)(Chebyshev([middle / 4, middle / 4]))
-    powers = series.cutdeg(degree).convert(kind=Polynomial).coef
+    powers: Any = series.cutdeg(degree).convert(kind=Polynomial).coef
     return np.degrees(powers / middle ** np.arange(degree + 1))
 
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jsdssim as js
-from jsdssim._runtime import programs
-from jsdssim._runtime.host import mapped_regions
+from jsdssim._runtime import calls, programs
+from jsdssim._runtime.host import core_count, mapped_regions
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The limit is Linux's.")
 
@@ -70,23 +70,63 @@ def test_the_users_programs_stay_if_dropping_ours_is_enough(set_limit):
     assert traces == [1]
 
 
-def test_point_data_of_similar_sizes_share_all_programs():
-    compiled, random = [], np.random.default_rng(0)
+@pytest.fixture
+def compiled():
+    """The names of the programs that have been compiled since the list was last cleared."""
+    names = []
+
+    def note(event, *_, fun_name="", **__):
+        names.extend([fun_name] * ("backend_compile" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
+def test_point_data_of_similar_sizes_share_all_programs(compiled):
+    random = np.random.default_rng(0)
     prior = js.Prior(js.Grid.gauss_legendre(4), js.covariance.Exponential(1.0, 30.0))
 
     def draw(count):
         data = js.Observations.points(*random.uniform(-80, 80, (3, count)), noise=1.0)
+        compiled.clear()
         js.simulate(jax.random.key(0), js.condition(prior, data), 2, 2)
-
-    def note(event, *_, **__):
-        compiled.extend([event] * ("backend_compile" in event))
+        return len(compiled)
 
     draw(21)
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
-        draw(30)
-        assert not compiled
-        draw(215)
-        assert len(compiled) == 1
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)
+    assert (draw(30), draw(215)) == (0, 1)
+
+
+def test_other_data_and_another_sum_of_materns_are_drawn_by_the_same_programs(compiled):
+    random, grid, family = np.random.default_rng(0), js.Grid.equal_area(300), js.covariance
+
+    def draw(count, model):
+        lat, lon, values = random.uniform(-30, 30, (3, count))
+        prior = js.Prior(grid, model, table=js.LookupTable.from_training(values, n_quantiles=20))
+        posterior = js.condition(prior, js.Observations.points(lat, lon, values, 1.0), neighbours=9)
+        compiled.clear()
+        js.simulate(jax.random.key(0), posterior, 2, 2)
+        return list(compiled)
+
+    assert draw(40, family.Matern(1.0, 20.0, 0.7))
+    stretched = family.Anisotropic(family.Matern(2.0, 9.0, 1.5), 0.4, 30.0, (0.0, 0.0))
+    assert draw(77, family.Nugget(0.1) + family.Matern(1.0, 3.0, 0.9) + stretched) == []
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(core_count() < 2, reason="With one core nothing is compiled ahead.")
+@pytest.mark.parametrize("engine", [js.engines.Exact(), js.engines.Neighbourhood(6)])
+def test_the_draws_that_are_compiled_ahead_are_those_that_run(engine, compiled, monkeypatch):
+    grid = js.Grid.equal_area(701 if engine.name == "exact" else 3001)
+    posterior = js.condition(js.Prior(grid, js.covariance.Exponential(1.0, 20.0)), engine=engine)
+    ahead, call = [], calls.Program.__call__
+
+    def noted(program, *arguments):
+        if (result := call(program, *arguments)) is None:
+            ahead.append(program)
+        return result
+
+    monkeypatch.setattr(calls.Program, "__call__", noted)
+    js.simulate(jax.random.key(0), posterior, 1500, 1500)
+    assert len(ahead) == 1
+    assert compiled.count("jit(_map)") == 1 + (engine.name == "exact")

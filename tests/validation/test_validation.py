@@ -59,6 +59,14 @@ def test_closed_forms_match_really_leaving_data_out(blocks, neighbours, trend):
     np.testing.assert_array_equal(scores.lat, LAT)
 
 
+def test_one_large_block_among_single_data():
+    block = np.maximum(np.arange(N) - N // 2, 0)
+    scores = validation.cross_validate(js.Prior(GRID, MODEL, 0.5), DATA, blocks=block)
+    errors, deviations = left_out(COVARIANCE, VALUES - 0.5, np.zeros((N, 0)), block)
+    np.testing.assert_allclose(scores.error, errors, atol=1e-6)
+    np.testing.assert_allclose(scores.deviation, deviations, rtol=1e-6)
+
+
 def test_integral_data_with_labels_and_a_nuisance_term():
     matrix = np.random.default_rng(1).normal(size=(N, GRID.size))
     data = js.Observations(matrix, VALUES, NOISE, nuisance=np.ones((N, 1)))
