@@ -7,7 +7,7 @@ import pytest
 
 import jsdssim as js
 from jsdssim import covariance
-from jsdssim.engines.neighbourhood import shortlists
+from jsdssim.engines.neighbourhood import sampler, shortlists
 from jsdssim.engines.neighbourhood.search import nearest_earlier, renumbered
 from jsdssim.geometry import unit_vectors
 
@@ -28,7 +28,8 @@ MODELS = {
         pytest.param("mapped", js.Grid.equal_area(200), 60, marks=pytest.mark.slow),
     ],
 )
-def test_the_hosts_plans_are_those_of_the_compiled_program(name, grid, count):
+def test_the_hosts_plans_are_those_of_the_compiled_program(name, grid, count, monkeypatch):
+    monkeypatch.setattr(sampler, "_STRETCH_FLOATS", 2500)
     random = np.random.default_rng(0)
     lat, lon = random.uniform([40, -6], [52, 9], (count, 2)).T
     lat[:3], lon[:3] = (np.asarray(angle)[: min(count, 3)] for angle in (grid.lat, grid.lon))

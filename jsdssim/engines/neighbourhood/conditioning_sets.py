@@ -68,11 +68,15 @@ class ConditioningSets(eqx.Module, Memoised):
 
     @abc.abstractmethod
     def along(self, problem: KrigingProblem, path: Array, route: Any) -> Systems:
-        """The systems of one path. Those of a route that is `end_to_end` are solved on the host."""
+        """The systems of one path. Those of a `stretch` are solved on the host."""
 
-    def end_to_end(self, route: Any) -> Any:
-        """The routes of all paths as that of one, on the host; None if it could not solve them."""
-        return np.asarray(route).reshape(-1, route.shape[-1])
+    @property
+    def suits_host(self) -> bool:
+        return True
+
+    def stretch(self, route: Any, steps: slice) -> Any:
+        """In NumPy arrays, the route of these steps, which count through all paths."""
+        return np.asarray(route).reshape(-1, route.shape[-1])[steps]
 
     @abc.abstractmethod
     def beside(self, problem: KrigingProblem, sites: Sites) -> Systems:
@@ -126,8 +130,9 @@ class ExactSets(ConditioningSets):
         model = problem.covariance.prepared()
         return Systems(route, *_krige(model, problem.nodes, path, route, problem.jitter))
 
-    def end_to_end(self, route: Any) -> Any:
-        return super().end_to_end(route) if self.gain is None else None
+    @property
+    def suits_host(self) -> bool:
+        return self.gain is None
 
     def beside(self, problem: KrigingProblem, sites: Sites) -> Systems:
         gain = _gain(self.factored, problem, sites)
@@ -241,12 +246,13 @@ class CellSets(ConditioningSets):
         )
         return jax.tree.map(lambda all_, some: all_.at[steps].set(some, mode="drop"), systems, wide)
 
-    def end_to_end(self, route: _Route) -> _Route:
+    def stretch(self, route: _Route, steps: slice) -> _Route:
         near, crowded, nodes, view = jax.tree.map(np.asarray, route)
-        *batch_shape, n_steps, k = near.shape
-        firsts = n_steps * np.arange(math.prod(batch_shape)).reshape(*batch_shape, 1)
-        used = jax.tree.map(lambda x: x[crowded != NONE], (crowded + firsts, nodes, view))
-        return _Route(near.reshape(-1, k), *used)
+        *batch_shape, n_steps, _ = near.shape
+        numbers = crowded + n_steps * np.arange(math.prod(batch_shape)).reshape(*batch_shape, 1)
+        is_own = (crowded != NONE) & (steps.start <= numbers) & (numbers < steps.stop)
+        own = jax.tree.map(lambda x: x[is_own], (numbers - steps.start, nodes, view))
+        return _Route(super().stretch(near, steps), *own)
 
     def _along_on_host(self, problem: KrigingProblem, path: Any, route: Any) -> Systems:
         plain, shape = np.delete(np.arange(path.size), route.crowded), route.near.shape

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
 from jsdssim._checks.arrays import constant, is_concrete
-from jsdssim._runtime.compiling import in_precision, on_host, quick_jit, whole
+from jsdssim._runtime.compiling import chunks, in_precision, on_host, quick_jit, whole
 from jsdssim._runtime.parts import can_feed
 from jsdssim.engines.neighbourhood import integral, levels
 from jsdssim.engines.neighbourhood.conditioning_sets import ConditioningSets
@@ -20,6 +20,7 @@ from jsdssim.engines.warped.covariance import LatentCovariance
 from jsdssim.transforms.table import Table, draw
 
 _REHEARSED = 128
+_STRETCH_FLOATS = 2**22
 
 
 class Route(NamedTuple):
@@ -66,14 +67,17 @@ class NeighbourhoodSampler(PathSampler):
         return Plan(*steps, integral.gains(integral.responses(self.rows, *steps), block))
 
     def _plans_on_host(self, routes: Route) -> Plan | None:
-        if self.rows is not None or not can_feed(self, routes):
+        if self.rows is not None or not (self.sets.suits_host and can_feed(self, routes)):
             return None
-        if (near := self.sets.end_to_end(routes.near)) is None:
-            return None
-        paths = np.asarray(routes.paths)
-        systems = self.sets.along(self.points, paths.ravel(), near)  # type: ignore[arg-type]
-        neighbours, *solved = (x.reshape(*paths.shape, *x.shape[1:]) for x in systems)
-        return jax.device_put(Plan(paths, np.maximum(neighbours, 0), *solved, None, routes.blocks))  # type: ignore[arg-type, call-arg]
+        paths, shape = np.asarray(routes.paths), (*routes.paths.shape, self.sets.k)
+        solved = [np.empty(shape, np.int32), np.empty(shape), np.empty(shape[:-1])]
+        for steps in chunks(paths.size, _STRETCH_FLOATS // self.sets.k):
+            route, targets = self.sets.stretch(routes.near, steps), paths.ravel()[steps]
+            neighbours, *rest = self.sets.along(self.points, targets, route)  # type: ignore[arg-type]
+            for all_, own in zip(solved, (np.maximum(neighbours, 0), *rest), strict=True):
+                all_.reshape(-1, *own.shape[1:])[steps] = own
+        on_device = [jax.device_put(solved.pop(0)) for _ in range(3)]  # Each frees its original.
+        return Plan(routes.paths, *on_device, None, routes.blocks)  # type: ignore[arg-type, call-arg]
 
     def _rehearse(self) -> Plan | None:
         n = self.points.nodes.size
