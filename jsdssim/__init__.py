@@ -3,44 +3,47 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jsdssim import (
-    covariance,
-    engines,
-    errors,
-    geometry,
-    harmonics,
-    likelihoods,
-    noise,
-    operators,
-    patterns,
-    transforms,
-)
-from jsdssim._checks.parameters import parameter
-from jsdssim._runtime.cache import cache_compilations
-from jsdssim._version import __version__ as __version__
-from jsdssim.fitting import Fit, fit, unconstrain
-from jsdssim.geometry import Grid
-from jsdssim.inference import (
-    Batch,
-    Posterior,
-    condition,
-    log_evidence,
-    replay,
-    sample,
-    simulate,
-    simulate_batches,
-)
-from jsdssim.model import (
-    CopulaPrior,
-    Histogram,
-    LookupTable,
-    Observations,
-    Prior,
-    RegionalTable,
-    Trend,
-)
-from jsdssim.patterns import PatternPrior
-from jsdssim.progress import ProgressBar
+from jsdssim._runtime.collecting import collector_paused as _collector_paused
+
+with _collector_paused():
+    from jsdssim import (
+        covariance,
+        engines,
+        errors,
+        geometry,
+        harmonics,
+        likelihoods,
+        noise,
+        operators,
+        patterns,
+        transforms,
+    )
+    from jsdssim._checks.parameters import parameter
+    from jsdssim._runtime.cache import cache_compilations
+    from jsdssim._version import __version__ as __version__
+    from jsdssim.fitting import Fit, fit, unconstrain
+    from jsdssim.geometry import Grid
+    from jsdssim.inference import (
+        Batch,
+        Posterior,
+        condition,
+        log_evidence,
+        replay,
+        sample,
+        simulate,
+        simulate_batches,
+    )
+    from jsdssim.model import (
+        CopulaPrior,
+        Histogram,
+        LookupTable,
+        Observations,
+        Prior,
+        RegionalTable,
+        Trend,
+    )
+    from jsdssim.patterns import PatternPrior
+    from jsdssim.progress import ProgressBar
 
 if TYPE_CHECKING:
     from jsdssim import config as config

@@ -1,7 +1,7 @@
 """Calling compiled programs by their arguments, from memory or from whoever keeps them on disk."""
 
+import functools
 import threading
-import weakref
 from collections.abc import Callable
 from typing import Any, ClassVar, Protocol
 
@@ -27,21 +27,24 @@ class Program:
     """
 
     keeper: ClassVar[Keeper | None] = None
-    _all: ClassVar["weakref.WeakSet[Program]"] = weakref.WeakSet()
+    _used: ClassVar[set["Program"]] = set()
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any] | None) -> None:
-        def flat(arrays: list, layout: tuple) -> Any:
-            found, own = _split(function(*_joined(arrays, layout)))
-            return found, _Static(own)
-
-        flat.__name__ = function.__name__
-        self._name = f"{function.__module__}.{function.__qualname__}"
-        self._jitted: Any = jax.jit(flat, static_argnums=1, compiler_options=options)
+        self._function, self._name = function, f"{function.__module__}.{function.__qualname__}"
         self._options, self._lock = options, threading.Lock()
         self._kept: dict[Any, _Once] = {}
-        Program._all.add(self)
+
+    @functools.cached_property
+    def _jitted(self) -> Any:
+        def flat(arrays: list, layout: tuple) -> Any:
+            found, own = _split(self._function(*_joined(arrays, layout)))
+            return found, _Static(own)
+
+        flat.__name__ = self._function.__name__
+        return jax.jit(flat, static_argnums=1, compiler_options=self._options)
 
     def __call__(self, *arguments: Any) -> Any:
+        Program._used.add(self)
         arrays, layout = _split(arguments)
         is_ahead = any(isinstance(array, jax.ShapeDtypeStruct) for array in arrays)
         if (kept := self._from_keeper(arrays, layout)) is not None:
@@ -54,7 +57,7 @@ class Program:
 
     @classmethod
     def drop_all(cls) -> None:
-        for program in list(cls._all):
+        for program in list(cls._used):
             program._jitted.clear_cache()
             program._kept.clear()
 

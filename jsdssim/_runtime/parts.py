@@ -15,7 +15,7 @@ from jsdssim._runtime.threads import on_all_cores
 CACHED_FLOATS = 2**15
 """So many covariances, and all that is made on the way to them, stay in a core's cache."""
 
-_CHUNKS_IN_PART, _MOST_THREADS = 128, 16
+_CHUNKS_IN_PART = 128
 
 
 def can_feed(*trees: Any) -> bool:
@@ -29,8 +29,9 @@ def in_parts(
     rows_of: Callable[[slice], Any],
     count: int,
     chunk: int,
+    threads: int = 16,
 ) -> Any:
-    """`function(shared, rows)` in NumPy arrays, on `chunk` rows at a time and on all cores.
+    """`function(shared, rows)` in NumPy arrays, on `chunk` rows at a time in some `threads`.
 
     `rows_of` makes some of the `count` rows on the host. `function` treats each row by itself.
     There must be at least one.
@@ -49,7 +50,7 @@ def in_parts(
         found = jax.device_get(_part(function, shared, rows, used))
         return jax.tree.map(lambda x: x.reshape(len(x) * chunk, *x.shape[2:])[:size], found)
 
-    each = on_all_cores(run, list(chunks(count, chunk * _CHUNKS_IN_PART)), _MOST_THREADS)
+    each = on_all_cores(run, list(chunks(count, chunk * _CHUNKS_IN_PART)), threads)
     return jax.tree.map(lambda *parts: np.concatenate(parts), *each)
 
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -37,6 +36,7 @@ from jsdssim.model.patterns import reads_time
 _MOST_HOST_TERMS = 10**8
 _LEAST_JITTER = 1e-10
 _CHUNK_FLOATS = 2**19
+_MOST_HOST_PAIRS = 2**20  # More would take NumPy longer than compiling takes.
 _MOST_EPOCHS, _NODES_IN_TIME = 8, 12
 
 Model = Grid | LayeredGrid | Prior | Posterior
@@ -169,10 +169,7 @@ class Subject:
                 return scale * np.polynomial.legendre.legval(distinct, series)[which]
         if not can_feed():
             return np.asarray(_pair(model, a, b, variance))
-        is_timeless = a.time is None and not model.in_time
-        pair = partial(
-            pairs_on_host, (in_standard_form(model) if is_timeless else model).prepared()
-        )
+        pair = _pair_on_host(model, a)
         return _rescaled(pair, a, b, None if variance is None else np.asarray(variance))
 
     def kriging(
@@ -204,8 +201,12 @@ class Subject:
         sites = jax.tree.map(np.asarray, Sites.join(own, targets))
         members = np.column_stack([near, own.size + np.arange(len(xyz))])
         jitter = max(getattr(self.model, "jitter", 0), _LEAST_JITTER)
-        parts = model, sites, members, self._copula_variance, jitter, ordinary
-        weights, variances = map(np.asarray, _kriging(*parts))
+        parts = sites, members, self._copula_variance, jitter, ordinary
+        if can_feed() and members.size * members.shape[1] <= _MOST_HOST_PAIRS:
+            found = _kriging(_pair_on_host(model, sites), *jax.device_get(parts))
+        else:
+            found = _compiled_kriging(model, *parts)
+        weights, variances = map(np.asarray, found)
         means = self.expected(sites)
         if trend_error and self.prior.trend is not None:
             variances = variances + self._of_amplitudes(sites, members, weights)
@@ -304,21 +305,28 @@ def _degree_variance(model: BandLimited) -> Array:
     return model.degree_variance
 
 
+def _pair_on_host(model: Covariance, like: Sites) -> Callable[[Sites, Sites], np.ndarray]:
+    is_timeless = like.time is None and not model.in_time
+    return partial(pairs_on_host, (in_standard_form(model) if is_timeless else model).prepared())
+
+
 @quick_jit
+def _compiled_kriging(covariance: Covariance, *parts: Any) -> tuple[Array, Array]:
+    return _kriging(covariance.prepared().pair, *parts)
+
+
 def _kriging(
-    covariance: Covariance,
+    pair: Callable[[Sites, Sites], Any],
     sites: Sites,
     members: Array,
     variance: Any,
     jitter: float,
     ordinary: bool,
 ) -> tuple[Array, Array]:
-    model = covariance.prepared()
-
     def solve(rows: Array) -> tuple[Array, Array]:
-        matrix = model.pair(sites[rows][:, :, None], sites[rows][:, None, :])
-        own = jnp.diagonal(matrix, axis1=1, axis2=2)
-        noise = jnp.where(own > 0, jitter * own, 1.0)[:, :-1]
+        matrix = pair(sites[rows][:, :, None], sites[rows][:, None, :])
+        own = matrix.diagonal(axis1=1, axis2=2)
+        noise = matrix.__array_namespace__().where(own > 0, jitter * own, 1.0)[:, :-1]
         weights, left = local_kriging(matrix, noise, ordinary=ordinary)
         if variance is None:
             return weights, left

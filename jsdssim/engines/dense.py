@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jsdssim._checks.arrays import constant
 from jsdssim._runtime.compiling import in_chunks, quick_jit
+from jsdssim._runtime.parts import can_feed, in_parts
 from jsdssim.engines.base import Evidence, HeldOut, Job, Kriged, Means
 from jsdssim.engines.compression import compress, is_compressed, row_count
 from jsdssim.engines.linalg import cholesky, gram_and_log_determinant, inverse_factor
@@ -19,6 +20,7 @@ from jsdssim.engines.problem import KrigingProblem, prior_variance
 from jsdssim.geometry import Sites
 
 _CHUNK_FLOATS = 2**21
+_FED_SITES = 256
 _MOST_FILLED = 3  # Blocks may grow so much in all, to be solved side by side.
 
 
@@ -172,9 +174,20 @@ class Factored(eqx.Module):
         return _CHUNK_FLOATS // (len(self.factor) + problem.nodes.size * bool(self._matrices))
 
 
-@quick_jit
 def kriged(problem: KrigingProblem, factored: Factored | None, sites: Sites) -> Kriged:
     """Simple kriging at `sites`, also without any data."""
+    if problem.integral or not (
+        problem.n_points > _FED_SITES and sites.size and can_feed(problem, sites, factored)
+    ):
+        return _kriged((problem, factored), sites)
+    # One program for any number of sites, and one thread, since BLAS has its own.
+    shared, targets = (problem._of_data_alone(), factored), jax.device_get(sites)
+    return jax.device_put(in_parts(_kriged, shared, targets.__getitem__, sites.size, _FED_SITES, 1))
+
+
+@quick_jit
+def _kriged(solved: tuple[KrigingProblem, Factored | None], sites: Sites) -> Kriged:
+    problem, factored = solved
     if factored is None:
         variance = prior_variance(problem.covariance, sites)
         return Kriged(jnp.zeros((sites.size, problem.n_columns)), variance)

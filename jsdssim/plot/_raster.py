@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.spatial import Delaunay, QhullError
 
+from jsdssim._runtime.host import core_count
 from jsdssim.geometry import Grid
 from jsdssim.geometry.coverage import host_vectors, local_spacing
 from jsdssim.geometry.lattice import Lattice
@@ -177,11 +178,14 @@ def _scattered(
         typical = np.radians(grid.spacing)
         spacing, reach = np.minimum(spacing, 4 * typical), 0.6 * typical
 
-    distance, nearest = tree.query(pixels, distance_upper_bound=max(3 * spacing.max(), reach))
+    farthest = max(3 * spacing.max(), reach)
+    distance, nearest = tree.query(pixels, distance_upper_bound=farthest, workers=core_count())
     meshed = np.zeros(lat.size, bool)
     if smooth or (not whole and grid.size <= _MOST_TRIANGULATED):
+        is_open = np.isfinite(distance) & (smooth | (distance >= reach))
         for side in (1, -1):
-            half = np.flatnonzero((side * lat >= 0) & np.isfinite(distance))
+            if not (half := np.flatnonzero((side * lat >= 0) & is_open)).size:
+                continue
             found, corners, shares = _triangles(xyz, pixels[half], nearest[half], side, 3 * spacing)
             nodes[half[found]], weights[half[found]], meshed[half[found]] = corners, shares, True
     inside = meshed | (distance < reach)

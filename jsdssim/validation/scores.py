@@ -1,6 +1,6 @@
 """Scores of probabilistic predictions against the values that came true."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -50,7 +50,7 @@ def score_gaussian(
     levels = as_levels(levels)
     half_widths = special.ndtri((1 + levels) / 2)
     coverage = np.mean(abs(values - mean) / deviation <= half_widths[:, None], axis=1)
-    crps = np.asarray(gaussian_crps(values - mean, deviation))
+    crps = _crps(values - mean, deviation, special.ndtr, np)
     return _dataset(values, mean, deviation, crps, levels, coverage)
 
 
@@ -84,8 +84,12 @@ def score_ensemble(
 @jax.jit
 def gaussian_crps(errors: Any, deviations: Any) -> Array:
     """The continuous ranked probability score of Gaussian predictions, in the errors' unit."""
+    return _crps(errors, deviations, norm.cdf, jax.numpy)
+
+
+def _crps(errors: Any, deviations: Any, cdf: Callable[[Any], Any], xp: Any) -> Any:
     z = errors / deviations
-    return deviations * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - 1 / np.sqrt(np.pi))
+    return deviations * (z * (2 * cdf(z) - 1) + (2**0.5 * xp.exp(-z * z / 2) - 1) / np.sqrt(np.pi))
 
 
 def rank_counts(departures: np.ndarray) -> np.ndarray:

@@ -11,6 +11,8 @@ from jaxtyping import Array, Float
 
 from jsdssim._checks.arrays import constant
 from jsdssim._runtime.compiling import quick_jit
+from jsdssim._runtime.parts import can_feed
+from jsdssim.covariance._pairs import pairs_on_host
 from jsdssim.engines import dense
 from jsdssim.engines.base import Kriged, Solution
 from jsdssim.engines.diagnosis import Check, Diagnosis
@@ -33,7 +35,7 @@ from jsdssim.engines.neighbourhood.point_kriging import (
 from jsdssim.engines.neighbourhood.sampler import NeighbourhoodSampler, WalkCovariance, fixed_path
 from jsdssim.engines.neighbourhood.sweep import Plan, as_given, sweep
 from jsdssim.engines.neighbourhood.terms import width_of
-from jsdssim.engines.problem import KrigingProblem, prior_variance
+from jsdssim.engines.problem import KrigingProblem, compiled_variance, prior_variance
 from jsdssim.engines.reduction import Reduced, reduce
 from jsdssim.engines.smoothness import is_smooth
 from jsdssim.engines.warped import DenseFitter, Fitter, WarpedData
@@ -246,9 +248,11 @@ def _carried(beside: Systems, fields: Array) -> Array:
     return jnp.einsum("nk,nkc->nc", beside.weights, fields[beside.neighbours])
 
 
-@quick_jit
 def _deviation(problem: KrigingProblem) -> Array:
-    return jnp.sqrt(prior_variance(problem.covariance, problem.nodes))
+    model, nodes = problem.covariance, problem.nodes
+    if can_feed(problem):
+        return constant(np.sqrt(pairs_on_host(model.prepared(), nodes, nodes)))
+    return jnp.sqrt(compiled_variance(model, nodes))
 
 
 @quick_jit

@@ -27,9 +27,13 @@ def left_out(
     rows, n_blocks = problem.rows_as_given(), int(block.max()) + 1
     by_row = block[np.argsort(rows)]
     found = engine.held_out(problem.gaussian, by_row)
-    labels = None if n_blocks == block.size else constant(by_row)
-    terms = problem.basis, [data.columns for data in problem.gaussian.sets], problem.units
-    errors, deviations = _with_terms(found, *terms, labels, n_blocks)
+    if not problem.n_terms:
+        xp = array_module(found)
+        errors, deviations = xp.asarray(found.missed)[:, 0], xp.sqrt(xp.asarray(found.variance))
+    else:
+        labels = None if n_blocks == block.size else constant(by_row)
+        terms = problem.basis, [data.columns for data in problem.gaussian.sets], problem.units
+        errors, deviations = _with_terms(found, *terms, labels, n_blocks)
     xp = array_module(errors, problem.first)
     rows = rows if problem.first is None else xp.asarray(problem.first)[rows]
     return xp.asarray(errors)[rows], xp.asarray(deviations)[rows]
