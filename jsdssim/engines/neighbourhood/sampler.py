@@ -70,14 +70,14 @@ class NeighbourhoodSampler(PathSampler):
         if self.rows is not None or not (self.sets.suits_host and can_feed(self, routes)):
             return None
         paths, shape = np.asarray(routes.paths), (*routes.paths.shape, self.sets.k)
-        solved = [np.empty(shape, np.int32), np.empty(shape), np.empty(shape[:-1])]
+        solved: list[Any] = [np.empty(shape, np.int32), np.empty(shape), np.empty(shape[:-1])]
         for steps in chunks(paths.size, _STRETCH_FLOATS // self.sets.k):
             route, targets = self.sets.stretch(routes.near, steps), paths.ravel()[steps]
             neighbours, *rest = self.sets.along(self.points, targets, route)  # type: ignore[arg-type]
             for all_, own in zip(solved, (np.maximum(neighbours, 0), *rest), strict=True):
                 all_.reshape(-1, *own.shape[1:])[steps] = own
         on_device = [jax.device_put(solved.pop(0)) for _ in range(3)]  # Each frees its original.
-        return Plan(routes.paths, *on_device, None, routes.blocks)  # type: ignore[arg-type, call-arg]
+        return Plan(routes.paths, *on_device, None, routes.blocks)  # type: ignore[call-arg]
 
     def _rehearse(self) -> Plan | None:
         n = self.points.nodes.size
