@@ -176,9 +176,8 @@ class Factored(eqx.Module):
 
 def kriged(problem: KrigingProblem, factored: Factored | None, sites: Sites) -> Kriged:
     """Simple kriging at `sites`, also without any data."""
-    if problem.integral or not (
-        problem.n_points > _FED_SITES and sites.size and can_feed(problem, sites, factored)
-    ):
+    is_large = problem.n_points > _FED_SITES and sites.size > _FED_SITES // 8
+    if problem.integral or not (is_large and can_feed(problem, sites, factored)):
         return _kriged((problem, factored), sites)
     # One program for any number of sites, and one thread, since BLAS has its own.
     shared, targets = (problem._of_data_alone(), factored), jax.device_get(sites)

@@ -16,9 +16,9 @@ from jsdssim.covariance._pairs import pairs_on_host
 from jsdssim.engines import dense
 from jsdssim.engines.base import Kriged, Solution
 from jsdssim.engines.diagnosis import Check, Diagnosis
+from jsdssim.engines.neighbourhood.cell_sets import CellSets
 from jsdssim.engines.neighbourhood.cells import Cells
 from jsdssim.engines.neighbourhood.conditioning_sets import (
-    CellSets,
     ConditioningSets,
     ExactSets,
     MetricSets,
