@@ -6,6 +6,7 @@ arrays' values. A call that brings code of the user's is not kept, since that ma
 """
 
 import contextlib
+import functools
 import hashlib
 import io
 import os
@@ -38,15 +39,16 @@ class Shelf:
     """A `calls.Keeper` in a store of checked entries, for as long as JAX's cache is in `folder`."""
 
     def __init__(self, store: Store, folder: str) -> None:
-        self._store, self._folder, self._origin, self._has_lapack = store, folder, _origin(), False
+        self._store, self._folder, self._has_lapack = store, folder, False
+        self._origin = functools.cache(_origin)  # Many commands compile nothing.
 
     def key(self, name: str, signature: Any) -> str | None:
         settings = jax.config.values
         is_ours = settings["jax_compilation_cache_dir"] == self._folder
-        if self._origin is None or not (is_ours and settings["jax_enable_compilation_cache"]):
+        if self._origin() is None or not (is_ours and settings["jax_enable_compilation_cache"]):
             return None
         try:
-            _CallPickler(text := io.BytesIO()).dump((self._origin, name, signature))
+            _CallPickler(text := io.BytesIO()).dump((self._origin(), name, signature))
         except _UNPICKLABLE:
             return None
         return f"{name.rpartition('.')[2]}-{hashlib.sha256(text.getvalue()).hexdigest()}"

@@ -1,4 +1,4 @@
-"""The kriging mean and variance that point data give: few by one matrix, many by iteration."""
+"""The kriging mean and variance that point data give, and their solution by iteration."""
 
 import abc
 from functools import partial
@@ -11,11 +11,9 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
-from jsdssim._checks.arrays import constant, is_concrete
+from jsdssim._checks.arrays import is_concrete
 from jsdssim._runtime.compiling import in_chunks, on_host, quick_jit, real, whole
-from jsdssim._runtime.parts import CACHED_FLOATS, can_feed, in_parts
 from jsdssim.covariance import Covariance
-from jsdssim.engines import dense
 from jsdssim.engines.base import Kriged
 from jsdssim.engines.neighbourhood import vecchia
 from jsdssim.engines.neighbourhood.cells import Cells, Sums, View
@@ -34,12 +32,11 @@ from jsdssim.engines.neighbourhood.whitening import Whitening
 from jsdssim.engines.problem import KrigingProblem, PointData, prior_variance
 from jsdssim.engines.solver import Linear, conjugate_gradients, dots
 from jsdssim.geometry import Sites, chord
-from jsdssim.geometry.sites import SAME_PLACE, take_sites
+from jsdssim.geometry.sites import SAME_PLACE
 
 MOST_STEPS = 1000
 _TOLERANCE = 1e-8
 _QUICK_UP_TO = 50_000
-_MANY_PAIRS, _DATA_STEP = 2**24, 256
 # The share of the least noise that the ordering keeps as a nugget. Under a very smooth model,
 # kriging weights between exact values are so large that their errors would pile up.
 _STEADYING = 1e-4
@@ -63,81 +60,6 @@ class PointKriging(eqx.Module):
         self, problem: KrigingProblem, mix: np.ndarray, thrown: float
     ) -> tuple[int, ...]:
         """As for `dense.Factored`."""
-
-
-class FewPoints(PointKriging):
-    """So few data that their covariance matrix costs no more than their neighbourhoods."""
-
-    factored: dense.Factored | None
-
-    @classmethod
-    def of(cls, problem: KrigingProblem) -> tuple["FewPoints", Array]:
-        """The kriging, and its fields at the nodes."""
-        if not _is_worth_feeding(problem, problem.nodes):
-            return _solve_few(problem)
-        assert problem.points is not None
-        kriging = _factor_few(problem._of_data_alone())
-        fields, fixed = kriging._fed(problem, problem.nodes), problem._fixed_nodes()
-        fields[fixed[fixed < len(fields)]] = np.asarray(problem.points.columns)[fixed < len(fields)]
-        return kriging, jax.device_put(fields)
-
-    def fields(self, problem: KrigingProblem, sites: Sites) -> Float[Array, "n c"]:
-        if _is_worth_feeding(problem, sites):
-            return jax.device_put(self._fed(problem, sites))
-        return _fields_of_few(self, problem, sites)
-
-    def _fed(self, problem: KrigingProblem, sites: Sites) -> np.ndarray:
-        """The fields, on all cores. Data of no weight fill the others up to a common number."""
-        assert self.factored is not None and problem.points is not None
-        count, more = problem.n_points, -problem.n_points % _DATA_STEP
-        data = take_sites(problem.points.sites, np.pad(np.arange(count), (0, more)))
-        weights = constant(np.pad(np.asarray(self.factored.weights), ((0, more), (0, 0))))
-        given, targets = (problem.covariance.prepared(), data, weights), jax.device_get(sites)
-        chunk = max(CACHED_FLOATS // (count + more), 1)
-        return in_parts(_weighted, given, targets.__getitem__, sites.size, chunk)
-
-    def variance(self, problem: KrigingProblem, sites: Sites) -> Float[Array, " n"]:
-        return dense.kriged(problem, self.factored, sites).variance
-
-    def contradiction(
-        self, problem: KrigingProblem, mix: np.ndarray, thrown: float
-    ) -> tuple[int, ...]:
-        if self.factored is None:
-            return ()
-        return self.factored.contradiction(mix, thrown, problem.jitter)
-
-
-def _is_worth_feeding(problem: KrigingProblem, sites: Sites) -> bool:
-    return problem.n_points * sites.size > _MANY_PAIRS and can_feed(problem, sites)
-
-
-def _weighted(given: tuple[Covariance, Sites, Array], sites: Sites) -> Array:
-    model, data, weights = given
-    return model.pair(sites[:, None], data[None, :]) @ weights
-
-
-@quick_jit
-def _factor_few(problem: KrigingProblem) -> FewPoints:
-    if problem.points is None:
-        return FewPoints(jnp.zeros((problem.n_columns,) * 2), None)
-    factored = dense.Factored(dense.assemble(problem, None))
-    return FewPoints(factored.whitened.T @ factored.whitened, factored)
-
-
-@quick_jit
-def _solve_few(problem: KrigingProblem) -> tuple[FewPoints, Array]:
-    kriging = _factor_few(problem._of_data_alone())
-    fields = _fields_of_few(kriging, problem, problem.nodes)
-    if problem.points is not None:
-        fields = fields.at[problem._fixed_nodes()].set(problem.points.columns, mode="drop")
-    return kriging, fields
-
-
-@quick_jit
-def _fields_of_few(kriging: FewPoints, problem: KrigingProblem, sites: Sites) -> Array:
-    if kriging.factored is None:
-        return jnp.zeros((sites.size, problem.n_columns))
-    return kriging.factored.fields(problem, sites)
 
 
 class IteratedPoints(PointKriging):

@@ -24,10 +24,10 @@ from jsdssim.engines.neighbourhood.conditioning_sets import (
     MetricSets,
     Systems,
 )
+from jsdssim.engines.neighbourhood.few_points import FewPoints
 from jsdssim.engines.neighbourhood.in_time import DatedPoints, TermwisePoints
 from jsdssim.engines.neighbourhood.point_kriging import (
     MOST_STEPS,
-    FewPoints,
     IteratedPoints,
     ManyPoints,
     PointKriging,

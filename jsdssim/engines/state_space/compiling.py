@@ -4,8 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
-
 from jsdssim._checks.arrays import is_eager
 from jsdssim._runtime.blas import cores_shared_among
 from jsdssim._runtime.compiling import quick_jit
@@ -23,6 +21,6 @@ def scan_jit(function: Callable[..., Result]) -> Callable[..., Result]:
         if not is_eager(arguments):
             return compiled(*arguments)
         with cores_shared_among(core_count()):
-            return jax.block_until_ready(compiled(*arguments))
+            return compiled(*arguments)
 
     return call
