@@ -7,6 +7,9 @@ import pytest
 
 import jsdssim as js
 from jsdssim import covariance
+from jsdssim._runtime.random_bits import bits_on_host, has_bits_on_host
+from jsdssim.engines.exact.host_factors import factors_on_host
+from jsdssim.engines.exact.walk import factor_path
 from jsdssim.engines.neighbourhood import sampler, shortlists
 from jsdssim.engines.neighbourhood.search import nearest_earlier, renumbered
 from jsdssim.geometry import unit_vectors
@@ -43,6 +46,32 @@ def test_the_hosts_plans_are_those_of_the_compiled_program(name, grid, count, mo
     is_drawn = np.asarray(posterior.variance)[own.neighbours] > 0
     np.testing.assert_allclose(is_drawn * own.weights, is_drawn * expected.weights, atol=1e-9)
     np.testing.assert_allclose(own.deviations, expected.deviations, atol=1e-9)
+
+
+@pytest.mark.parametrize("is_positive", [True, False])
+def test_the_hosts_factors_are_numpys_and_those_of_the_compiled_program(is_positive):
+    random = np.random.default_rng(0)
+    root, padding, drawn = random.normal(size=(131, 140)), random.random(131), random.random(131)
+    given = root @ root.T - 100 * np.eye(131) * (not is_positive), padding, drawn > 0.1
+    paths = np.array([random.permutation(131) for _ in range(2)])
+    factors = factors_on_host(*given, paths)
+    compiled = jax.jit(jax.vmap(factor_path, (None, None, None, 0)))(*given, paths)
+    np.testing.assert_allclose(np.triu(factors), compiled, atol=1e-11)
+    if is_positive:
+        steps = np.flatnonzero(given[2][paths[1]])
+        ordered = (given[0] + np.diag(padding))[np.ix_(*[paths[1, steps]] * 2)]
+        own = factors[1][np.ix_(steps, steps)]
+        np.testing.assert_allclose(own.T, np.linalg.cholesky(ordered), atol=1e-11)
+
+
+def test_the_hosts_random_bits_are_jaxs():
+    key, numbers = jax.random.key(2**40 + 17), np.array([0, 2, 2**32 - 2])
+    expected = [jax.random.bits(jax.random.fold_in(key, number), (77,)) for number in numbers]
+    assert has_bits_on_host(key)
+    np.testing.assert_array_equal(bits_on_host(key, numbers, 77), expected)
+    assert not has_bits_on_host(jax.random.key(0, impl="rbg"))
+    with jax.threefry_partitionable(False):
+        assert not has_bits_on_host(key)
 
 
 def lattice():

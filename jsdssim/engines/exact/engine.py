@@ -2,13 +2,13 @@
 
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
-from jsdssim._runtime.compiling import in_precision, quick_jit, whole
+from jsdssim._runtime.compiling import in_precision, quick_jit, real, whole
+from jsdssim._runtime.parts import can_feed
 from jsdssim.covariance import Covariance, Dense
 from jsdssim.covariance._structures import Structures
 from jsdssim.engines import dense
@@ -16,7 +16,8 @@ from jsdssim.engines.base import Engine, Evidence, HeldOut, Job, Kriged, Means, 
 from jsdssim.engines.compression import is_compressed, row_count
 from jsdssim.engines.diagnosis import Diagnosis
 from jsdssim.engines.exact import reduced
-from jsdssim.engines.exact.walk import factor_path, steps_of, walk
+from jsdssim.engines.exact.host_factors import factors_on_host
+from jsdssim.engines.exact.walk import factor_path, padded_size, steps_of, walk
 from jsdssim.engines.linalg import cholesky
 from jsdssim.engines.problem import KrigingProblem
 from jsdssim.engines.sampler import PathSampler, Steps, step_uniforms
@@ -25,6 +26,7 @@ from jsdssim.geometry import Sites
 from jsdssim.transforms.table import Table
 
 NO_NODE = -1
+_FEWEST_ON_HOST = 512  # Smaller factors are made faster many at a time.
 
 
 class Exact(Engine):
@@ -103,8 +105,16 @@ class ExactSampler(PathSampler):
         drawn = self.leader == jnp.arange(route.size)
         return route, factor_path(self.covariance, self.padding, drawn, route)
 
+    def _plans_on_host(self, routes: Any) -> Any:
+        if len(self.leader) < _FEWEST_ON_HOST or not can_feed(self, routes):
+            return None
+        covariance, padding, leader, paths = map(
+            np.asarray, (self.covariance, self.padding, self.leader, routes)
+        )
+        return paths, factors_on_host(covariance, padding, leader == np.arange(leader.size), paths)
+
     def _rehearse(self) -> Any:
-        return eqx.filter_eval_shape(self.plan, whole(len(self.leader)))
+        return whole(len(self.leader)), real(*[padded_size(len(self.leader))] * 2)
 
     def in_float32(self, plan: Any) -> Any:
         return in_precision(plan, jnp.float32)

@@ -22,6 +22,11 @@ _TILE = 192
 _product = partial(jnp.matmul, precision="highest")
 
 
+def padded_size(n_nodes: int) -> int:
+    """The least size that divides into the walk's blocks."""
+    return n_nodes + -n_nodes % -(-n_nodes // _BLOCK)
+
+
 def factor_path(
     covariance: Float[Array, "n n"],
     padding: Float[Array, " n"],
@@ -29,8 +34,7 @@ def factor_path(
     path: Int[Array, " n"],
 ) -> Float[Array, "padded padded"]:
     """Lᵀ, filled up to whole blocks. Undrawn nodes and the filling stand alone."""
-    n_blocks = -(-path.size // _BLOCK)
-    filling = -path.size % n_blocks
+    filling = padded_size(path.size) - path.size
     nodes, active = jnp.pad(path, (0, filling)), jnp.pad(drawn[path], (0, filling))
     ordered = covariance.at[nodes[:, None], nodes].get(
         mode="promise_in_bounds", wrap_negative_indices=False
@@ -43,7 +47,7 @@ def factor_path(
 
 def padded_factor(factor: Float[Array, "n n"]) -> Float[Array, "padded padded"]:
     """Any Lᵀ, filled up as `factor_path` does."""
-    return block_diag(factor, jnp.eye(-len(factor) % -(-len(factor) // _BLOCK)))
+    return block_diag(factor, jnp.eye(padded_size(len(factor)) - len(factor)))
 
 
 def walk(

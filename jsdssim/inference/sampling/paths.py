@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from jsdssim._checks.arrays import as_count, is_concrete
 from jsdssim._runtime.compiling import quick_jit
+from jsdssim._runtime.random_bits import bits_on_host, has_bits_on_host
 from jsdssim.errors import InputError, SpeedWarning
 from jsdssim.inference.posterior import Posterior
 
@@ -59,7 +60,8 @@ def random_routes(key: Array, numbers: np.ndarray, posterior: Posterior) -> Any:
     """The routes of the paths with these numbers."""
     if not posterior._has_path:
         return posterior.route(np.zeros((*numbers.shape, 1), np.int32))  # type: ignore[arg-type]
-    ranks = _path_ranks(key, numbers.ravel(), posterior.size)
+    bits = bits_on_host if has_bits_on_host(key) else _bits
+    ranks = bits(key, 2 * numbers.ravel(), posterior.size)
     # The same order either way, but NumPy sorts faster than XLA on a CPU, and compiles nothing.
     order: Any = np.argsort(np.asarray(ranks)) if is_concrete(ranks) else jnp.argsort(ranks)
     return posterior._random_route(order.astype(np.int32).reshape(*numbers.shape, posterior.size))
@@ -71,8 +73,8 @@ def value_keys(key: Array, indices: Array) -> Array:
 
 
 @quick_jit
-def _path_ranks(key: Array, numbers: ArrayLike, n_nodes: int) -> Array:
-    return jax.vmap(lambda n: jax.random.bits(jax.random.fold_in(key, 2 * n), (n_nodes,)))(numbers)
+def _bits(key: Array, numbers: ArrayLike, count: int) -> Array:
+    return jax.vmap(lambda n: jax.random.bits(jax.random.fold_in(key, n), (count,)))(numbers)
 
 
 def as_path(path: Any, n_nodes: int) -> Array:

@@ -46,7 +46,8 @@ class MemoryBudget(NamedTuple):
 class Schedule(NamedTuple):
     """The paths and their realizations, by dispatch. Those not `wanted` only fill the shape.
 
-    So many `threads` each run a dispatch at a time, on so many `devices`.
+    So many `threads` each run a dispatch at a time, on so many `devices`. There is room to plan
+    so many dispatches `ahead` of their draws.
     """
 
     paths: np.ndarray
@@ -54,6 +55,7 @@ class Schedule(NamedTuple):
     wanted: np.ndarray
     threads: int
     devices: int
+    ahead: int
 
     @classmethod
     def of(
@@ -92,7 +94,8 @@ class Schedule(NamedTuple):
         paths, firsts, ends = np.vstack([path_batches, idle]).T.reshape(3, -1, per_dispatch)
         indices = firsts[..., None] + np.arange(width)
         wanted = indices < ends[..., None]
-        return cls(paths, np.minimum(indices, stop - 1), wanted, max(threads, 1), n_devices)
+        ahead = budget.total // max(2 * per_dispatch * floats_per_plan, 1)
+        return cls(paths, np.minimum(indices, stop - 1), wanted, max(threads, 1), n_devices, ahead)
 
 
 def _even_share(total: int, most: int) -> int:
