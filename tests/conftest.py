@@ -4,11 +4,12 @@ from importlib.metadata import version
 
 # Small cases spend their time compiling, and these make that three times as fast. The test of
 # jitted against NumPy results at full size starts a process without them. XLA ends the process on
-# a flag that it does not know, and later series lack the second.
+# a flag that it does not know, and later series lack all but the first.
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0"
-    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.9."),
+    + " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    * version("jaxlib").startswith("0.9."),
 )
 os.environ["JSDSSIM_CACHE"] = "off"
 # Workers already fill the cores, and BLAS threads that wait for one keep another busy.
@@ -20,9 +21,19 @@ import matplotlib
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # Only profilers read them.
 matplotlib.use("Agg")
 # Tracing makes millions of objects that stay, and each collection would walk them all.
 gc.set_threshold(100_000, 20, 100)
+
+
+def pytest_collection_finish():
+    """What has been imported stays, so no collection need walk it. Nor need any at the end."""
+    gc.freeze()
+
+
+def pytest_sessionfinish():
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

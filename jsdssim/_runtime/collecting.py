@@ -12,5 +12,9 @@ def collector_paused() -> Iterator[None]:
     try:
         yield
     finally:
+        if not gc.get_freeze_count():
+            # This makes them the oldest generation, which they would else reach by two searches.
+            gc.freeze()
+            gc.unfreeze()
         if was_enabled:
             gc.enable()
