@@ -1,3 +1,4 @@
+import atexit
 import gc
 import os
 from importlib.metadata import version
@@ -28,12 +29,14 @@ gc.set_threshold(100_000, 20, 100)
 
 
 def pytest_collection_finish():
-    """What has been imported stays, so no collection need walk it. Nor need any at the end."""
-    gc.freeze()
+    gc.freeze()  # What has been imported stays, so no collection need walk it.
 
 
 def pytest_sessionfinish():
     gc.freeze()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        # By then a worker has sent all results, and would take seconds to free its programs.
+        atexit.register(os._exit, 0)
 
 
 @pytest.fixture(autouse=True)

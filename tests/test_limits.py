@@ -26,6 +26,7 @@ for arguments in json.loads(sys.argv[1]):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="The memory cap is that of Linux")
 def test_input_past_each_limit_is_refused_under_a_memory_cap(tmp_path):
     with (tmp_path / "large").open("wb") as file:

@@ -111,6 +111,7 @@ def without_low_rank(monkeypatch):
     monkeypatch.setattr(js.engines.LowRank, "prepared", lambda *_: None)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_low_rank")
 @pytest.mark.parametrize("has_room", [True, False])
 def test_it_warns_if_integral_data_put_it_far_from_kriging(monkeypatch, has_room):
@@ -129,6 +130,7 @@ def test_it_warns_if_integral_data_put_it_far_from_kriging(monkeypatch, has_room
     assert abs(np.log(ratio)) < (1e-3 if has_room else np.log(2))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_low_rank")
 def test_it_warns_if_a_smooth_prior_makes_its_realizations_scatter_wrongly():
     grid = js.Grid.equal_area(400)

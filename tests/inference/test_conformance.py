@@ -51,7 +51,7 @@ WORDS = {
     "non-linear data": "non-linear|linearis",
 }
 AFTER_CONDITIONING = {"grad", "moments at any place", "posterior covariance", "anisotropy"}
-QUICK = [
+FIRST = [
     Case(*text.split(", "))
     for text in (
         "Exact, layers, nugget, mixed data, exact data, all terms, plain",
@@ -64,12 +64,13 @@ QUICK = [
         "Your own, Gaussian prior, anisotropy, points on nodes, censoring, no terms, plain",
     )
 ]
+QUICK = [case for case in FIRST if case.engine in ("Exact", "LowRank")]
 # These stay the same when a cell of the docs changes, and the cover adds what they lack. A seed in
 # JSDSSIM_COVER gives other cases, and so other triples of features.
 LISTED = Path(__file__).with_name("conformance_cases.txt").read_text("utf-8").splitlines()
 SEED = int(os.environ.get("JSDSSIM_COVER", 0))
 LISTED = [Case(*line.split(", ")) for line in LISTED]
-CASES = combinations.cover(QUICK + [x for x in LISTED if not SEED or x.time != "no time"], SEED)
+CASES = combinations.cover(FIRST + [x for x in LISTED if not SEED or x.time != "no time"], SEED)
 
 
 @pytest.fixture

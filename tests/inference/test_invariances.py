@@ -85,6 +85,7 @@ def assert_same(found, expected):
         np.testing.assert_allclose(found[name], expected[name], 1e-7, 1e-7, err_msg=name)
 
 
+@pytest.mark.slow
 @ENGINES
 @SEEDED
 @given(surveys(), st.tuples(*[st.floats(-180, 180)] * 3))

@@ -50,6 +50,7 @@ def posterior():
     return js.condition(PRIOR, DATA)
 
 
+@pytest.mark.slow
 def test_the_posterior_and_the_evidence_are_laplaces(posterior, reference):
     white, hessian, mean, deviation = reference
     assert abs((posterior.mean - mean) / deviation).max() < 0.01
@@ -71,6 +72,7 @@ def test_wild_data_are_weighted_down(posterior):
     assert np.median(weights[IS_WILD]) < 0.05 < weights[~IS_WILD].min()
 
 
+@pytest.mark.slow
 def test_a_declination_may_be_given_any_way_round(posterior):
     turned = js.Observations(OPERATOR, VALUES + OPERATOR.period * (VALUES < 0), StudentT(SCALE))
     np.testing.assert_allclose(js.condition(PRIOR, turned).mean, posterior.mean, atol=1e-3)

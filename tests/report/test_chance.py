@@ -29,6 +29,7 @@ def test_chance_is_twice_the_scatter_of_single_fields(fields, posterior):
     np.testing.assert_allclose(unconditioned["chance"], result["chance"] / 10)
 
 
+@pytest.mark.slow
 def test_a_well_measured_field_passes_unless_the_prior_is_wrong(fields, posterior):
     def answers(factor):
         results = [

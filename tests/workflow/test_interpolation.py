@@ -41,6 +41,7 @@ def same_again(folder):
         return np.array_equal(a["realizations"], b["realizations"])
 
 
+@pytest.mark.slow
 def test_a_drift_belongs_to_its_row_has_its_unit_and_extrapolates(tmp_path):
     height = np.r_[RANDOM.exponential(400, N), np.linspace(0, 4000, 20)]
     soil = np.arange(N + 20) % 3
