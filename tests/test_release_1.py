@@ -149,6 +149,7 @@ def test_a_key_gives_the_realizations_that_it_gave(case, monkeypatch):
         np.testing.assert_allclose(keyed.realizations(case), stored[case], atol=1e-7, rtol=0)
 
 
+@pytest.mark.slow
 def test_each_kind_of_posterior_has_its_attributes():
     prior = js.Prior(GRID, MODEL)
     copula = js.CopulaPrior(GRID, MODEL, np.linspace(-1.7, 1.7, 50))

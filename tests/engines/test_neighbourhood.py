@@ -33,7 +33,11 @@ def test_the_search_finds_the_nearest_earlier_sites():
             np.testing.assert_array_equal(found, np.r_[nearest, [-1] * (8 - nearest.size)])
 
 
-@pytest.mark.parametrize("data", [(POINTS,), (INTEGRAL, POINTS)], ids=["points", "both"])
+@pytest.mark.parametrize(
+    "data",
+    [(POINTS,), pytest.param((INTEGRAL, POINTS), marks=pytest.mark.slow)],
+    ids=["points", "both"],
+)
 def test_with_all_neighbours_it_is_the_exact_engine(data):
     exact, local = js.condition(PRIOR, *data), js.condition(PRIOR, *data, neighbours=100)
     np.testing.assert_allclose(local.mean, exact.mean, atol=1e-8)

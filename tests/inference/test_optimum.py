@@ -62,6 +62,7 @@ def test_the_posterior_and_the_evidence_are_laplaces(posterior, reference):
     np.testing.assert_allclose(again.mean, posterior.mean)
 
 
+@pytest.mark.slow
 def test_wild_data_are_weighted_down(posterior):
     (weights,) = posterior.weights
     errors = (

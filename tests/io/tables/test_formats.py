@@ -298,6 +298,7 @@ def test_love_waves_agree_with_numpy(data_file):
     np.testing.assert_allclose(waves.value * length / waves.reference_speed, -plain[:, 4])
 
 
+@pytest.mark.slow
 def test_heat_flow_agrees_with_pandas(data_file):
     names = ["lat_NS", "long_EW", "q"]
     plain = pd.read_csv(data_file("IHFC_2024_GHFDB.zip"), usecols=names)
