@@ -7,7 +7,7 @@ import pytest
 
 import jsdssim as js
 from jsdssim import covariance
-from jsdssim._runtime.random_bits import bits_on_host, has_bits_on_host
+from jsdssim._runtime.keys import folded_keys, random_bits
 from jsdssim.engines.exact.host_factors import factors_on_host
 from jsdssim.engines.exact.walk import factor_path
 from jsdssim.engines.neighbourhood import sampler, shortlists
@@ -64,14 +64,22 @@ def test_the_hosts_factors_are_numpys_and_those_of_the_compiled_program(is_posit
         np.testing.assert_allclose(own.T, np.linalg.cholesky(ordered), atol=1e-11)
 
 
-def test_the_hosts_random_bits_are_jaxs():
-    key, numbers = jax.random.key(2**40 + 17), np.array([0, 2, 2**32 - 2])
-    expected = [jax.random.bits(jax.random.fold_in(key, number), (77,)) for number in numbers]
-    assert has_bits_on_host(key)
-    np.testing.assert_array_equal(bits_on_host(key, numbers, 77), expected)
-    assert not has_bits_on_host(jax.random.key(0, impl="rbg"))
-    with jax.threefry_partitionable(False):
-        assert not has_bits_on_host(key)
+@pytest.mark.parametrize(
+    ("kind", "is_partitionable"),
+    [
+        ("threefry2x32", True),
+        pytest.param("threefry2x32", False, marks=pytest.mark.slow),
+        pytest.param("rbg", True, marks=pytest.mark.slow),
+    ],
+)
+def test_keys_and_bits_are_jaxs(kind, is_partitionable):
+    key, numbers = jax.random.key(2**40 + 17, impl=kind), np.array([0, 2, 2**32 - 2])
+    with jax.threefry_partitionable(is_partitionable):
+        expected = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+        keys = folded_keys(key, numbers)
+        np.testing.assert_array_equal(*map(jax.random.key_data, (keys, expected)))
+        bits = jax.vmap(lambda own: jax.random.bits(own, (77,)))(expected)
+        np.testing.assert_array_equal(random_bits(keys, 77), bits)
 
 
 def lattice():

@@ -3,14 +3,12 @@
 import warnings
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from jsdssim._checks.arrays import as_count, is_concrete
-from jsdssim._runtime.compiling import quick_jit
-from jsdssim._runtime.random_bits import bits_on_host, has_bits_on_host
+from jsdssim._runtime.keys import folded_keys, random_bits
 from jsdssim.errors import InputError, SpeedWarning
 from jsdssim.inference.posterior import Posterior
 
@@ -60,21 +58,15 @@ def random_routes(key: Array, numbers: np.ndarray, posterior: Posterior) -> Any:
     """The routes of the paths with these numbers."""
     if not posterior._has_path:
         return posterior.route(np.zeros((*numbers.shape, 1), np.int32))  # type: ignore[arg-type]
-    bits = bits_on_host if has_bits_on_host(key) else _bits
-    ranks = bits(key, 2 * numbers.ravel(), posterior.size)
+    ranks = random_bits(folded_keys(key, 2 * numbers.ravel()), posterior.size)
     # The same order either way, but NumPy sorts faster than XLA on a CPU, and compiles nothing.
     order: Any = np.argsort(np.asarray(ranks)) if is_concrete(ranks) else jnp.argsort(ranks)
     return posterior._random_route(order.astype(np.int32).reshape(*numbers.shape, posterior.size))
 
 
-def value_keys(key: Array, indices: Array) -> Array:
+def value_keys(key: Array, indices: Array | np.ndarray) -> Array:
     """Paths take the even numbers, and values the odd ones."""
-    return jax.vmap(lambda index: jax.random.fold_in(key, 2 * index + 1))(indices)
-
-
-@quick_jit
-def _bits(key: Array, numbers: ArrayLike, count: int) -> Array:
-    return jax.vmap(lambda n: jax.random.bits(jax.random.fold_in(key, n), (count,)))(numbers)
+    return folded_keys(key, 2 * indices + 1)
 
 
 def as_path(path: Any, n_nodes: int) -> Array:

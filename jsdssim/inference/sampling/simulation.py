@@ -215,17 +215,18 @@ def _batches(
     def draw(plans: Any, indices: np.ndarray) -> Any:
         if posterior._draws_on_host:
             plan = jax.tree.map(lambda leaf: leaf[0], plans)  # There is but one path.
-            drawn = _realize(drawing, dtype, key, plan, jnp.ravel(indices))
+            drawn = _realize(drawing, dtype, plan, value_keys(key, indices.ravel()))
             return jax.tree.map(lambda x: np.reshape(x, (*indices.shape, *x.shape[1:])), drawn)
-        return jax.device_get(
-            group.map(_realize, (drawing, dtype, key), (plans, indices), is_brief)
-        )
+        return jax.device_get(realize(plans, indices))
+
+    def realize(plans: Any, indices: np.ndarray) -> Any:
+        return group.map(_realize, (drawing, dtype), (plans, value_keys(key, indices)), is_brief)
 
     def compile_ahead() -> None:
         if is_brief and group.is_default and dtype == np.float64 and (one := posterior._rehearse()):
             count = schedule.paths.shape[1]
             plans = jax.tree.map(lambda x: x.update(shape=(count, *x.shape)), one)
-            group.map(_realize, (drawing, dtype, key), (plans, schedule.indices[0]), quick=True)
+            realize(plans, schedule.indices[0])
 
     drawn = dispatched(schedule, plan, draw, compile_ahead)
     for (fields, status), indices, wanted in zip(
@@ -263,10 +264,8 @@ def _plan(posterior: Posterior, dtype: np.dtype, route: Any) -> Any:
     return plan if dtype == np.float64 else posterior._in_float32(plan)
 
 
-def _realize(
-    posterior: Posterior, dtype: np.dtype, key: Array, plan: Any, indices: Array
-) -> tuple[Array, dict]:
-    fields, status = posterior.realize_with_status(plan, value_keys(key, indices))
+def _realize(posterior: Posterior, dtype: np.dtype, plan: Any, keys: Array) -> tuple[Array, dict]:
+    fields, status = posterior.realize_with_status(plan, keys)
     return fields.astype(dtype), status
 
 
