@@ -18,7 +18,7 @@ def folded_keys(key: Any, numbers: Any) -> Any:
     """`jax.random.fold_in(key, number)` for each of an array of numbers."""
     if not _suits_host(key, numbers):
         return _folded(key, numbers)
-    words = _threefry(*_words(key), np.asarray(numbers).astype(np.uint32))
+    words = _threefry(key, np.asarray(numbers).astype(np.uint32))
     return jax.random.wrap_key_data(jax.device_put(np.stack(words, axis=-1)), impl=_KIND)
 
 
@@ -26,17 +26,13 @@ def random_bits(keys: Any, count: int) -> Any:
     """`jax.random.bits(key, (count,))` for each of a row of keys, with 64-bit numbers enabled."""
     if not _suits_host(keys):
         return _bits(keys, count)
-    high, low = _threefry(*_words(keys), np.arange(count, dtype=np.uint32))
+    high, low = _threefry(keys, np.arange(count, dtype=np.uint32))
     return high.astype(np.uint64) << np.uint64(32) | low
 
 
 def _suits_host(key: Any, *others: Any) -> bool:
     is_usual = jax.threefry_partitionable.value and jax.random.key_impl(key) == _KIND
     return is_usual and can_feed(key, others)
-
-
-def _words(keys: Any) -> np.ndarray:
-    return np.moveaxis(np.asarray(jax.random.key_data(keys)), -1, 0)[..., None]
 
 
 @quick_jit
@@ -50,8 +46,9 @@ def _bits(keys: Any, count: int) -> Any:
     return jax.vmap(lambda key: jax.random.bits(key, (count,)))(keys)
 
 
-def _threefry(first: np.ndarray, second: np.ndarray, counter: np.ndarray) -> tuple[Any, Any]:
-    """The two words for a key of two words, and a counter whose high word is zero."""
+def _threefry(keys: Any, counter: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two words for each key and each counter, whose high word is zero."""
+    first, second = np.moveaxis(np.asarray(jax.random.key_data(keys)), -1, 0)[..., None]
     words = first, second, first ^ second ^ _PARITY
     right = counter + second
     left = np.broadcast_to(first, right.shape).copy()

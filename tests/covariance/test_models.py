@@ -48,6 +48,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_any_parameters_give_a_valid_matrix_with_the_right_slopes(name):
     free = FreeParameters(MODELS[name]())

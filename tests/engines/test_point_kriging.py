@@ -71,6 +71,7 @@ def test_dense_and_very_noisy_data_take_few_steps(monkeypatch):
     assert estimate.deviation.max() < 0.25
 
 
+@pytest.mark.slow
 def test_a_solve_that_has_not_converged_is_an_error(monkeypatch):
     monkeypatch.setattr(solved, "MOST_STEPS", 1)
     case = surveys.survey("tracks", "exponential", 1.0, 116)  # A size that no other test compiles.

@@ -74,6 +74,7 @@ def test_creeping_steps_are_not_convergence_and_progress_ends():
     assert calls == [(step, 30) for step in range(1, 31)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [(1.0, 10.0, 1.0), (1e16, 1e3, 1e-2)])
 def test_wild_starts_reach_scipys_maximum_and_errors(survey, first, caplog):
     values, lags = survey[2:]

@@ -151,6 +151,7 @@ def test_moments_are_near_those_of_mcmc():
     assert deviation_error < 0.15
 
 
+@pytest.mark.slow
 def test_a_failed_realization_is_never_returned_as_good():
     impossible = js.condition(PRIOR, js.Observations(OPERATOR, np.full(15, -5.0), NOISE))
     with pytest.raises(errors.ConvergenceError, match="Realization 0 did not converge"):

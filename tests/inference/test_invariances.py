@@ -115,6 +115,7 @@ def test_data_may_be_split_into_two_sets(engine, survey, order, cut):
     assert_same(found, results(survey, engine)[0])
 
 
+@pytest.mark.slow
 @ENGINES
 @SEEDED
 @given(surveys(), st.floats(-20, 20))

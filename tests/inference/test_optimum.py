@@ -313,6 +313,7 @@ def test_a_start_without_a_direction_is_an_error(posterior):
     assert abs((found.mean - posterior.mean) / posterior.deviation).max() < 0.1
 
 
+@pytest.mark.slow
 def test_no_convergence_is_an_error(monkeypatch):
     monkeypatch.setattr("jsdssim.inference.approximate.gauss_newton.MOST_STEPS", 2)
     with pytest.raises(ConvergenceError, match="Start nearer"):

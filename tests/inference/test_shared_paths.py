@@ -1,4 +1,5 @@
 import importlib
+import threading
 import warnings
 
 import jax
@@ -9,6 +10,7 @@ import threadpoolctl
 import jsdssim as js
 from jsdssim._runtime import blas
 from jsdssim.inference.sampling import schedule
+from jsdssim.inference.sampling.dispatch import dispatched
 
 KEY = jax.random.key(3)
 TABLE = js.LookupTable.from_training(np.random.default_rng(0).gumbel(size=500), n_quantiles=100)
@@ -57,6 +59,46 @@ def test_threads_change_no_realization(monkeypatch, per_path):
     batches = list(js.simulate_batches(KEY, posterior, 20, per_path, devices=one))
     assert len(batches) >= 3
     np.testing.assert_allclose(np.vstack([b.fields for b in batches]), alone, atol=1e-12)
+
+
+def test_paths_are_planned_while_the_draws_compile_as_far_as_there_is_room():
+    numbers = np.repeat(np.arange(6), 2)[:, None]
+    planned, at_first_draw, is_compiled = [], [], threading.Event()
+
+    def plan(paths):
+        planned.append(paths[0])
+        if len(planned) == 4:
+            is_compiled.set()
+        return paths
+
+    def draw(plans, indices):
+        at_first_draw.append(len(planned))
+        return plans[0], indices
+
+    ahead = schedule.Schedule(numbers, np.arange(12), None, threads=2, devices=1, ahead=4)
+    drawn = list(dispatched(ahead, plan, draw, lambda: is_compiled.wait(10)))
+    assert drawn == [(index // 2, index) for index in range(12)]
+    assert at_first_draw[0] == 4
+    assert sorted(planned) == list(range(6))
+
+
+def test_an_error_in_a_plan_reaches_the_caller():
+    two = schedule.Schedule(np.arange(2)[:, None], np.arange(2), None, 2, 1, 2)
+    with pytest.raises(ZeroDivisionError):
+        list(dispatched(two, lambda paths: 1 / int(paths[0]), lambda *_: None, lambda: None))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-3)])
+def test_factors_from_the_host_give_the_realizations_of_a_traced_call(dtype, tolerance):
+    grid = js.Grid.equal_area(701)
+    prior = js.Prior(grid, js.covariance.Exponential(1.6, 30.0), table=TABLE)
+    data = js.Observations.points(grid.lat[:40], grid.lon[:40], np.cos(np.arange(40)), 0.0)
+    posterior = js.condition(prior, data)
+    assert posterior._plans_on_host(np.arange(701)[None]) is not None
+    traced = jax.jit(lambda key: js.simulate(key, posterior, 5, 2))(KEY)
+    own = js.simulate(KEY, posterior, 5, 2, dtype=dtype)
+    np.testing.assert_allclose(own, traced, atol=tolerance)
 
 
 @pytest.mark.parametrize(

@@ -291,6 +291,7 @@ WHOLE = st.one_of(
 )
 
 
+@pytest.mark.slow
 @settings(SEEDED, max_examples=400)
 @given(WHOLE, st.floats(0, 1), st.sampled_from([0, 1, 5, 10**6]), st.sampled_from(PATCHES))
 def test_a_damaged_file_gives_a_result_or_our_own_error(save, content, where, length, patch):
