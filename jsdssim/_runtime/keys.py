@@ -8,8 +8,8 @@ import numpy as np
 from jsdssim._runtime.compiling import quick_jit
 from jsdssim._runtime.parts import can_feed
 
-# Threefry-2x32 of 20 rounds (Salmon et al. 2011, "Parallel random numbers: as easy as 1, 2, 3").
 _KIND = "threefry2x32"
+# Threefry-2x32 of 20 rounds (Salmon et al. 2011, "Parallel random numbers: as easy as 1, 2, 3").
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
