@@ -129,4 +129,4 @@ def test_the_draws_that_are_compiled_ahead_are_those_that_run(engine, compiled, 
     monkeypatch.setattr(calls.Program, "__call__", noted)
     js.simulate(jax.random.key(0), posterior, 1500, 1500)
     assert len(ahead) == 1
-    assert compiled.count("jit(_map)") == 1 + (engine.name == "exact")
+    assert compiled.count("jit(_map)") == 1
