@@ -51,11 +51,13 @@ def _results(
     running: deque[Future] = deque()
     with in_background(2 * schedule.threads + 1) as start:
         compiled = start(compile_draw)
-        planning = (
-            start(lambda own: jax.block_until_ready(plan(own)), paths)
-            for paths, _, is_new in _dispatches(schedule)
-            if is_new
-        )
+
+        def paced(paths: np.ndarray) -> Any:
+            # Only planning ahead must know when a plan ends. Else a draw may compile as it runs.
+            plans = plan(paths)
+            return plans if compiled.done() else jax.block_until_ready(plans)
+
+        planning = (start(paced, paths) for paths, _, is_new in _dispatches(schedule) if is_new)
         ahead = _started_until(compiled, planning, schedule.threads - 1, schedule.ahead)
         for _, indices, is_new in _dispatches(schedule):
             oldest = [running.popleft().result()] if len(running) == schedule.threads else []
